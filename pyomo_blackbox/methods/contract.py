@@ -1,0 +1,155 @@
+"""What a method is given, what it yields and what it is sent.
+
+A method only proposes points::
+
+    def propose(self):
+        while ...:
+            outcomes = yield Batch(points, "name of the step")
+        return Ending(converged=True, reason="the gap closed")
+
+The loop rounds, clips and projects each point, serves known ones from its cache, and owns
+the budget and stopping. When the run ends, the generator is closed at whichever ``yield`` it
+stands. Points are in the model's own units, and values are always to be minimized.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pyomo_blackbox.problem import InputConstraints, Problem, Samples, Space
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points, one a row, that may be simulated side by side.
+
+    ``within`` is a box (lower, upper) that rounding and projection must not leave. With
+    ``project=False`` points are moved only as far as the constraints on inputs demand, and not
+    onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
+    """
+
+    points: np.ndarray
+    step: str
+    within: tuple[np.ndarray, np.ndarray] | None = None
+    low_fidelity: bool = False
+    project: bool = True
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """One row for each row of a batch.
+
+    ``points`` are where the simulator really ran. ``values`` are merits, as in
+    ``Samples.values``, and NaN for a failed call or a rejected point. ``indices`` are positions
+    in ``Search.samples``; -1 marks a point that was rejected, free of charge, because nothing
+    near it meets the constraints on inputs. ``fresh`` is False where no budget was spent.
+
+    Low-fidelity points are not samples: their index is -1, and ``lower`` and ``upper`` enclose
+    the merit. Those past the low-fidelity budget are rejected.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    indices: np.ndarray
+    fresh: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why a method stopped by itself. ``converged``: its own convergence test passed."""
+
+    converged: bool
+    reason: str
+
+
+Proposals = Generator[Batch, Outcomes, Ending]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box of the search space, with bounds in the order of ``results.blackbox.variables``."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    pruned: bool
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a method knows beyond the samples.
+
+    ``bound`` and ``bound_history``, pairs of ``len(samples)`` and the bound then, are in the
+    minimized sense. ``candidates`` are points the method believes in, best first; a noisy run
+    replicates them. Each of ``details`` becomes an attribute of ``results.blackbox``, and
+    ``notes`` are sentences for its summary.
+    """
+
+    bound: float | None = None
+    bound_history: Sequence[tuple[int, float]] = ()
+    regions: Sequence[Region] = ()
+    candidates: Sequence[np.ndarray] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Search:
+    """A method's view of the run.
+
+    ``samples`` may hold points before the method starts (the user's own, earlier data) and may
+    grow between two of its steps (refinement). ``remaining()`` is the number of calls that this
+    method can still expect; it may turn out to get more. ``low_fidelity_remaining()`` is zero
+    unless a black box has a cheap version. ``workers`` is the batch size that keeps all busy.
+    """
+
+    problem: Problem
+    samples: Samples
+    rng: np.random.Generator
+    workers: int
+    remaining: Callable[[], int]
+    low_fidelity_remaining: Callable[[], int]
+
+    @property
+    def space(self) -> Space:
+        return self.problem.space
+
+    @property
+    def constraints(self) -> InputConstraints:
+        return self.problem.input_constraints
+
+    @property
+    def noisy(self) -> bool:
+        return self.problem.noisy
+
+
+class Method(ABC):
+    """A search strategy. ``Options`` is a frozen dataclass whose fields are ``domains.option``s."""
+
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    Options: ClassVar[type]
+    max_variables: ClassVar[int]
+    takes_low_fidelity: ClassVar[bool] = False
+
+    def __init__(self, search: Search, options: Any) -> None:
+        self.search = search
+        self.options = options
+
+    @staticmethod
+    def default_budget(n_variables: int) -> int:
+        return 100 * (n_variables + 1)
+
+    @abstractmethod
+    def propose(self) -> Proposals:
+        """Yield batches until the method's own test ends the search."""
+
+    def report(self) -> Report:
+        """Called once the run is over, which may be at any ``yield`` or before the first."""
+        return Report()

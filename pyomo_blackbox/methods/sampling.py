@@ -1,0 +1,64 @@
+"""Space-filling designs, shared by the methods."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from pyomo_blackbox.methods.contract import Search
+
+_POOL_SIZE = 20_000
+
+
+def latin_hypercube(rng: np.random.Generator, count: int, n: int, tries: int = 1) -> np.ndarray:
+    """``count`` points in the unit cube: of ``tries`` designs, the one that is spread best."""
+    designs = [_draw_hypercube(rng, count, n) for _ in range(tries if count > 1 else 1)]
+    return max(designs, key=lambda design: pdist(design).min()) if designs[1:] else designs[0]
+
+
+def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
+    seed = int(rng.integers(2**31))
+    if sys.version_info < (3, 12):
+        from pyDOE2 import lhs
+
+        return lhs(n, samples=count, random_state=seed)
+    else:
+        from pyDOE3 import lhs
+
+        return lhs(n, samples=count, seed=seed)
+
+
+def spread_over(
+    unit: np.ndarray, lower: np.ndarray, upper: np.ndarray, integer: np.ndarray
+) -> np.ndarray:
+    """Map unit points into a box, so that every whole number of an integer side is as likely."""
+    whole = np.minimum(np.floor(lower + unit * (upper - lower + 1)), upper)
+    return np.where(integer, whole, lower + unit * (upper - lower))
+
+
+def design(
+    search: Search,
+    count: int,
+    within: tuple[np.ndarray, np.ndarray] | None = None,
+    tries: int = 1,
+) -> np.ndarray:
+    """A Latin hypercube of the space, or of a box within it, with integers whole.
+
+    Points that break a constraint on inputs are exchanged for random ones that do not, as far
+    as those can be found: projection would put them all on the region's edge.
+    """
+    space = search.space
+    lower, upper = within or (space.lower, space.upper)
+    if count <= 0:
+        return np.empty((0, space.n))
+    unit = latin_hypercube(search.rng, count, space.n, tries)
+    points = spread_over(unit, lower, upper, space.integer)
+    outside = np.flatnonzero(~search.constraints.satisfied(points))
+    if len(outside):
+        unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
+        pool = spread_over(unit, lower, upper, space.integer)
+        inside = pool[search.constraints.satisfied(pool)][: len(outside)]
+        points[outside[: len(inside)]] = inside
+    return points

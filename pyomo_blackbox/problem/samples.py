@@ -1,0 +1,131 @@
+"""Every point of a run, ranked by one number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.simulation.columns import Columns
+
+
+class Samples:
+    """The points in the order they were simulated; a replication is a sample of its own.
+
+    Objectives are in the minimized sense. A failed call has NaN for objective and violation.
+    The arrays are views that are valid until the next point is added: do not write to them.
+    """
+
+    def __init__(self, space: Space, feasibility_tol: float) -> None:
+        self._space = space
+        self._tolerance = feasibility_tol
+        self._rows = Columns(space.n + 2)
+        self._index: dict[int, int] = {}
+        self._penalty = (0, 1.0)
+        self._failures: list[int] = []
+        self._count = 0
+        self.best: int | None = None
+        self.best_objective = math.inf
+        self.least_infeasible: int | None = None
+        self._least_violation = math.inf
+
+    def __len__(self) -> int:
+        return self._count
+
+    def add(self, point: Sequence[float], key: int, objective: float, violation: float) -> int:
+        """Store a sample and return its index. Only the loop calls this."""
+        index = self._count
+        self._count += 1
+        self._rows.append([*point, objective, violation])
+        self._index.setdefault(key, index)
+        if math.isnan(objective):
+            self._failures.append(index)
+        elif violation <= self._tolerance:
+            if objective < self.best_objective:
+                self.best, self.best_objective = index, objective
+        elif violation < self._least_violation:
+            self.least_infeasible, self._least_violation = index, violation
+        return index
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._rows.array[:, :-2]
+
+    @property
+    def objectives(self) -> np.ndarray:
+        return self._rows.array[:, -2]
+
+    @property
+    def violations(self) -> np.ndarray:
+        return self._rows.array[:, -1]
+
+    @property
+    def feasible(self) -> np.ndarray:
+        return self.violations <= self._tolerance
+
+    @property
+    def n_distinct(self) -> int:
+        return len(self._index)
+
+    @property
+    def n_failed(self) -> int:
+        return len(self._failures)
+
+    def find(self, key: int) -> int | None:
+        """The first sample with this key of ``Space.keys``."""
+        return self._index.get(key)
+
+    def known(self, points: np.ndarray) -> np.ndarray:
+        """Which rows, once snapped to the space, have been simulated already."""
+        keys = self._space.keys(self._space.snap(points))
+        return np.array([key in self._index for key in keys], dtype=bool)
+
+    def values(self, indices: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Merits: the objective where feasible, worse than the best where not, NaN on failure.
+
+        The merits of infeasible samples shift as the run goes on, so read them afresh.
+        """
+        return self.merit(self.objectives[indices], self.violations[indices])
+
+    def merit(self, objectives: np.ndarray, violations: np.ndarray) -> np.ndarray:
+        """The merits that points with these objectives and violations would have."""
+        infeasible = violations > self._tolerance
+        if not infeasible.any():
+            return objectives.copy()
+        floor = self.best_objective if self.best is not None else -math.inf
+        penalized = np.maximum(objectives, floor) + self._penalty_weight() * violations
+        return np.where(infeasible, penalized, objectives)
+
+    def _penalty_weight(self) -> float:
+        """A typical violation costs as much as the objective typically varies."""
+        counted, weight = self._penalty
+        if self._count > 1.1 * counted:
+            objectives = self.objectives[~np.isnan(self.objectives)]
+            violations = self.violations[self.violations > self._tolerance]
+            if len(violations):
+                low, high = np.quantile(objectives, [0.1, 0.9])
+                weight = float((high - low or abs(high) or 1.0) / np.median(violations))
+                self._penalty = (self._count, weight)
+        return weight
+
+    def filled_values(self) -> np.ndarray:
+        """``values()`` with a poor but ordinary merit for each failure, for models to be fitted."""
+        values = self.values()
+        failed = np.isnan(values)
+        if failed.all():
+            return np.zeros(len(values))
+        if failed.any():
+            unit = self._space.to_unit(self.points)
+            nearest = cdist(unit[failed], unit[~failed]).argmin(axis=1)
+            values[failed] = np.maximum(values[~failed][nearest], np.median(values[~failed]))
+        return values
+
+    def likely_to_fail(self, points: np.ndarray) -> np.ndarray:
+        """Which rows lie nearer to a failed sample than to any other."""
+        if not self._failures or len(self._failures) == self._count:
+            return np.zeros(len(points), dtype=bool)
+        distances = cdist(self._space.to_unit(points), self._space.to_unit(self.points))
+        return np.isnan(self.objectives[distances.argmin(axis=1)])

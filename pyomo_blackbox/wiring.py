@@ -1,0 +1,173 @@
+"""How a flat list of numbers becomes a function's arguments, and its result a flat list."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Hashable, Sequence, Set
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_blackbox.errors import WiringError
+
+
+@dataclass(frozen=True)
+class Argument:
+    """One argument of the function: a number, or an array of ``size`` numbers."""
+
+    keyword: str | None
+    size: int | None
+    integer: bool
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The calling convention of one black box. It holds no Pyomo object and can be pickled.
+
+    ``input_names`` has one entry for each number, so an array argument has several.
+    """
+
+    name: str
+    arguments: tuple[Argument, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[Hashable, ...]
+
+    @cached_property
+    def _takes_plain_floats(self) -> bool:
+        return all(a == Argument(None, None, False) for a in self.arguments)
+
+    def call(self, function: Callable[..., Any], inputs: Sequence[float]) -> Any:
+        """Call ``function`` and return its raw result. Its own exceptions pass through."""
+        args, kwargs = (inputs, {}) if self._takes_plain_floats else self._arrange(inputs)
+        try:
+            return function(*args, **kwargs)
+        except TypeError as error:
+            if _rejected_arguments(error, function, args, kwargs):
+                given = f"keywords {list(kwargs)}" if kwargs else f"{len(args)} positional"
+                raise WiringError(
+                    f"The function of black box '{self.name}' cannot accept its arguments. It "
+                    f"received {given} ({_abridged(self.input_names)}), but expects "
+                    f"{_describe_signature(function)}: {error}"
+                ) from error
+            raise
+
+    def _arrange(self, inputs: Sequence[float]) -> tuple[list[Any], dict[str, Any]]:
+        args, kwargs, at = [], {}, 0
+        value: Any
+        for argument in self.arguments:
+            if argument.size is None:
+                value = round(inputs[at]) if argument.integer else inputs[at]
+                at += 1
+            else:
+                value = np.array(inputs[at : at + argument.size], dtype=float)
+                value = np.rint(value).astype(np.int64) if argument.integer else value
+                at += argument.size
+            if argument.keyword is None:
+                args.append(value)
+            else:
+                kwargs[argument.keyword] = value
+        return args, kwargs
+
+    def read(self, result: Any) -> list[float]:
+        """The outputs in order. None becomes NaN, so a failed call is not a wiring error."""
+        count = len(self.output_names)
+        if isinstance(result, float) and (count == 1 or not math.isfinite(result)):
+            return [float(result)] * count
+        if result is None:
+            return [math.nan] * count
+        values = self._in_order(result)
+        if len(values) != count:
+            raise self._mismatch(f"{len(values)} value{'s' * (len(values) != 1)}")
+        return [self._to_number(value) for value in values]
+
+    def read_interval(self, result: Any) -> tuple[list[float], list[float], list[float]]:
+        """The ``(estimate, lower, upper)`` that a low-fidelity function returns."""
+        if result is None or (isinstance(result, float) and not math.isfinite(result)):
+            result = (None, None, None)
+        if not isinstance(result, tuple | list | np.ndarray) or len(result) != 3:
+            raise WiringError(
+                f"The low_fidelity function of black box '{self.name}' must return "
+                f"(estimate, lower, upper), but returned {result!r:.200}."
+            )
+        estimate, lower, upper = (self.read(part) for part in result)
+        return estimate, lower, upper
+
+    def _in_order(self, result: Any) -> list[Any]:
+        if hasattr(result, "_asdict") and set(self.output_names) <= set(result._fields):
+            result = result._asdict()
+        if hasattr(result, "keys"):
+            return self._by_name(result)
+        if isinstance(result, np.ndarray):
+            return result.ravel().tolist()
+        if isinstance(result, str | bytes | Set):
+            raise self._mismatch(f"{result!r:.200}")
+        try:
+            values = list(result)
+        except TypeError:
+            return [result]
+        return values
+
+    def _by_name(self, result: Any) -> list[Any]:
+        keys = list(result.keys())
+        if set(self.output_names) <= set(keys):
+            return [result[name] for name in self.output_names]
+        is_unlabelled_series = hasattr(result, "iloc") and keys == list(range(len(keys)))
+        if is_unlabelled_series or (self.output_names == (SOLE_OUTPUT,) and len(keys) == 1):
+            return [result[key] for key in keys]
+        raise self._mismatch(f"the names {_abridged(keys)}")
+
+    def _to_number(self, value: Any) -> float:
+        if value is None:
+            return math.nan
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, complex):
+            # Python's ** gives a complex number where the real result is undefined.
+            return value.real if value.imag == 0 else math.nan
+        try:
+            if not isinstance(value, str | bytes):
+                return float(value)
+        except OverflowError:
+            return math.inf
+        except (TypeError, ValueError):
+            pass
+        raise self._mismatch(f"{value!r:.200}, which is not a number")
+
+    def _mismatch(self, received: str) -> WiringError:
+        count = len(self.output_names)
+        return WiringError(
+            f"Black box '{self.name}' expected {count} output{'s' * (count != 1)} "
+            f"({_abridged(self.output_names)}) from its function, but received {received}."
+        )
+
+
+SOLE_OUTPUT = "output"
+
+
+def _abridged(names: Sequence[Any]) -> str:
+    return ", ".join(map(str, names[:12])) + (", ..." if len(names) > 12 else "")
+
+
+def _describe_signature(function: Callable[..., Any]) -> str:
+    try:
+        return str(inspect.signature(function))
+    except (TypeError, ValueError):
+        return "others"
+
+
+def _rejected_arguments(
+    error: TypeError, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
+) -> bool:
+    """Whether a TypeError came from binding the arguments, and not from inside the function."""
+    if error.__traceback__ is not None and error.__traceback__.tb_next is None:
+        return True
+    try:
+        inspect.signature(function).bind(*args, **kwargs)
+    except TypeError:
+        return True
+    except ValueError:
+        return False
+    return False
