@@ -1,0 +1,1 @@
+"""Calling black boxes: workers, timeouts, the journal, executables and earlier data."""
