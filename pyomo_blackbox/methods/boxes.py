@@ -1,0 +1,103 @@
+"""Boxes of the search space and their partition, shared by the branch-and-bound methods."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_blackbox.problem.space import Space
+
+# A side that spans fewer floating-point numbers than this cannot be cut evenly.
+_FEWEST_STEPS = 1024
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Box:
+    """A closed box. An integer side holds the whole numbers from ``lower`` to ``upper``."""
+
+    space: Space
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def whole(cls, space: Space) -> Box:
+        return cls(space, space.lower.astype(float), space.upper.astype(float))
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.lower, self.upper
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each side as a share of the variable's range: lengths that do not depend on units."""
+        return self.width / self.space.width
+
+    @property
+    def volume_ratio(self) -> float:
+        """The share of the space that the box holds; an integer side counts its points."""
+        return float(
+            np.prod((self.width + self.space.integer) / (self.space.width + self.space.integer))
+        )
+
+    @property
+    def size(self) -> float:
+        """The number of points: infinite unless every variable is an integer."""
+        return math.prod((self.width + 1).tolist()) if self.space.integer.all() else math.inf
+
+    @property
+    def divisible(self) -> np.ndarray:
+        """Which sides can be cut at all."""
+        step = np.spacing(np.maximum(np.abs(self.lower), np.abs(self.upper)))
+        return self.width >= np.where(self.space.integer, 1, _FEWEST_STEPS * step)
+
+    def lattice(self) -> np.ndarray:
+        """Every point of a box of finite size."""
+        ranks = np.arange(int(self.size))[:, None]
+        counts = self.width.astype(np.int64) + 1
+        return self.lower + ranks // (np.cumprod(counts) // counts) % counts
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return ((points >= self.lower) & (points <= self.upper)).all(axis=-1)
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Coordinates from 0 to 1; a side of no width is at 0."""
+        return (points - self.lower) / np.where(self.width > 0, self.width, 1.0)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """The inverse of ``to_unit``, exact at the bounds, with integers rounded."""
+        points = self.space.snap(self.lower * (1 - unit) + self.upper * unit)
+        return np.clip(points, self.lower, self.upper)
+
+    def longest_side(self, among: np.ndarray) -> int:
+        """The first of the longest sides that ``among`` marks; rounding errors break no tie."""
+        shares = np.where(among, self.shares, 0.0)
+        return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
+
+    def split(self, axis: int, parts: int) -> list[Box]:
+        """Cut a side evenly, in ascending order.
+
+        The parts of an integer side share no point, are fewer if it has too few, and come
+        largest first.
+        """
+        low, high = float(self.lower[axis]), float(self.upper[axis])
+        if self.space.integer[axis]:
+            count = int(high - low) + 1
+            parts = min(parts, count)
+            each, spare = divmod(count, parts)
+            starts = [low + part * each + min(part, spare) for part in range(parts)]
+            ends = [start - 1 for start in starts[1:]]
+        else:
+            starts = [low + (high - low) * part / parts for part in range(parts)]
+            ends = starts[1:]
+        children = []
+        for start, end in zip(starts, [*ends, high]):
+            lower, upper = self.lower.copy(), self.upper.copy()
+            lower[axis], upper[axis] = start, end
+            children.append(Box(self.space, lower, upper))
+        return children

@@ -1,0 +1,6 @@
+"""Data-driven spatial branch and bound, after Zhai and Boukouvala."""
+
+from pyomo_blackbox.methods.ddsbb.blocks import lower_bound_block, underestimator_block
+from pyomo_blackbox.methods.ddsbb.method import Ddsbb
+
+__all__ = ["Ddsbb", "lower_bound_block", "underestimator_block"]

@@ -1,0 +1,97 @@
+"""A node's lower bound from its samples, and the points that would put it to the test."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_blackbox.methods.boxes import Box
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.ddsbb.nodes import Node
+from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
+from pyomo_blackbox.methods.ddsbb.svr import Svr
+from pyomo_blackbox.methods.ddsbb.underestimator import ConstrainedMinimum, Underestimator
+from pyomo_blackbox.methods.sampling import spread_over
+
+# The LP does not tell values apart that are closer than this share of their range. Taking it off
+# the bound keeps a gap open that has merely been lost among values of many decades.
+_RESOLUTION = 1e-9
+
+
+class Bounding:
+    """Fits the underestimator of a node, in the node's own scale of inputs and values."""
+
+    def __init__(self, search: Search, options: DdsbbOptions) -> None:
+        self._search = search
+        self._options = options
+
+    def values(self, node: Node) -> np.ndarray:
+        """What the node's bound must lie below, for each of its samples; infinite on failure."""
+        samples = self._search.samples
+        members = node.members(samples)
+        values = samples.values(members) if node.bounds_objective else samples.violations[members]
+        return np.where(np.isfinite(values), values, math.inf)
+
+    def update(self, node: Node) -> list[np.ndarray]:
+        """Set the node's bound and importance, and return the minimizers to be validated."""
+        samples = self._search.samples
+        node.bounds_objective = samples.best is not None
+        values = self.values(node)
+        if not len(values):
+            # Only the constraints on inputs keep a box empty that had its design.
+            node.bound = math.inf if self._search.constraints.present else -math.inf
+            return []
+        worked = values < math.inf
+        node.bound = least = float(values.min())
+        if not worked.any() or node.exhausted(samples):
+            return []
+        # Halves, because the difference of two huge values may overflow.
+        half_range = float(values[worked].max()) / 2 - least / 2
+        if half_range == 0:
+            return []
+        # A failure counts as the worst value, which steers both minimizers away from it.
+        scaled = np.minimum((values / 2 - least / 2) / half_range, 1.0)
+        lowest, minimizers = self._fit(node, samples.points[node.members(samples)], scaled)
+        node.bound = least + 2 * (min(lowest, 0.0) - _RESOLUTION) * half_range
+        return minimizers
+
+    def _fit(
+        self, node: Node, points: np.ndarray, values: np.ndarray
+    ) -> tuple[float, list[np.ndarray]]:
+        """The underestimator's minimum; its minimizer, and that of the low-fidelity samples."""
+        box, options = node.box, self._options
+        unit = box.to_unit(points)
+        cheap_points, cheap_values = points[:0], values[:0]
+        if options.multifidelity or options.branching == "importance":
+            svr = Svr(unit, values, self._search.noisy)
+            node.importance = svr.importance()
+            if options.multifidelity:
+                cheap_points = self._low_fidelity_points(box)
+                cheap_values = svr.predict(box.to_unit(cheap_points))
+        minimizers = [cheap_points[cheap_values.argmin()]] if len(cheap_values) else []
+        underestimator = Underestimator.fit(unit, values, box.to_unit(cheap_points), cheap_values)
+        if underestimator is None:
+            return -math.inf, minimizers
+        lowest = self._minimizer(underestimator, box, points[values.argmin()])
+        return float(underestimator(lowest)), [box.from_unit(lowest), *minimizers]
+
+    def _low_fidelity_points(self, box: Box) -> np.ndarray:
+        search = self._search
+        unit = search.rng.random((self._options.low_fidelity_points, search.space.n))
+        points = spread_over(unit, *box.bounds, search.space.integer)
+        return points[search.constraints.satisfied(points)]
+
+    def _minimizer(self, underestimator: Underestimator, box: Box, best: np.ndarray) -> np.ndarray:
+        """In unit coordinates. Should the constrained solve fail, the box's minimum is safe."""
+        point = underestimator.minimizer(box, best)
+        if not self._search.constraints.satisfied(point[None])[0]:
+            constrained = self._constrained_minimum.find(underestimator, box, best)
+            if constrained is not None:
+                return constrained
+        return box.to_unit(point)
+
+    @cached_property
+    def _constrained_minimum(self) -> ConstrainedMinimum:
+        return ConstrainedMinimum(self._search.constraints, self._search.space.n)

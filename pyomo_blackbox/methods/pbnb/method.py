@@ -1,0 +1,224 @@
+"""Steps 0 to 5 of Zabinsky, Wang, Prasetio, Ghate and Yen, section 2."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_blackbox.methods.boxes import Box
+from pyomo_blackbox.methods.contract import Ending, Method, Proposals, Region, Report, Search
+from pyomo_blackbox.methods.pbnb.guarantees import Guarantees
+from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet
+from pyomo_blackbox.methods.pbnb.options import PbnbOptions
+from pyomo_blackbox.methods.pbnb.pool import Pool
+from pyomo_blackbox.methods.pbnb.sampler import Sampler
+
+_CANDIDATES = 5
+
+
+class Pbnb(Method):
+    """Probabilistic branch and bound."""
+
+    name = "pbnb"
+    summary = "Probabilistic branch and bound, which maps the best region of a cheap, noisy model"
+    Options = PbnbOptions
+    max_variables = 1000
+
+    def __init__(self, search: Search, options: PbnbOptions) -> None:
+        super().__init__(search, options)
+        self._contending = [Box.whole(search.space)]
+        self._pruned: list[Box] = []
+        self._pool = Pool(search.samples)
+        self._sampler = Sampler(search, self._pool)
+        self._iterations: list[Iteration] = []
+        self._guarantees = Guarantees(
+            options, options.max_iterations or self._depth(), search.noisy
+        )
+
+    @staticmethod
+    def default_budget(n_variables: int) -> int:
+        return 100_000
+
+    def propose(self) -> Proposals:
+        guarantees, sampler = self._guarantees, self._sampler
+        self._branch()
+        for k in range(1, guarantees.max_iterations + 1):
+            n_regions = len(self._contending)
+            if not n_regions:
+                return Ending(False, "the constraints rule out every region")
+            points, replications = guarantees.points(k), guarantees.replications(k, n_regions)
+            yield from sampler.draw(self._contending, points)
+            sampler.adopt_incumbent(self._contending)
+            yield from sampler.replicate(replications)
+            self._prune()
+            self._branch()
+            progress = self._volume_ratio(), sampler.n_points, len(self.search.samples)
+            self._iterations.append(Iteration(points, replications, n_regions, *progress))
+            if self._complete():
+                return Ending(True, "no remaining region can be branched")
+        return Ending(False, "the limit on iterations was reached")
+
+    def _prune(self) -> None:
+        """Step 2: drop a region if its best point's best call loses to the incumbent's worst."""
+        pool = self._pool
+        estimates = pool.estimates()
+        if not np.isfinite(estimates.mean).any():
+            return
+        ranked = np.argsort(estimates.mean, kind="stable")
+        regions, positions = np.unique(pool.region[ranked], return_index=True)
+        least = np.full(len(self._contending), np.inf)
+        least[regions] = estimates.least[ranked[positions]]
+        kept = least <= estimates.greatest[ranked[0]]
+        self._pruned += [box for box, keep in zip(self._contending, kept) if not keep]
+        self._contending = [box for box, keep in zip(self._contending, kept) if keep]
+        pool.regroup(np.where(kept, np.cumsum(kept) - 1, -1)[pool.region])
+
+    def _branch(self) -> None:
+        """Steps 3 and 4: cut each branchable region, whose parts inherit its points."""
+        pool, search = self._pool, self.search
+        contending: list[Box] = []
+        regions = np.full(len(pool), -1)
+        for box, members in zip(self._contending, pool.by_region(len(self._contending))):
+            axis = self._axis(box)
+            if axis is None:
+                regions[members] = len(contending)
+                contending.append(box)
+                continue
+            coordinates = search.samples.points[pool.first[members], axis]
+            for part in box.split(axis, self.options.branches):
+                if search.constraints.rules_out(*part.bounds):
+                    self._pruned.append(part)
+                    continue
+                inside = (part.lower[axis] <= coordinates) & (coordinates <= part.upper[axis])
+                regions[members[inside]] = len(contending)
+                contending.append(part)
+        self._contending = contending
+        pool.regroup(regions)
+
+    def _axis(self, box: Box) -> int | None:
+        """The longest side that can be cut, or None for an unbranchable region."""
+        integer = box.space.integer
+        shares = box.shares[~integer]
+        wide = shares @ shares >= self.options.min_diameter**2 * len(shares)
+        sides = box.divisible & (integer | wide)
+        return box.longest_side(sides) if sides.any() else None
+
+    def _depth(self) -> int:
+        """The iterations after which no region is branchable; the first part is the largest."""
+        box, cuts = Box.whole(self.search.space), 0
+        while (axis := self._axis(box)) is not None:
+            box, cuts = box.split(axis, self.options.branches)[0], cuts + 1
+        # Step 0 makes the first cut.
+        return max(cuts - 1, 1)
+
+    def _complete(self) -> bool:
+        """Step 5."""
+        return all(self._axis(box) is None for box in self._contending)
+
+    def _volume_ratio(self) -> float:
+        if not self._pruned:
+            return 1.0
+        return math.fsum(box.volume_ratio for box in self._contending)
+
+    def _exhausted(self) -> bool:
+        search = self.search
+        return not search.noisy and search.samples.n_distinct >= search.space.size
+
+    def _finish_on_known_points(self) -> None:
+        """The loop ends a run once every point is known; the tree needs no calls to follow."""
+        samples = self.search.samples
+        self._contending, self._pruned = [Box.whole(self.search.space)], []
+        self._pool = Pool(samples)
+        self._pool.add_points(np.arange(len(samples)), np.zeros(len(samples), dtype=int))
+        while not self._complete():
+            self._branch()
+            self._prune()
+
+    def report(self) -> Report:
+        if self._exhausted():
+            self._finish_on_known_points()
+        level_set = self._level_set()
+        pruned = [Region(*box.bounds, pruned=True) for box in self._pruned]
+        return Report(
+            regions=[*level_set.regions, *pruned],
+            candidates=self._candidates(),
+            details={"level_set": level_set},
+            notes=self._notes(level_set),
+        )
+
+    def _level_set(self) -> LevelSet:
+        guarantees, boxes, done = self._guarantees, self._contending, len(self._iterations)
+        ranges = {}
+        if boxes:
+            lower = np.min([box.lower for box in boxes], axis=0).tolist()
+            upper = np.max([box.upper for box in boxes], axis=0).tolist()
+            ranges = dict(zip(self.search.space.names, zip(lower, upper)))
+        # Until the first iteration ends, nothing feasible has been pruned.
+        probability, incumbent_probability = 1.0, None
+        if self._exhausted():
+            incumbent_probability = 1.0
+        elif done:
+            probability = guarantees.level_set_probability()
+            incumbent_probability = guarantees.incumbent_probability(done)
+        reached = incumbent_probability is not None
+        return LevelSet(
+            regions=tuple(Region(*box.bounds, pruned=False) for box in boxes),
+            volume_ratio=self._volume_ratio(),
+            ranges=ranges,
+            delta=self.options.delta,
+            probability=probability,
+            incumbent_probability=incumbent_probability,
+            guarantee_reached=reached,
+            complete=reached and self._complete(),
+            iterations=tuple(self._iterations),
+        )
+
+    def _candidates(self) -> list[np.ndarray]:
+        """The best means, each with a handicap for luck that shrinks with its replications."""
+        estimates, counts = self._pool.estimates(), self._pool.successes()
+        usable = np.flatnonzero(np.isfinite(estimates.mean))
+        replicated = usable[counts[usable] > 1]
+        spreads = estimates.greatest[replicated] - estimates.least[replicated]
+        luck = np.median(spreads) / 2 if len(replicated) else 0.0
+        scores = estimates.mean[usable] + luck / np.sqrt(counts[usable])
+        return list(self._pool.points(usable[np.argsort(scores, kind="stable")[:_CANDIDATES]]))
+
+    def _notes(self, level_set: LevelSet) -> list[str]:
+        if not self._contending:
+            return []
+        best_share = f"the best {100 * level_set.delta:g} % of the space"
+        if level_set.guarantee_reached:
+            notes = [
+                f"The regions that remain hold {100 * level_set.volume_ratio:.3g} % of the space, "
+                f"and meet {best_share} with probability at least {level_set.probability:.3g}."
+            ]
+            if not level_set.complete:
+                notes.append(
+                    "The guarantee for regions of the smallest size was not reached: this one "
+                    f"rests on the iterations that were completed ({len(self._iterations)})."
+                )
+        else:
+            n_regions = len(self._contending)
+            calls = self._guarantees.points(1) * self._guarantees.replications(1, n_regions)
+            notes = [
+                "The guarantee was not reached: the first iteration takes up to "
+                f"{calls * n_regions} calls, and no region is pruned on samples before it ends.",
+                f"What holds is that some sampled point is in {best_share} with probability at "
+                f"least {self._sample_probability():.3g}.",
+            ]
+        if not self._sampler.uniform:
+            notes.append(
+                "Points were projected onto the constraints and so are not uniform: "
+                "the probabilities are approximate."
+            )
+        return notes
+
+    def _sample_probability(self) -> float:
+        """Lemma 1 for points that are spread over regions: the thinnest cover counts."""
+        draws = self._pool.draws(len(self._contending))
+        if self.search.constraints.present:
+            # The regions' shares of the feasible set are not known.
+            return self._guarantees.sample_probability(int(draws.min()))
+        shares = np.array([box.volume_ratio for box in self._contending])
+        return self._guarantees.sample_probability(float((draws / shares).min()))
