@@ -103,7 +103,7 @@ def _clean(cell: str) -> str:
         text = re.sub("[\u2212\u2013]", "-", text).strip()
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
-    return text.removeprefix("'")
+    return re.sub(r"^(-?)[$€£] ?| ?[$€£]$", r"\1", text.removeprefix("'"))
 
 
 def _why_not(cell: Any) -> str:

@@ -102,6 +102,7 @@ class _Reader:
         self._inputs = range(inputs)
         self._outputs = range(inputs, inputs + outputs)
         self._optional = range(inputs + outputs, len(columns))
+        self._is_file = self._table.delimiter is not None or self._table.is_sheet
         self._mark: str | None = None
         self._partial: list[str] = []
 
@@ -142,7 +143,7 @@ class _Reader:
         """The rows below the header, less empty rows, notes, units and repeated headers."""
         rows = itertools.islice(self._table.rows(), self._found.depth + 1, None)
         titles = [title_of(cell) for cell in self._found.titles]
-        may_be_units = True
+        may_be_units = self._is_file
         for label, cells in rows:
             if len(titles) == 1 and self._table.delimiter:
                 cells = [self._table.delimiter.join(cells).rstrip(",; ")]  # A decimal comma.
@@ -160,10 +161,9 @@ class _Reader:
                 yield label, cells
 
     def _is_note(self, cells: Sequence[Any]) -> bool:
-        is_file = self._table.delimiter is not None or self._table.is_sheet
         texts = [cell for cell in cells if not is_missing(cell)]
         fills_row = len(texts) >= len(self._found.titles)
-        return is_file and not fills_row and all(map(_is_words, texts))
+        return self._is_file and not fills_row and all(map(_is_words, texts))
 
     def _is_comment(self, cells: Sequence[Any]) -> bool:
         """A line that was commented out. In a column of labels, "#3" is a label."""

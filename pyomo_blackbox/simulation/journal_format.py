@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -90,14 +91,14 @@ class Contents:
         return json.dumps(record, allow_nan=False)
 
     def _read(self, text: str) -> None:
-        lines = text.rstrip("\r\n\t \0").split("\n")
+        lines = re.split(r"\n|\r(?!\n)", text.rstrip("\r\n\t \0"))
         for number, line in enumerate(lines, start=1):
             if not line.strip():
                 continue
             try:
                 record = json.loads(line)
             except (ValueError, RecursionError) as error:
-                if number == len(lines) and self._may_be_torn(line):
+                if number == len(lines) and self._may_be_torn(line, text):
                     self.length = sum(len(earlier) + 1 for earlier in lines[:-1])
                     return
                 raise self._damaged(number, "it is not JSON") from error
@@ -110,8 +111,9 @@ class Contents:
         # A power cut can leave zeros where the last line was to go.
         self.length = len(text.rstrip("\0"))
 
-    def _may_be_torn(self, line: str) -> bool:
-        return self._has_header or HEADER.startswith(line)
+    def _may_be_torn(self, line: str, text: str) -> bool:
+        was_finished = text.endswith("\n") and line.endswith(("}", "},"))
+        return not was_finished if self._has_header else HEADER.startswith(line)
 
     def _take(self, record: Any) -> None:
         if not self._has_header or "format" in record:

@@ -24,6 +24,7 @@ class ProcessFamily:
     def __init__(self) -> None:
         self._marker = f"PYOMO_BLACKBOX_{os.urandom(8).hex().upper()}"
         self.environment = {self._marker: "1"}
+        self._leader: Any = None
         self._guard: subprocess.Popen[bytes] | None = None
         self._register = FAMILIES.get()
         self._lock = threading.Lock()
@@ -31,8 +32,11 @@ class ProcessFamily:
     def adopt(self, pid: int) -> None:
         import psutil
 
-        self._leader = psutil.Process(pid)
-        self._identity = (pid, self._marker, guard.birth(pid))
+        try:
+            self._leader = psutil.Process(pid)
+            self._identity = (pid, self._marker, guard.birth(pid))
+        except psutil.NoSuchProcess:
+            return
         site = os.path.dirname(os.path.dirname(psutil.__file__))
         self._guard = subprocess.Popen(
             [sys.executable, "-I", "-S", guard.__file__, *map(str, self._identity), site],
@@ -48,7 +52,7 @@ class ProcessFamily:
         import psutil
 
         try:
-            return self._leader.status() == psutil.STATUS_ZOMBIE
+            return self._leader is None or self._leader.status() == psutil.STATUS_ZOMBIE
         except psutil.NoSuchProcess:
             return True
 
