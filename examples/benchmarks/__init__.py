@@ -1,0 +1,1 @@
+"""Our solvers beside their peers, on the same problems, seeds and budgets."""

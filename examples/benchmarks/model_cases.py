@@ -1,0 +1,123 @@
+"""Grey-box problems. A Pyomo model is the one definition, for our solvers and the peers alike.
+
+A peer gets the whole model: every constraint, and every variable but the simulators' outputs,
+which follow from the others. Each model declares its black boxes in the order that they run.
+"""
+
+import importlib
+import math
+import time
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+
+from benchmarks.meter import Meter
+from benchmarks.task import Evaluation, Task
+from pyomo_blackbox import ExternalBlackBox
+
+
+def build_metered(module: ModuleType, meter: Meter) -> pyo.ConcreteModel:
+    """The module's model, with the meter in front of each of its simulators."""
+
+    def black_box(*index_sets: Any, function: Callable, **rest: Any) -> ExternalBlackBox:
+        metered = meter.watch(function, units=math.prod(map(len, index_sets)))
+        return ExternalBlackBox(*index_sets, function=metered, **rest)
+
+    with mock.patch.object(module, "ExternalBlackBox", black_box):
+        return module.build_model()
+
+
+class FlatModel:
+    """A model as a function of one vector."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        self.boxes = [
+            block
+            for block in model.component_data_objects(pyo.Block)
+            if isinstance(block.parent_component(), ExternalBlackBox)
+        ]
+        self.variables = list(model.component_data_objects(pyo.Var, descend_into=False))
+        self.lower, self.upper = np.array([var.bounds for var in self.variables], dtype=float).T
+        self.integer = np.array([var.is_integer() for var in self.variables])
+        self.objective = next(model.component_data_objects(pyo.Objective))
+        self.sign = 1 if self.objective.is_minimizing() else -1
+        self.equalities, self.inequalities = [], []
+        for row in model.component_data_objects(pyo.Constraint, descend_into=False):
+            if row.equality:
+                self.equalities.append(row.body - row.ub)
+                continue
+            if row.has_lb():
+                self.inequalities.append(row.body - row.lb)
+            if row.has_ub():
+                self.inequalities.append(row.ub - row.body)
+
+    def count_inputs(self) -> int:
+        inputs = (entry for box in self.boxes for entry in box.inputs.values())
+        return len({var.name for entry in inputs for var in identify_variables(entry)})
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        for var, value in zip(self.variables, x):
+            var.set_value(float(value), skip_validation=True)
+        try:
+            for box in self.boxes:
+                box.evaluate()
+            return self._read(pyo.value)
+        except (ArithmeticError, RuntimeError, ValueError):
+            return self._read(lambda _: math.nan)
+
+    def _read(self, value: Callable[[Any], float]) -> Evaluation:
+        return Evaluation(
+            self.sign * float(value(self.objective)),
+            np.array([value(row) for row in self.equalities], dtype=float),
+            np.array([value(row) for row in self.inequalities], dtype=float),
+        )
+
+
+class ModelCase:
+    """``module`` has a ``build_model()``; ``optimum`` is in that model's own sense."""
+
+    solved_at = None  # These runs stop at the target, so their length tells.
+
+    def __init__(self, module: str, optimum: float) -> None:
+        self._module = importlib.import_module(module)
+        self._plain = FlatModel(self._module.build_model())
+        self.budget = 30 * (self._plain.count_inputs() + 1)
+        self.has_integers = bool(self._plain.integer.any())
+        self.good_enough = self._plain.sign * optimum + 0.001 * abs(optimum)
+
+    def task(self, meter: Meter) -> Task:
+        flat = FlatModel(build_metered(self._module, meter))
+
+        def evaluate(x: np.ndarray) -> Evaluation:
+            # Walking Pyomo's expressions is no part of a peer's own time.
+            origin = time.process_time() - meter.simulator_seconds
+            evaluation = flat.evaluate(x)
+            meter.simulator_seconds = time.process_time() - origin
+            return evaluation
+
+        return Task(
+            flat.lower,
+            flat.upper,
+            flat.integer,
+            self.budget,
+            evaluate,
+            n_equalities=len(flat.equalities),
+            n_inequalities=len(flat.inequalities),
+        )
+
+    def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:
+        model = build_metered(self._module, meter)
+        if "target" in options:
+            options = options | {"target": self._plain.sign * options["target"]}
+        pyo.SolverFactory(solver).solve(model, **options)
+        x = [var.value for var in FlatModel(model).variables]
+        return None if None in x else np.array(x, dtype=float)
+
+    def check(self, x: np.ndarray) -> Evaluation:
+        flat = self._plain
+        return flat.evaluate(x).within(x, flat.lower, flat.upper, flat.integer)

@@ -1,0 +1,175 @@
+"""The peers, at their default settings. Each runs until its task raises ``Finished``."""
+
+import contextlib
+import functools
+import importlib
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy import optimize
+
+from benchmarks.meter import Finished
+from benchmarks.task import FEASIBILITY_TOLERANCE, REQUESTS_PER_CALL, Evaluation, Task
+
+
+def random_search(task: Task, seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    for _ in range(task.budget):
+        task.evaluate(task.random_point(rng))
+
+
+def direct(task: Task, seed: int) -> None:
+    optimize.direct(task.objective, optimize.Bounds(task.lower, task.upper), maxfun=task.budget)
+
+
+def restarted_scipy(method: str, task: Task, seed: int) -> None:
+    """A local method on the unit box, from one random point after another."""
+    rng = np.random.default_rng(seed)
+    n = len(task.lower)
+
+    # SciPy asks for the objective and each kind of constraint separately.
+    @functools.lru_cache(maxsize=n + 2)
+    def at(*u: float) -> Evaluation:
+        return task.evaluate(task.lower + np.array(u) * (task.upper - task.lower))
+
+    constraints = []
+    if task.n_equalities:
+        constraints.append(optimize.NonlinearConstraint(lambda u: at(*u).equalities, 0, 0))
+    if task.n_inequalities:
+        constraints.append(optimize.NonlinearConstraint(lambda u: at(*u).inequalities, 0, np.inf))
+    while True:
+        optimize.minimize(
+            lambda u: at(*u).objective,
+            rng.random(n),
+            method=method,
+            bounds=[(0, 1)] * n,
+            constraints=constraints,
+        )
+
+
+def nomad(task: Task, seed: int) -> None:
+    import PyNomad
+
+    rng = np.random.default_rng(seed)
+    finished = False
+
+    def black_box(point: Any) -> int:
+        nonlocal finished
+        if finished:
+            return 0
+        try:
+            result = task.evaluate(np.array([point.get_coord(i) for i in range(point.size())]))
+        except Finished:  # No exception crosses NOMAD's C++; refused points make it stop.
+            finished = True
+            return 0
+        bands = np.abs(result.equalities) - FEASIBILITY_TOLERANCE
+        outputs = [result.objective, *bands, *-result.inequalities]
+        point.setBBO(" ".join(repr(float(output)) for output in outputs).encode())
+        return int(np.isfinite(outputs).all())
+
+    n_constraints = task.n_equalities + task.n_inequalities
+    settings = [
+        f"BB_INPUT_TYPE ({' '.join('I' if integer else 'R' for integer in task.integer)})",
+        "BB_OUTPUT_TYPE OBJ" + " PB" * n_constraints,
+        f"MAX_BB_EVAL {task.budget * (REQUESTS_PER_CALL if n_constraints else 1)}",
+        "DISPLAY_DEGREE 0",
+    ]
+    while not finished:
+        start, lower, upper = (v.tolist() for v in (task.random_point(rng), task.lower, task.upper))
+        PyNomad.optimize(black_box, start, lower, upper, [*settings, f"SEED {seed + 1}"])
+
+
+def tpe(task: Task, seed: int) -> None:
+    import optuna
+
+    def objective(trial: optuna.Trial) -> float:
+        x = [
+            trial.suggest_int(f"x{i}", int(lower), int(upper))
+            if integer
+            else trial.suggest_float(f"x{i}", lower, upper)
+            for i, (lower, upper, integer) in enumerate(zip(task.lower, task.upper, task.integer))
+        ]
+        return task.objective(np.array(x, dtype=float))
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    study.optimize(objective, n_trials=task.budget)
+
+
+def dycors(task: Task, seed: int) -> None:
+    from poap.controller import SerialController
+    from pySOT import experimental_design, optimization_problems, strategy, surrogate
+
+    problem = optimization_problems.OptimizationProblem()
+    problem.dim, problem.lb, problem.ub = len(task.lower), task.lower, task.upper
+    problem.int_var, problem.cont_var = np.flatnonzero(task.integer), np.flatnonzero(~task.integer)
+    np.random.seed(seed)  # noqa: NPY002 (pySOT draws from the global state)
+    controller = SerialController(task.objective)
+    controller.strategy = strategy.DYCORSStrategy(
+        max_evals=task.budget,
+        opt_prob=problem,
+        exp_design=experimental_design.SymmetricLatinHypercube(problem.dim, 2 * problem.dim + 2),
+        surrogate=surrogate.RBFInterpolant(problem.dim, task.lower, task.upper),
+    )
+    controller.run()
+
+
+def _minimize_rbf(settings, n, k, lower, upper, integers, _, nodes, weights, tail, start):
+    """L-BFGS-B and rounding, in place of the Bonmin executable that pip does not install."""
+    from rbfopt.rbfopt_utils import bulk_evaluate_rbf
+
+    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        steps = 1e-6 * np.maximum(upper - lower, 1e-6)
+        points = np.vstack([x, x + np.diag(steps), x - np.diag(steps)])
+        values = bulk_evaluate_rbf(settings, points, n, k, nodes, weights, tail)
+        return values[0], (values[1 : n + 1] - values[n + 1 :]) / (2 * steps)
+
+    bounds = optimize.Bounds(lower, upper)
+    x = optimize.minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    if len(integers):
+        x[integers] = np.rint(x[integers])
+    return x
+
+
+def rbfopt(task: Task, seed: int) -> None:
+    import rbfopt
+
+    types = np.where(task.integer, "I", "R")
+    box = rbfopt.RbfoptUserBlackBox(len(types), task.lower, task.upper, types, task.objective)
+    settings = rbfopt.RbfoptSettings(max_evaluations=task.budget, rand_seed=seed + 1)
+    with mock.patch("rbfopt.rbfopt_aux_problems.minimize_rbf", _minimize_rbf):
+        algorithm = rbfopt.RbfoptAlgorithm(settings, box)
+        algorithm.set_output_stream(io.StringIO())
+        algorithm.optimize()
+
+
+@dataclass(frozen=True)
+class Peer:
+    search: Callable[[Task, int], None]
+    modules: tuple[str, ...] = ()
+    takes_integers: bool = True
+    is_random: bool = True
+
+    def load(self) -> None:
+        for module in self.modules:
+            importlib.import_module(module)
+
+    def run(self, task: Task, seed: int) -> None:
+        with contextlib.suppress(Finished):
+            self.search(task, seed)
+
+
+PEERS = {
+    "random": Peer(random_search),
+    "scipy-direct": Peer(direct, takes_integers=False, is_random=False),
+    "scipy-slsqp": Peer(functools.partial(restarted_scipy, "SLSQP"), takes_integers=False),
+    "scipy-cobyqa": Peer(functools.partial(restarted_scipy, "COBYQA"), takes_integers=False),
+    "pysot-dycors": Peer(dycors, ("poap.controller", "pySOT.strategy", "pySOT.surrogate")),
+    "optuna-tpe": Peer(tpe, ("optuna",)),
+    "nomad": Peer(nomad, ("PyNomad",)),
+    "coin-rbfopt": Peer(rbfopt, ("rbfopt",)),
+}

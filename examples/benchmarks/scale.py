@@ -1,0 +1,131 @@
+"""The solvers' own time and memory on long runs, on large models and with many workers."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+
+from benchmarks.meter import Meter
+from benchmarks.runs import Outcome, Run, split_solver
+
+SLEEP_SECONDS = 0.5
+
+
+def rastrigin(x: np.ndarray) -> float:
+    shifted = x - 0.7
+    return float(np.sum(shifted**2 + 10 - 10 * np.cos(2 * np.pi * shifted)))
+
+
+def sleepy_rastrigin(x: np.ndarray) -> float:
+    time.sleep(SLEEP_SECONDS)
+    return rastrigin(x)
+
+
+def heater(x: np.ndarray) -> list[float]:
+    """A duty and a fuel cost."""
+    duty = 1 + x[0] * x[1] + 0.5 * np.sin(3 * x[2]) + x[3] ** 2
+    return [duty, np.sum((x - 0.3) ** 2) + 0.1 * np.cos(5 * x[0])]
+
+
+def box_model(n: int, function: Callable) -> Any:
+    import pyomo.environ as pyo
+
+    from pyomo_blackbox import ExternalBlackBox
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(n), bounds=(-5.12, 5.12))
+    m.box = ExternalBlackBox(function=function, inputs=m.x)
+    m.objective = pyo.Objective(expr=m.box.output)
+    return m
+
+
+def pipe_model(n: int, function: Callable) -> Any:
+    """A simulated heater feeds a pipe of ``n`` cells, which lose heat nonlinearly."""
+    import pyomo.environ as pyo
+
+    from pyomo_blackbox import ExternalBlackBox
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 1))
+    m.heater = ExternalBlackBox(function=function, inputs=m.x, outputs=["duty", "fuel"])
+    m.heat = pyo.Var(range(n), bounds=(0, 10))
+
+    @m.Constraint(range(n))
+    def balance(m: Any, i: int) -> Any:
+        upstream = m.heat[i - 1] if i else m.heater.outputs["duty"]
+        return m.heat[i] + 0.5 * m.heat[i] ** 2 / n == upstream
+
+    m.delivery = pyo.Constraint(expr=m.heat[n - 1] >= 1)
+    m.cost = pyo.Objective(expr=m.heater.outputs["fuel"] + 0.1 * sum(m.heat.values()) / n)
+    return m
+
+
+@dataclass(frozen=True)
+class Workload:
+    """With ``warm_up``, the seconds of that many first calls are left out of the time a call."""
+
+    solver: str
+    build: Callable[[Callable], Any]
+    function: Callable
+    calls: int
+    options: dict[str, Any] = field(default_factory=dict)
+    warm_up: int = 0
+
+
+def _sleeping(workers: int, calls: int) -> Workload:
+    build = partial(box_model, 4)
+    return Workload("blackbox", build, sleepy_rastrigin, calls, {"workers": workers}, workers)
+
+
+WORKLOADS = {
+    "million_calls": Workload("pbnb", partial(box_model, 5), rastrigin, 1_000_000),
+    "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, warm_up=950),
+    "20_variables": Workload("sgo", partial(box_model, 20), rastrigin, 20_000),
+    "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
+    "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
+    "1_worker": _sleeping(workers=1, calls=40),
+    "8_workers": _sleeping(workers=8, calls=160),
+}
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def measure(run: Run) -> Outcome:
+    """The calls and seconds after the warm-up, and the peak memory of the whole process."""
+    import pyomo.environ as pyo
+
+    workload = WORKLOADS[run.problem]
+    name, options = split_solver(run.solver)
+    options = {"max_evals": workload.calls, "seed": run.seed} | workload.options | options
+    meter = Meter(workload.calls, for_peer=False)
+    model = workload.build(meter.watch(workload.function))
+
+    def clocks() -> np.ndarray:
+        return np.array([time.process_time() - meter.simulator_seconds, time.perf_counter()])
+
+    readings = [clocks()]
+    if workload.warm_up:
+        options["callback"] = lambda record: readings.append(clocks())
+    results = pyo.SolverFactory(name).solve(model, **options).blackbox
+    if results.n_evals <= workload.warm_up:
+        return Outcome(error=f"ended after {results.n_evals} calls: {results.message}")
+    own_seconds, wall_seconds = (clocks() - readings[workload.warm_up]).tolist()
+    return Outcome(
+        value=results.best and results.best.objective,
+        calls=results.n_evals - workload.warm_up,
+        own_seconds=own_seconds,
+        wall_seconds=wall_seconds,
+        megabytes=peak_megabytes(),
+    )

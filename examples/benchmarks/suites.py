@@ -1,0 +1,92 @@
+"""Which solvers run on which problems, and with how many seeds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks import box_cases, cases, scale
+from benchmarks.cases import OURS, Case
+from benchmarks.peers import PEERS
+from benchmarks.runs import Outcome, Run, split_solver
+
+# The optima of the last two sets come from multistart with unlimited calls.
+OPTIMA = {
+    "greybox": {
+        "otto_flowsheet": 121.1088,
+        "otto_tank": 178.5292,
+        "two_tanks": 0.388811,
+        "pressure_vessel": 6059.714,
+        "cracking_fit": 5.806326,
+        "synthesis": 1.92310,
+    },
+    "extra": {},
+    "unseen": {},
+}
+
+
+@dataclass(frozen=True)
+class Suite:
+    title: str
+    problems: Sequence[str]
+    peers: Sequence[str]
+    seeds: int
+
+
+_ANY_BOX = ("random", "pysot-dycors", "optuna-tpe", "nomad", "coin-rbfopt")
+_CONSTRAINED = ("scipy-slsqp", "scipy-cobyqa", "nomad")
+SUITES = {
+    "continuous": Suite(
+        "Continuous box problems",
+        box_cases.CONTINUOUS.split(),
+        ("scipy-direct", "scipy-cobyqa", *_ANY_BOX),
+        seeds=3,
+    ),
+    "integer": Suite("Integer box problems", box_cases.INTEGER.split(), _ANY_BOX, seeds=3),
+    "greybox": Suite("Grey-box problems", list(OPTIMA["greybox"]), _CONSTRAINED, seeds=5),
+    "extra": Suite("More grey-box problems", list(OPTIMA["extra"]), _CONSTRAINED, seeds=5),
+    "unseen": Suite("Grey-box problems kept aside", list(OPTIMA["unseen"]), _CONSTRAINED, seeds=5),
+    "discrete": Suite("Noisy discrete problems", ("binaries", "br17"), ("random", "optuna-tpe"), 3),
+    "scale": Suite("Scale", list(scale.WORKLOADS), (), seeds=1),
+}
+
+
+def build_case(suite: str, problem: str, seed: int = 0, br17: Path | None = None) -> Case:
+    if suite == "discrete":
+        return box_cases.discrete(problem, seed, br17)
+    if suite not in OPTIMA:
+        return box_cases.table_2(problem)
+    # Imported late, so that a peer on a box problem shares its process with nothing of ours.
+    from benchmarks.model_cases import ModelCase
+
+    package = "greybox" if suite == "greybox" else "benchmarks.models"
+    return ModelCase(f"{package}.{problem}", OPTIMA[suite][problem])
+
+
+def perform(run: Run, br17: Path | None = None) -> Outcome:
+    cases.load(run.solver)
+    if run.suite == "scale":
+        return scale.measure(run)
+    return cases.attempt(build_case(run.suite, run.problem, run.seed, br17), run)
+
+
+def plan(
+    suite: str, problem: str, solver: str, seeds: Sequence[int] | None, quick: bool
+) -> Iterator[Run]:
+    """The runs of one solver on one problem: none if it does not apply."""
+    name, _ = split_solver(solver)
+    seeds = range(SUITES[suite].seeds) if seeds is None else seeds
+    if suite == "scale":
+        if name == scale.WORKLOADS[problem].solver:
+            yield Run(suite, problem, solver, seeds[0])
+        return
+    if name not in OURS:
+        if name not in SUITES[suite].peers:
+            return
+        if not PEERS[name].takes_integers and build_case(suite, problem).has_integers:
+            return
+        is_slow = (name, problem) == ("optuna-tpe", "binaries")
+        if is_slow or not PEERS[name].is_random:
+            seeds = seeds[:1]
+    stops_at_target = suite in OPTIMA or (quick and suite != "discrete")
+    for seed in seeds:
+        yield Run(suite, problem, solver, seed, stops_at_target)

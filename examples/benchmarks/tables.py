@@ -1,0 +1,117 @@
+"""Results as Markdown, padded so that it also reads well in a terminal."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from benchmarks.runs import Outcome, Run
+from benchmarks.scores import Scores
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(3, *map(len, column)) for column in zip(header, *rows)]
+
+    def line(cells: Sequence[str]) -> str:
+        padded = [cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])]
+        return f"| {' | '.join(padded)} |"
+
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+    return "\n".join(map(line, [header, rule, *rows]))
+
+
+def figure(value: float) -> str:
+    if not math.isfinite(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _calls_cell(scores: Scores, solver: str, problem: str) -> str:
+    runs = scores.runs(solver, problem)
+    if not runs:
+        return "n/a"
+    if all(outcome.error for outcome in runs):
+        return "hung" if all(o.error.startswith("hung") for o in runs) else "crashed"
+    solved = sum(outcome.solved_at is not None for outcome in runs)
+    count = f" ({solved}/{len(runs)})" if 0 < solved < len(runs) else ""
+    return figure(scores.median_calls(solver, problem)) + count
+
+
+def calls_table(scores: Scores) -> str:
+    rows = [
+        [problem, str(scores.budgets[problem])]
+        + [_calls_cell(scores, solver, problem) for solver in scores.solvers]
+        for problem in scores.problems
+    ]
+    legend = (
+        "Median calls to solve; a dash where the median run failed. In brackets, the runs solved "
+        "if only some were. n/a: the peer takes no integers."
+    )
+    return f"{legend}\n\n{markdown(['Problem', 'Budget', *scores.solvers], rows)}"
+
+
+def summary_table(scores: Scores) -> str:
+    header = ["Solver", "Solved", "Calls / best peer's", "Own ms a call", "Crashed or hung"]
+    rows = [
+        [
+            solver,
+            f"{scores.share_solved(solver):.2f}",
+            f"{scores.ratio_to_best_peer(solver):.2f}" if scores.peers else "",
+            figure(scores.own_milliseconds(solver)),
+            str(sum(outcome.error is not None for outcome in scores.runs(solver)) or ""),
+        ]
+        for solver in scores.solvers
+    ]
+    if scores.peers:
+        rows.append(["best peer on each", f"{scores.share_of_best_peers():.2f}", "", "", ""])
+    return markdown(header, rows)
+
+
+def where_peers_win(scores: Scores) -> str:
+    """Against the first of our solvers."""
+    if not scores.peers or not scores.ours:
+        return ""
+    solver = scores.ours[0]
+    winners = [f"{problem} ({peer})" for problem, peer in scores.peers_that_win(solver).items()]
+    if not winners:
+        return f"No peer needs fewer calls than `{solver}` on any of these problems."
+    return f"A peer needs fewer calls than `{solver}` on {', '.join(winners)}."
+
+
+def values_table(scores: Scores) -> str:
+    header = ["Solver"]
+    for problem in scores.problems:
+        header += [problem, f"Own ms a call on {problem}"]
+    rows = []
+    for solver in scores.solvers:
+        rows.append([solver])
+        for problem in scores.problems:
+            rows[-1].append(figure(scores.median_value(solver, problem)))
+            rows[-1].append(figure(scores.own_milliseconds(solver, problem)))
+    legend = "The median noise-free value of the point returned after 1,000 calls."
+    return f"{legend}\n\n{markdown(header, rows)}"
+
+
+def scale_table(outcomes: Mapping[Run, Outcome]) -> str:
+    header = ["Work", "Solver", "Calls timed", "Own s", "Own ms a call", "Calls a second"]
+    rows = []
+    for run, o in outcomes.items():
+        if o.error:
+            rows.append([run.problem, run.solver, "failed", "", "", "", ""])
+            continue
+        figures = o.calls, o.own_seconds, 1000 * o.own_seconds / o.calls, o.calls / o.wall_seconds
+        rows.append([run.problem, run.solver, *map(figure, figures), figure(o.megabytes)])
+    done = {run.problem: outcome for run, outcome in outcomes.items() if not outcome.error}
+    return "\n\n".join([markdown([*header, "Peak MB"], rows), *_scale_ratios(done)])
+
+
+def _scale_ratios(done: Mapping[str, Outcome]) -> list[str]:
+    sentences = []
+    if (small := done.get("1000_equations")) and (large := done.get("10000_equations")):
+        time = (large.own_seconds / large.calls) / (small.own_seconds / small.calls)
+        sentences.append(
+            f"Ten times the equations take {time:.1f} times the time a call and "
+            f"{large.megabytes / small.megabytes:.1f} times the peak memory."
+        )
+    if (one := done.get("1_worker")) and (eight := done.get("8_workers")):
+        speed = (eight.calls / eight.wall_seconds) / (one.calls / one.wall_seconds)
+        sentences.append(f"Eight workers make {speed:.1f} times the calls a second of one.")
+    return sentences

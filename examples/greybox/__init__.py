@@ -1,0 +1,1 @@
+"""Design problems from the process-systems literature, each a simulator inside Pyomo algebra."""
