@@ -6,6 +6,7 @@ import functools
 import itertools
 import logging
 import os
+import pickle
 import time
 from collections.abc import Sequence
 from concurrent import futures
@@ -20,7 +21,8 @@ from pyomo_blackbox.simulation.processes import FAMILIES, ProcessFamily, interru
 from pyomo_blackbox.simulation.shipping import cannot_send, pack, unpack
 
 _LOGGER = logging.getLogger("pyomo_blackbox")
-_INSTALLATION = os.urandom(8).hex()
+_SECONDS_TO_TIDY_UP = 2.0
+_INTERPRETER = os.urandom(8).hex()
 
 
 def is_dask_client(executor: Any) -> bool:
@@ -59,7 +61,7 @@ class _Delivery(NamedTuple):
 
 
 def _this_process() -> str:
-    return f"{_INSTALLATION}-{os.getpid()}"
+    return f"{_INTERPRETER}-{os.getpid()}"
 
 
 @functools.lru_cache(maxsize=32)
@@ -175,6 +177,8 @@ class ExecutorRunner(Runner):
                 result = Result(FAILED, None, time.monotonic() - task.began, cause)
                 self._suspects.append((task, result))
             else:
+                if isinstance(error, pickle.PicklingError):
+                    pack(self._simulators[task.call.box])  # Raises with the remedy.
                 raise error
         if not self._running and (self._on_trial or not waiting):
             yield from self._judge_suspects(waiting)
@@ -206,9 +210,12 @@ class ExecutorRunner(Runner):
             self._stand_in._abort()
         for future in self._running:
             future.cancel()
+        running, families = list(self._running), list(self._families)
         self._running, self._suspects, self._on_trial = {}, [], set()
-        for family in list(self._families):
+        for family in families:
             family.end()
+        if families:
+            futures.wait(running, _SECONDS_TO_TIDY_UP)
 
     def _close(self) -> None:
         self._abort()

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from pyomo_blackbox.simulation.export import original_text
 
-_HISTORY_ENDING = ["objective", "violation", "status", "seconds", "step", "error"]
 _UNIT = re.compile(r"\s*\([^()]*\)$|\s+\[[^\[\]]*\]$|\[[^\[\]\d][^\[\]]*\]$")
 
 
@@ -54,19 +53,11 @@ class HeaderMatcher:
 
     def match(self, cells: Sequence[Any]) -> Header:
         titles = [title_of(cell) for cell in cells]
-        while titles and not titles[-1]:
-            titles.pop()
-        status = None
-        # A variable may be called "step" or "status" too.
-        if titles[-len(_HISTORY_ENDING) :] == _HISTORY_ENDING:
-            del titles[-len(_HISTORY_ENDING) :]
-            status = len(titles) + _HISTORY_ENDING.index("status")
         fits = {place: fit for place, title in enumerate(titles) if (fit := self._fit(title))}
         places, doubt = self._assign(fits, titles)
-        if status is None:
-            spare = (place for place in range(len(titles)) if place not in places.values())
-            status = next((place for place in spare if fold(titles[place]) == "status"), None)
-        return Header(places, status, doubt)
+        spare = {fold(t): place for place, t in enumerate(titles) if place not in places.values()}
+        # A history adds "(run)" if a variable has taken the name.
+        return Header(places, spare.get("status(run)", spare.get("status")), doubt)
 
     def _fit(self, title: str) -> tuple[int, list[int]] | None:
         """The best rank at which a title names any columns, and those columns."""

@@ -82,11 +82,13 @@ def interrupt_deferred() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    held = []
+    held, pid = [], os.getpid()
 
     def hold(*arguments: Any) -> None:
         held.append(arguments)
         signal.signal(signal.SIGINT, handler)
+        if os.getpid() != pid:  # A process forked in the block never reaches its end.
+            handler(*arguments)
 
     signal.signal(signal.SIGINT, hold)
     try:

@@ -53,22 +53,21 @@ def read_outputs(text: str, names: Sequence[Any] | None) -> Outputs:
     """Read JSON, CSV, ``name = value`` lines or bare numbers: the first that has ``names``."""
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     table = _from_table(lines)
-    readings = [_from_json(text), table, _from_assignments(lines), [] if table else _bare(lines)]
-    for reading in filter(None, readings):
-        if names is None:
-            return reading
+    tries: list[Outputs] = [_from_json(text), table, _from_assignments(lines)]
+    readings = [reading for reading in [*tries, [] if table else _bare(lines)] if reading]
+    if not readings:
+        raise ValueError("there are no outputs to read")
+    if names is None:
+        return readings[0]
+    for reading in readings:
         if isinstance(reading, dict) and all(str(name) in reading for name in names):
             return {name: reading[str(name)] for name in names}
-    if names is not None:
-        for reading in filter(None, readings):
-            if isinstance(reading, list) and len(reading) == len(names):
-                return reading
-        only = next(filter(None, readings), [])
-        if list(names) == [SOLE_OUTPUT] and len(only) == 1:
-            return only
-    found = next(filter(None, readings), None)
-    wanted = "" if names is None else f"the outputs {list(names)} were expected, but "
-    raise ValueError(wanted + (f"it has {found!r:.300}" if found else "it has no numbers to read"))
+    for reading in readings:
+        if isinstance(reading, list) and len(reading) == len(names):
+            return reading
+    if list(names) == [SOLE_OUTPUT] and len(readings[0]) == 1:
+        return readings[0]
+    raise ValueError(f"the outputs {list(names)} were expected, and not {readings[0]!r:.300}")
 
 
 def _number(word: str) -> float | None:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
 import math
-import multiprocessing.util
+import multiprocessing
 import os
 import pkgutil
 import re
 import runpy
 import threading
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
 from pathlib import Path
@@ -22,12 +19,11 @@ from pyomo_blackbox.errors import WiringError
 from pyomo_blackbox.simulation import worker
 from pyomo_blackbox.simulation.calls import FAILED, TIMEOUT, Call, Result, Simulator
 from pyomo_blackbox.simulation.processes import ProcessFamily
+from pyomo_blackbox.simulation.spawning import starting_worker, stop_trackers
 
 CAN_FORK = hasattr(os, "fork")
 _BOOTSTRAP = (str(Path(__file__).with_name("bootstrap.py")), None, "__bootstrap__")
 _SECONDS_TO_EXIT = 3.0
-_LOCK = threading.RLock()
-_our_trackers: list[Any] = []
 
 
 class _InWorker:
@@ -61,7 +57,7 @@ class Slot:
                 "initargs": (simulators, environment),
                 "context": multiprocessing.get_context("fork"),
             }
-        with _starting_processes():
+        with starting_worker(by_fork=packed is None):
             self._pool = loky.ProcessPoolExecutor(1, **options)
             self.future: Future[Any] | None = self._pool.submit(_InWorker("prepare"), packed or {})
         for pid in list(self._pool._processes):
@@ -149,48 +145,9 @@ def close_slots(slots: Sequence[Slot]) -> None:
             slot.kill()
     for thread in exits:
         thread.join(_SECONDS_TO_EXIT)
-    _stop_trackers()
+    stop_trackers()
 
 
 def _exit_code(error: BaseException) -> str:
     codes = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
     return f": {codes[1]}" if codes else ""
-
-
-@contextlib.contextmanager
-def _starting_processes() -> Iterator[None]:
-    from multiprocessing.resource_tracker import _resource_tracker as standard_tracker
-
-    from loky.backend.resource_tracker import _resource_tracker as loky_tracker
-
-    process = multiprocessing.current_process()
-    with _LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
-        trackers: list[Any] = [standard_tracker, loky_tracker]
-        idle = [tracker for tracker in trackers if tracker._fd is None]
-        # A daemon, such as a Dask worker, may have no children lest they be orphaned. Ours cannot.
-        was_daemon, process.daemon = process.daemon, False
-        try:
-            yield
-        finally:
-            process.daemon = was_daemon
-            _our_trackers.extend(tracker for tracker in idle if tracker._fd is not None)
-
-
-def _stop_trackers() -> None:
-    """End the resource trackers that our workers brought up, unless something still needs them."""
-    with _LOCK:
-        if os.name != "posix" or not _our_trackers or multiprocessing.active_children():
-            return
-        if _semaphores_exist():
-            gc.collect()
-        while _our_trackers and not _semaphores_exist():
-            tracker = _our_trackers.pop()
-            if tracker._pid is not None:
-                os.kill(tracker._pid, 9)
-                tracker._stop()
-
-
-def _semaphores_exist() -> bool:
-    finalizers = list(vars(multiprocessing.util)["_finalizer_registry"].values())
-    return any("SemLock._cleanup" in repr(finalizer._callback) for finalizer in finalizers)

@@ -30,10 +30,11 @@ def prepare(packed: Mapping[int, bytes]) -> str:
     # loky would replace a worker whose memory grows, and its successor would not be prepared.
     process_executor._USE_PSUTIL = False
     # Ctrl-C is the parent's to handle.
-    if hasattr(os, "setsid"):
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
         os.setsid()
-    else:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         _copies.update({box: SimulatorCopy(unpack(data)) for box, data in packed.items()})
     except (Exception, SystemExit) as error:
