@@ -9,7 +9,8 @@ from benchmarks.cases import OURS, Case
 from benchmarks.peers import PEERS
 from benchmarks.runs import Outcome, Run, split_solver
 
-# The optima of the last two sets come from multistart with unlimited calls.
+# The optima of the last two sets come from multistart SLSQP with unlimited calls, the integers
+# being enumerated.
 OPTIMA = {
     "greybox": {
         "otto_flowsheet": 121.1088,
@@ -19,8 +20,18 @@ OPTIMA = {
         "cracking_fit": 5.806326,
         "synthesis": 1.92310,
     },
-    "extra": {},
-    "unseen": {},
+    "extra": {
+        "recycle_loop": 133.5978,
+        "solvent_blend": 1.351187,
+        "runaway_reactor": 22.74769,
+        "distillation": 63.32437,
+    },
+    "unseen": {
+        "chiller_plant": 77.96773,
+        "sterilizer": 22.62129,
+        "fermentation_fit": 10.60710,
+        "optical_coating": 0.6497749,
+    },
 }
 
 

@@ -1,0 +1,1 @@
+"""Grey-box problems written for this benchmark. Their physics is simplified, their data made up."""
