@@ -23,7 +23,8 @@ class Outcome:
     """``value`` is the objective at the returned point, simulated again, if that is feasible.
 
     ``solved_at`` counts the calls up to the first good point, if the returned point is good.
-    ``error`` says how a run crashed or hung.
+    ``error`` says how a run crashed or hung. Runs at scale also record the wall time, and the peak
+    memory at the end and after the imports.
     """
 
     value: float | None = None
@@ -32,6 +33,7 @@ class Outcome:
     own_seconds: float = 0.0
     wall_seconds: float | None = None
     megabytes: float | None = None
+    import_megabytes: float | None = None
     error: str | None = None
 
 

@@ -82,9 +82,10 @@ def _sleeping(workers: int, calls: int) -> Workload:
     return Workload("blackbox", build, sleepy_rastrigin, calls, {"workers": workers}, workers)
 
 
+ALONE = {"refine": False}
 WORKLOADS = {
-    "million_calls": Workload("pbnb", partial(box_model, 5), rastrigin, 1_000_000),
-    "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, warm_up=950),
+    "million_calls": Workload("pbnb", partial(box_model, 5), rastrigin, 1_000_000, ALONE),
+    "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, ALONE, warm_up=950),
     "20_variables": Workload("sgo", partial(box_model, 20), rastrigin, 20_000),
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
     "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
@@ -106,6 +107,7 @@ def measure(run: Run) -> Outcome:
     """The calls and seconds after the warm-up, and the peak memory of the whole process."""
     import pyomo.environ as pyo
 
+    import_megabytes = peak_megabytes()
     workload = WORKLOADS[run.problem]
     name, options = split_solver(run.solver)
     options = {"max_evals": workload.calls, "seed": run.seed} | workload.options | options
@@ -128,4 +130,5 @@ def measure(run: Run) -> Outcome:
         own_seconds=own_seconds,
         wall_seconds=wall_seconds,
         megabytes=peak_megabytes(),
+        import_megabytes=import_megabytes,
     )

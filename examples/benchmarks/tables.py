@@ -107,9 +107,10 @@ def _scale_ratios(done: Mapping[str, Outcome]) -> list[str]:
     sentences = []
     if (small := done.get("1000_equations")) and (large := done.get("10000_equations")):
         time = (large.own_seconds / large.calls) / (small.own_seconds / small.calls)
+        added = [max(o.megabytes - o.import_megabytes, 1) for o in (small, large)]
         sentences.append(
             f"Ten times the equations take {time:.1f} times the time a call and "
-            f"{large.megabytes / small.megabytes:.1f} times the peak memory."
+            f"{added[1] / added[0]:.1f} times the memory beyond the imports."
         )
     if (one := done.get("1_worker")) and (eight := done.get("8_workers")):
         speed = (eight.calls / eight.wall_seconds) / (one.calls / one.wall_seconds)
