@@ -26,6 +26,8 @@ _STYLES = {
     for mark, other in (".,", ",.")
 }
 _LONGEST_NUMBER = 400
+# Most cells are like this, and skipping the general rules reads them several times faster.
+_PLAIN = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})(?:e[+-]\d+)?", re.ASCII)
 
 
 class Uncalculated(str):
@@ -34,7 +36,7 @@ class Uncalculated(str):
 
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
-        return _clean(cell) in _MISSING
+        return not _PLAIN.fullmatch(cell) and _clean(cell) in _MISSING
     return cell is None or (isinstance(cell, float | np.floating) and math.isnan(cell))
 
 
@@ -77,6 +79,8 @@ def to_number(cell: Any, mark: str | None) -> float | None:
 
 def _readings(cell: Any) -> dict[str, float]:
     """A cell's value under each decimal mark that fits it."""
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
         try:
             return dict.fromkeys(_STYLES, float(cell))
