@@ -41,6 +41,9 @@ class Wiring:
 
     def call(self, function: Callable[..., Any], inputs: Sequence[float]) -> Any:
         """Call ``function`` and return its raw result. Its own exceptions pass through."""
+        if hasattr(type(function), "_expecting"):
+            # To a Command, a run that lacks an output is a failed call, not a wiring error.
+            function = function._expecting(self.output_names)  # type: ignore[attr-defined]
         args, kwargs = (inputs, {}) if self._takes_plain_floats else self._arrange(inputs)
         try:
             return function(*args, **kwargs)

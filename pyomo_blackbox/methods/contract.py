@@ -31,6 +31,7 @@ class Batch:
     ``within`` is a box (lower, upper) that rounding and projection must not leave. With
     ``project=False`` points are moved only as far as the constraints on inputs demand, and not
     onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
+    ``guesses`` holds, for each point, a start for the model's other variables.
     """
 
     points: np.ndarray
@@ -38,6 +39,7 @@ class Batch:
     within: tuple[np.ndarray, np.ndarray] | None = None
     low_fidelity: bool = False
     project: bool = True
+    guesses: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ class Search:
     workers: int
     remaining: Callable[[], int]
     low_fidelity_remaining: Callable[[], int]
+    # Where refinement of a noisy model ended: replicated beside ``Report.candidates``.
+    nominees: list[np.ndarray] = field(default_factory=list)
 
     @property
     def space(self) -> Space:
@@ -137,6 +141,9 @@ class Method(ABC):
     Options: ClassVar[type]
     max_variables: ClassVar[int]
     takes_low_fidelity: ClassVar[bool] = False
+    # Such a method is not wrapped in refinement, and is told the option through ``refine``.
+    refines_itself: ClassVar[bool] = False
+    refine = False
 
     def __init__(self, search: Search, options: Any) -> None:
         self.search = search

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -21,7 +22,9 @@ def latin_hypercube(rng: np.random.Generator, count: int, n: int, tries: int = 1
 def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
     seed = int(rng.integers(2**31))
     if sys.version_info < (3, 12):
-        from pyDOE2 import lhs
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # It imports the module imp.
+            from pyDOE2 import lhs
 
         return lhs(n, samples=count, random_state=seed)
     else:

@@ -96,10 +96,10 @@ class Samples:
         if not infeasible.any():
             return objectives.copy()
         floor = self.best_objective if self.best is not None else -math.inf
-        penalized = np.maximum(objectives, floor) + self._penalty_weight() * violations
+        penalized = np.maximum(objectives, floor) + self.penalty_weight() * violations
         return np.where(infeasible, penalized, objectives)
 
-    def _penalty_weight(self) -> float:
+    def penalty_weight(self) -> float:
         """A typical violation costs as much as the objective typically varies."""
         counted, weight = self._penalty
         if self._count > 1.1 * counted:

@@ -1,0 +1,1 @@
+"""The methods. Each only proposes points; see ``contract``."""

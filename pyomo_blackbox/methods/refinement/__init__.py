@@ -1,0 +1,5 @@
+"""Trust-region descents on the whole model, with a surrogate for each output."""
+
+from pyomo_blackbox.methods.refinement.restarts import Refinement
+
+__all__ = ["Refinement"]

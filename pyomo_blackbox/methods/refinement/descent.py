@@ -1,0 +1,179 @@
+"""One trust-region descent: fit, solve the whole model, simulate, accept or shrink."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
+from pyomo_blackbox.methods.refinement.region import Region, Step
+from pyomo_blackbox.problem.fitting import Fitter
+from pyomo_blackbox.tune import T
+
+Steps = Generator[Batch, Outcomes, None]
+
+_GOOD_RATIO, _POOR_RATIO = 0.6, 0.1
+_LARGEST_RADIUS = 1.0
+
+
+class Descent:
+    """Lengths are shares of each variable's range. The merit is objective + penalty violation."""
+
+    def __init__(self, search: Search, start: int, radius: float) -> None:
+        self.centre, self.radius = start, radius
+        self.visited = [start]
+        self.expected_gain = np.inf
+        self.last_gain = np.inf
+        self.last_length = np.inf
+        self._search = search
+        self._fitter = Fitter(search.problem.algebra, search.problem.flowsheet)
+        self._rest = search.problem.completion.start
+        self._penalty = T("rho", 0.3) * search.samples.penalty_weight()
+        self._failures = 0
+        self._neighbours_tried = 0
+
+    @property
+    def point(self) -> np.ndarray:
+        return self._search.samples.points[self.centre].copy()
+
+    def run(self, resolution: float, abandon: Callable[[Descent], bool] = lambda _: False) -> Steps:
+        """Descend until steps shorter than ``resolution`` are all that is left."""
+        space = self._search.space
+        continuous = ~space.integer
+        # Below half a step of the finest integer, an integer region cannot shrink.
+        resolution = resolution if continuous.any() else 0.5 / space.width.max()
+        while True:
+            infeasible = self._violation(self.centre) > 0
+            smallest = min(resolution, 1e-9) if infeasible and continuous.any() else resolution
+            if self.radius < smallest and not (yield from self._try_neighbour()):
+                return
+            models = self._fitter.fit(self.point)
+            if models is None:
+                return
+            region = Region(self._search, models, self.point, self.radius, self._penalty)
+            step = region.best_step(self._objective(self.centre), self._rest)
+            gain = 0.0 if step is None else self._predicted_gain(step)
+            length = 0.0 if step is None else self._length(step.point)
+            self.expected_gain = gain
+            if abandon(self):
+                return
+            if step is not None and self._is_worth_a_call(step, gain, length, smallest):
+                yield from self._take(region, step, gain, length)
+            else:
+                yield from self._without_a_step(region, length, smallest)
+
+    def _objective(self, index: int) -> float:
+        return float(self._search.samples.objectives[index])
+
+    def _violation(self, index: int) -> float:
+        violation = float(self._search.samples.violations[index])
+        return 0.0 if violation <= self._search.problem.tolerance else violation
+
+    def _merit(self, index: int) -> float:
+        merit = self._objective(index) + self._penalty * self._violation(index)
+        return np.inf if np.isnan(merit) else merit
+
+    def _length(self, point: np.ndarray) -> float:
+        return float(np.abs((point - self.point) / self._search.space.width).max())
+
+    def _predicted_gain(self, step: Step) -> float:
+        """Raise the penalty until a step toward feasibility counts as a gain."""
+        price = step.objective - self._objective(self.centre)
+        restored = self._violation(self.centre) - step.violation
+        if restored > 0.01 * self._violation(self.centre):
+            self._penalty = max(self._penalty, 2 * price / restored)
+        return self._penalty * restored - price
+
+    def _is_worth_a_call(self, step: Step, gain: float, length: float, smallest: float) -> bool:
+        if self._search.samples.known(step.point[None])[0]:
+            return False
+        if step.violation < 0.5 * self._violation(self.centre):
+            return True
+        return (
+            gain > 1e-12 * abs(self._objective(self.centre)) and length > T("short", 0.1) * smallest
+        )
+
+    def _take(self, region: Region, step: Step, gain: float, length: float) -> Steps:
+        points = step.point[None]
+        if self._search.workers > 1:
+            near = self._resized(region, min(2 * length, self.radius))
+            points = np.vstack([points, near.informative_points(self._search.workers - 1, points)])
+        before = self._merit(self.centre)
+        guesses = np.tile(step.rest, (len(points), 1))
+        outcomes = yield Batch(points, "refinement", project=False, guesses=guesses)
+        index = int(outcomes.indices[0])
+        ratio = (before - self._merit(index)) / gain if index >= 0 and gain > 0 else -np.inf
+        self._absorb(outcomes)
+        self.last_length = length
+        if ratio > 0:
+            self._rest, self.last_gain = step.rest, ratio * gain
+        if ratio >= _POOR_RATIO and outcomes.fresh[0]:
+            self._failures = 0
+            grown = (
+                max(self.radius * T("keep", 0.7), T("grow", 2) * length)
+                if ratio > _GOOD_RATIO
+                else max(self.radius / 2, length)
+            )
+            self.radius = min(grown, _LARGEST_RADIUS)
+            return
+        self._failures += 1
+        if index >= 0 and np.isnan(outcomes.values[0]) and outcomes.fresh[0]:
+            self.radius *= T(
+                "failshrink", 0.8
+            )  # The edge of failure has moved; that is most of the lesson.
+            return
+        self.radius = max(
+            min(self.radius * T("shrink", 0.7), T("len", 1.0) * length), self.radius / 5
+        )
+        region = self._resized(region, self.radius)
+        if self._failures >= T("fails", 2) and not region.is_poised():
+            yield from self._improve_geometry(region)
+
+    def _without_a_step(self, region: Region, length: float, smallest: float) -> Steps:
+        """The surrogates see nothing to gain. Believe them only where they are well founded."""
+        self.last_length = length
+        if not region.is_poised() and (yield from self._improve_geometry(region)):
+            if self._search.space.integer.all() or self._failures < 2 * self._search.space.n + 2:
+                self._failures += 1
+                return
+        self._failures = 0
+        self.radius = self.radius / 2 if self._search.space.integer.all() else self.radius / 10
+
+    def _improve_geometry(self, region: Region) -> Generator[Batch, Outcomes, bool]:
+        points = region.informative_points(self._search.workers)
+        if not len(points):
+            return False
+        outcomes = yield Batch(points, "refinement: geometry", project=False)
+        self._absorb(outcomes)
+        return bool((outcomes.fresh & ~np.isnan(outcomes.values)).any())
+
+    def _try_neighbour(self) -> Generator[Batch, Outcomes, bool]:
+        """A smooth model says little of the next integer, so look before giving up."""
+        space = self._search.space
+        while self._neighbours_tried < T("nb", 1) * space.integer.sum():
+            self._neighbours_tried += 1
+            models = self._fitter.fit(self.point)
+            point = (
+                models
+                and Region(
+                    self._search, models, self.point, self.radius, self._penalty
+                ).best_new_neighbour()
+            )
+            if point is None:
+                break
+            before = self.centre
+            self._absorb((yield Batch(np.array([point]), "refinement: neighbour", project=False)))
+            if self.centre != before:
+                self._neighbours_tried = 0
+                self.radius = min(float((1 / space.width[space.integer]).min()), 0.1)
+                return True
+        return False
+
+    def _resized(self, region: Region, radius: float) -> Region:
+        return Region(self._search, region._models, self.point, radius, self._penalty)
+
+    def _absorb(self, outcomes: Outcomes) -> None:
+        indices = [int(index) for index in outcomes.indices if index >= 0]
+        self.visited += indices
+        self.centre = min([self.centre, *indices], key=self._merit)

@@ -1,0 +1,112 @@
+"""Descents from distinct good points, and the final polish of the best."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.methods.contract import Ending, Proposals, Search
+from pyomo_blackbox.methods.refinement.descent import Descent, Steps
+from pyomo_blackbox.methods.refinement.noisy import descend_noisily
+from pyomo_blackbox.methods.replication import ranked_groups
+from pyomo_blackbox.tune import T
+
+_COARSE, _FINE = T("coarse", 1e-3), 1e-7  # Resolutions, as shares of each range.
+_FRUITLESS_DESCENTS = 20
+_CANDIDATES = 400
+
+
+class Refinement:
+    """Remembers its descents, so that it can be left and taken up again."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._descents: list[Descent] = []
+        self._used: set[int] = set()
+        self._polished: set[int] = set()
+        self._fruitless = 0
+
+    def propose(self) -> Proposals:
+        """Descend until no distinct good point is left."""
+        self._fruitless = 0
+        while self._fruitless < _FRUITLESS_DESCENTS:
+            if self._is_time_to_polish():
+                yield from self.polish()
+            if not (yield from self.descend_once()).converged:
+                break
+        yield from self.polish()
+        return Ending(False, "no distinct good point is left")
+
+    def descend_once(self, radius: float | None = None) -> Proposals:
+        """One descent, from the best point that lies in no basin that is known."""
+        samples = self._search.samples
+        start = self._next_start()
+        if start is None:
+            return Ending(False, "no distinct good point is left")
+        before = samples.best_objective
+        if self._search.noisy:
+            first = len(samples)
+            self._used.add(start)
+            yield from descend_noisily(self._search, start)
+            self._used.update(range(first, len(samples)))
+            self._fruitless += _FRUITLESS_DESCENTS // 2
+        else:
+            descent = Descent(self._search, start, radius or T("r0", 0.15))
+            self._descents.append(descent)
+            yield from descent.run(_COARSE, self._is_futile)
+            gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
+            self._fruitless = 0 if gained else self._fruitless + 1
+        return Ending(True, "the descent converged")
+
+    def polish(self) -> Steps:
+        """Take the best point to full precision."""
+        best = self._search.samples.best
+        if best is None or best in self._polished or self._search.noisy:
+            return
+        descent = next((d for d in self._descents if best in d.visited), None)
+        if descent is None:
+            descent = Descent(self._search, best, T("r0", 0.15))
+            self._descents.append(descent)
+        descent.radius = max(descent.radius, 3 * _COARSE)
+        yield from descent.run(_FINE)
+        self._polished.update(descent.visited)
+
+    def _is_time_to_polish(self) -> bool:
+        return self._search.remaining() <= T("polish", 3) * (self._search.space.n + 1)
+
+    def _is_futile(self, descent: Descent) -> bool:
+        """Whether a descent is settling above the best point, or entering a basin that is known."""
+        samples, space = self._search.samples, self._search.space
+        if samples.best is None or samples.best in descent.visited:
+            return False
+        value = samples.values(np.array([descent.centre]))[0]
+        for other in self._descents[:-1]:
+            apart = np.abs((other.point - descent.point) / space.width).max()
+            if apart < T("merge", 0.05) and samples.values(np.array([other.centre]))[0] <= value:
+                return True
+        gap = value - samples.best_objective
+        is_settling = descent.last_length < T("settle", 0.03) and samples.feasible[descent.centre]
+        return is_settling and max(descent.expected_gain, descent.last_gain) < T("gap", 0.02) * gap
+
+    def _next_start(self) -> int | None:
+        """The best unused sample that has no better one close by."""
+        samples, space = self._search.samples, self._search.space
+        used = self._used.union(*(descent.visited for descent in self._descents))
+        if self._search.noisy:
+            order = np.array([group[0] for group in ranked_groups(samples, _CANDIDATES)], dtype=int)
+        else:
+            values = samples.values()
+            order = np.argsort(values, kind="stable")[
+                : min(len(samples) - samples.n_failed, _CANDIDATES + len(used))
+            ]
+        unit = space.to_unit(samples.points[order])
+        spacing = T("sep", 0.1) * math.sqrt(space.n)
+        for rank, index in enumerate(order.tolist()):
+            if (
+                index not in used
+                and cdist(unit[rank, None], unit[:rank]).min(initial=np.inf) > spacing
+            ):
+                return index
+        return None

@@ -1,0 +1,1 @@
+"""The Pyomo solvers: options, the one loop, results and progress."""

@@ -1,0 +1,133 @@
+"""Pyomo's two kinds of results object, and loading a solution into the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common import results as new
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoSolutionError
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_blackbox.plugin.results import BlackBoxResults
+from pyomo_blackbox.plugin.stopping import StopReason
+
+_Old, _New = TerminationCondition, new.TerminationCondition
+_CONDITIONS = {
+    StopReason.MAX_EVALS: (_Old.maxEvaluations, _New.iterationLimit),
+    StopReason.TIME_LIMIT: (_Old.maxTimeLimit, _New.maxTimeLimit),
+    StopReason.TARGET: (_Old.minFunctionValue, _New.objectiveLimit),
+    StopReason.STALL: (_Old.feasible, _New.iterationLimit),
+    StopReason.CALLBACK: (_Old.userInterrupt, _New.interrupted),
+    StopReason.INTERRUPTED: (_Old.userInterrupt, _New.interrupted),
+    StopReason.CONVERGED: (_Old.optimal, _New.convergenceCriteriaSatisfied),
+    StopReason.EXHAUSTED: (_Old.optimal, _New.convergenceCriteriaSatisfied),
+    StopReason.FINISHED: (_Old.feasible, _New.iterationLimit),
+    StopReason.ALL_FAILED: (_Old.error, _New.error),
+    StopReason.INFEASIBLE: (_Old.infeasible, _New.provenInfeasible),
+    StopReason.UNBOUNDED: (_Old.unbounded, _New.unbounded),
+}
+# A search that ends in one of these ways without a feasible point is no success.
+_SEARCH_ENDS = (
+    StopReason.MAX_EVALS,
+    StopReason.TARGET,
+    StopReason.STALL,
+    StopReason.CONVERGED,
+    StopReason.EXHAUSTED,
+    StopReason.FINISHED,
+)
+
+
+def _conditions(found: BlackBoxResults) -> tuple[Any, Any]:
+    if found.best is None and found.stop_reason in _SEARCH_ENDS:
+        return _Old.infeasible, _New.locallyInfeasible
+    return _CONDITIONS[found.stop_reason]
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, values: Any, message: str) -> None:
+        self._values, self._message = values, message
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._values is not None)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if self._values is None:
+            raise NoSolutionError(self._message)
+        chosen = self._values if vars_to_load is None else vars_to_load
+        return ComponentMap((var, self._values.get(var, var.value)) for var in chosen)
+
+    def load_import_suffixes(self) -> None:
+        """A black box gives no duals."""
+
+
+def new_style_results(found: BlackBoxResults, values: Any, load: bool) -> Any:
+    results = new.Results()
+    results.declare("blackbox", ConfigValue(visibility=10))
+    results.blackbox = found
+    results.solver_name = found.solver
+    results.termination_condition = _conditions(found)[1]
+    results.timing_info.wall_time = found.seconds
+    results.solution_loader = _Loader(values, found.message)
+    if found.best is not None:
+        converged = results.termination_condition is _New.convergenceCriteriaSatisfied
+        results.solution_status = new.SolutionStatus["optimal" if converged else "feasible"]
+        results.incumbent_objective = found.best.objective
+        if load:
+            results.solution_loader.load_vars()
+    return results
+
+
+def legacy_results(
+    found: BlackBoxResults, values: Any, load: bool, model: Any, objective: Any
+) -> Any:
+    results = SolverResults()
+    # An ordinary attribute would become a section of the results file.
+    results.__dict__["blackbox"] = found
+    results._smap_id = None
+    condition = _conditions(found)[0]
+    results.solver.name = found.solver
+    results.solver.status = SolverStatus.ok
+    results.solver.termination_condition = condition
+    results.solver.termination_message = results.solver.message = found.message
+    results.solver.wallclock_time = found.seconds
+    results.problem.name = model.name
+    results.problem.sense = pyo.maximize if found.maximize else pyo.minimize
+    results.problem.number_of_objectives = 1
+    if found.best is None:
+        failed = condition is _Old.error
+        results.solver.status = SolverStatus.error if failed else SolverStatus.warning
+    else:
+        setattr(
+            results.problem,
+            "lower_bound" if found.maximize else "upper_bound",
+            found.best.objective,
+        )
+        _insert_solution(results, values, objective, found.best.objective)
+        if load and hasattr(model, "solutions"):
+            model.solutions.load_from(results)
+            results.solution.clear()
+        elif load:
+            _Loader(values, found.message).load_vars()
+    if found.stop_reason is StopReason.INTERRUPTED:
+        results.solver.status = SolverStatus.aborted
+    return results
+
+
+def _insert_solution(results: Any, values: Any, objective: Any, value: float | None) -> None:
+    solution, symbols = Solution(), SymbolMap()
+    optimal = results.solver.termination_condition is _Old.optimal
+    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+    solution.gap = None
+    for number, (var, var_value) in enumerate(values.items()):
+        symbols.addSymbol(var, f"x{number}")
+        solution.variable[f"x{number}"] = {"Value": var_value}
+    symbols.addSymbol(objective, "objective")
+    solution.objective["objective"] = {"Value": value}
+    results.solution.insert(solution)
+    results._smap = symbols

@@ -1,0 +1,93 @@
+"""Copying Pyomo expressions onto other variables, without recursion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import Expr_ifExpression, ExternalFunctionExpression
+from pyomo.repn import generate_standard_repn
+
+
+class Rewriter:
+    """Replaces the leaves of expressions, drops names and folds constants.
+
+    A subtree that several expressions share is rewritten once and stays shared.
+    """
+
+    def __init__(self, replace: Callable[[Any], Any]) -> None:
+        self._replace = replace
+        # The original is kept beside its copy so that its id cannot be reused.
+        self._done: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, root: Any) -> Any:
+        done, stack = self._done, [root]
+        while stack:
+            node = stack[-1]
+            if type(node) in native_types or id(node) in done:
+                stack.pop()
+            elif not node.is_expression_type():
+                done[id(node)] = (node, self._replace(node))
+            else:
+                args = node.args
+                waiting = [a for a in args if type(a) not in native_types and id(a) not in done]
+                if waiting:
+                    stack += reversed(waiting)
+                else:
+                    done[id(node)] = (node, _rebuild(node, [self._copy(a) for a in args]))
+        return self._copy(root)
+
+    def _copy(self, node: Any) -> Any:
+        return node if type(node) in native_types else self._done[id(node)][1]
+
+
+def substitution(pairs: Iterable[tuple[Any, Any]]) -> Rewriter:
+    """A rewriter that exchanges these variables for expressions and keeps every other leaf."""
+    replacements = {id(var): expression for var, expression in pairs}
+    return Rewriter(lambda leaf: replacements.get(id(leaf), leaf))
+
+
+def _rebuild(node: Any, args: list[Any]) -> Any:
+    if node.is_named_expression_type():
+        return args[0]
+    if isinstance(node, Expr_ifExpression) and type(args[0]) in native_types:
+        return args[1] if args[0] else args[2]
+    if all(type(arg) in native_types for arg in args):
+        try:
+            value = node._apply_operation(args)
+        except (ArithmeticError, ValueError):
+            return math.nan  # Harmless in a branch that is not taken.
+        return math.nan if isinstance(value, complex) else value
+    if all(new is old for new, old in zip(args, node.args)):
+        return node
+    if not node.is_potentially_variable() and isinstance(node, ExternalFunctionExpression):
+        return node.create_node_with_local_data(tuple(args), node.__class__)
+    return node.create_node_with_local_data(tuple(args))
+
+
+def variables_in(root: Any) -> list[Any]:
+    """The variables of an expression, each once, in the order they are met."""
+    found, seen, stack = [], set(), [root]
+    while stack:
+        node = stack.pop()
+        if type(node) in native_types or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if node.is_expression_type():
+            stack += reversed(node.args)
+        elif node.is_variable_type():
+            found.append(node)
+    return found
+
+
+def linear_terms(expression: Any) -> tuple[float, dict[int, float]] | None:
+    """The constant and the coefficients by variable index, or None if it is not linear."""
+    try:
+        repn = generate_standard_repn(expression, quadratic=False)
+    except RecursionError:
+        return None
+    if not repn.is_linear():
+        return None
+    return repn.constant, {v.index(): c for v, c in zip(repn.linear_vars, repn.linear_coefs)}

@@ -1,0 +1,75 @@
+"""Keeping a local surrogate of each black box up to date."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.problem.algebra import Algebra
+from pyomo_blackbox.problem.flowsheet import Box, Flowsheet
+from pyomo_blackbox.surrogates.local import Axes, LocalModel, nearest
+
+# A positive input whose bounds are this far apart is also tried on a logarithmic axis.
+_WIDE_RATIO = 3
+
+
+class Fitter:
+    """Each black box is modelled in its own inputs. Successive fits warm-start each other."""
+
+    def __init__(self, algebra: Algebra, flowsheet: Flowsheet) -> None:
+        self._flowsheet = flowsheet
+        space, following = flowsheet.space, flowsheet.following
+        self._lower = np.r_[space.lower, algebra.lower[following], -np.inf]
+        self._upper = np.r_[space.upper, algebra.upper[following], np.inf]
+        self._previous: dict[tuple[int, int], LocalModel] = {}
+        self._winners: dict[int, LocalModel] = {}
+
+    def fit(self, point: np.ndarray) -> list[LocalModel] | None:
+        """Models around a point, or None while some black box has never succeeded."""
+        state = self._flowsheet.blank_state(point.tolist())
+        models = []
+        for number, box in enumerate(self._flowsheet.boxes):
+            inputs = box.inputs(state)
+            succeeded = ~np.isnan(box.calls.outputs[:, 0])
+            if not succeeded.any() or not np.isfinite(inputs).all():
+                return None
+            centre = np.array(inputs)[box.varying]
+            data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
+            model = self._fit_box(number, box, centre, *data)
+            row = box.calls.find(inputs)
+            true = None if row is None else box.calls.outputs_of(row)
+            state[box.outputs] = true or model.predict(centre[None])[0].tolist()
+            models.append(model)
+        return models
+
+    def _fit_box(
+        self, number: int, box: Box, centre: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+    ) -> LocalModel:
+        slots = [-1 if box.slots[i] is None else box.slots[i] for i in box.varying]
+        lower, upper = self._lower[slots], self._upper[slots]
+        bounded = np.isfinite(upper - lower) & (upper > lower)
+        seen = np.ptp(inputs, axis=0)
+        width = np.where(
+            bounded, upper - lower, np.where(seen > 0, seen, np.abs(centre) + (centre == 0))
+        )
+        wide = bounded & (lower > 0) & (upper > _WIDE_RATIO * lower) & (inputs > 0).all(axis=0)
+        choices = [Axes(centre, width, np.zeros(len(centre), dtype=bool))]
+        if wide.any():
+            choices.append(
+                Axes(centre, np.where(wide, np.log(upper / np.where(wide, lower, 1)), width), wide)
+            )
+        # Likelihoods compare only on the same calls, so the last winner picks them.
+        noisy = box.simulator.noisy
+        near = nearest(inputs, choices[0], self._winners.get(number), noisy)
+        fitted = []
+        for key, axes in enumerate(choices):
+            model = LocalModel(
+                inputs[near], outputs[near], axes, noisy, self._previous.get((number, key))
+            )
+            self._previous[number, key] = model
+            fitted.append(model)
+        self._winners[number] = min(fitted, key=lambda model: model.posterior.cost)
+        return self._winners[number]
+
+    def forget(self) -> None:
+        """What suited one basin misleads in the next."""
+        self._previous, self._winners = {}, {}

@@ -1,0 +1,98 @@
+"""Finding the objective and the black boxes of a user's model, and refusing what cannot be solved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_blackbox.component import ExternalBlackBoxData
+from pyomo_blackbox.errors import ModelError
+
+_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+_GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' to the model first."
+_REMEDIES = {
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "Arc": "Apply TransformationFactory('network.expand_arcs') to the model first.",
+    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
+    "Complementarity": "Apply TransformationFactory('mpec.simple_nonlinear') first.",
+    "SOSConstraint": "Write it with binaries; for a Piecewise, choose pw_repn='INC'.",
+    "DerivativeVar": "Discretize first, with TransformationFactory('dae.collocation') for one.",
+    "Integral": "Discretize first, with TransformationFactory('dae.collocation') for one.",
+}
+
+
+def check_components(model: Any) -> None:
+    """Raise on any active component whose meaning would otherwise be dropped."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"solve() needs a Pyomo model, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(...).")
+    _refuse_boxes_in_disjuncts(model)
+    for component in model.component_objects(active=True):
+        kind = component.ctype.__name__
+        if component.ctype in _UNDERSTOOD:
+            continue
+        if isinstance(component, ActiveComponent):
+            members = component.values() if component.is_indexed() else [component]
+            if not any(member.active for member in members):
+                continue
+        elif kind not in _REMEDIES:
+            continue
+        remedy = _REMEDIES.get(kind, "Transform it into constraints, or deactivate it.")
+        raise ModelError(f"The {kind} '{component.name}' cannot be solved as it is. {remedy}")
+
+
+def _refuse_boxes_in_disjuncts(model: Any) -> None:
+    for disjunct in _disjuncts(model):
+        if not disjunct.active and disjunct.transformation_block is None:
+            continue
+        for block in disjunct.block_data_objects():
+            if isinstance(block, ExternalBlackBoxData):
+                raise ModelError(
+                    f"Black box '{block.name}' is inside the Disjunct '{disjunct.name}'. Declare "
+                    "it outside, and put only constraints on its inputs and outputs in the "
+                    "Disjunct."
+                )
+
+
+def _disjuncts(block: Any) -> Iterator[Any]:
+    """Every Disjunct, also the nested and the transformed, which default traversal misses."""
+    for kind in block.collect_ctypes():
+        if kind.__name__ == "Disjunct":
+            yield from block.component_data_objects(kind, descend_into=(pyo.Block, kind))
+
+
+def find_objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if not objectives:
+        raise ModelError(f"Model '{model.name}' has no active Objective. Add or activate one.")
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives)
+        raise ModelError(
+            f"Model '{model.name}' has several active objectives: {names}. Deactivate all but one."
+        )
+    return objectives[0]
+
+
+def find_black_boxes(model: Any) -> list[ExternalBlackBoxData]:
+    blocks = model.block_data_objects(active=True)
+    boxes = [block for block in blocks if isinstance(block, ExternalBlackBoxData)]
+    if not boxes:
+        raise ModelError(
+            f"Model '{model.name}' has no active black box. Declare an ExternalBlackBox, or give "
+            "a model of plain algebra to a solver such as 'highs' or 'ipopt'."
+        )
+    for box in boxes:
+        links = box.link.values()
+        if not all(c.active and c.expr is e for c, e in zip(links, box._declared_links)):
+            raise ModelError(
+                f"The constraint '{box.link.name}' was deactivated or rewritten, so the black box "
+                "no longer says what its outputs are. Deactivate the whole black box, or declare "
+                "it after the transformation."
+            )
+    return boxes

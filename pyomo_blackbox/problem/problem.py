@@ -1,0 +1,69 @@
+"""A user's model as a search space, black boxes and algebra."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_blackbox.problem.algebra import Algebra
+from pyomo_blackbox.problem.completion import Completion, n_unmatched
+from pyomo_blackbox.problem.feasibility import find_contradiction
+from pyomo_blackbox.problem.flowsheet import Flowsheet
+from pyomo_blackbox.problem.input_constraints import InputConstraints
+from pyomo_blackbox.problem.inspection import check_components, find_black_boxes, find_objective
+from pyomo_blackbox.problem.surrogate_model import SurrogateModel
+from pyomo_blackbox.problem.user_solver import available_solver
+
+
+class Problem:
+    """Everything that one run knows of its model. Building it calls no simulator."""
+
+    def __init__(
+        self, model: Any, tolerance: float, rng: np.random.Generator, algebra_solver: Any = None
+    ) -> None:
+        check_components(model)
+        self.objective = find_objective(model)
+        self.algebra = Algebra(model, self.objective, find_black_boxes(model))
+        self.flowsheet = Flowsheet(self.algebra)
+        self.space = self.flowsheet.space
+        self.boxes = self.flowsheet.boxes
+        self.tolerance = tolerance
+        self.noisy = any(box.simulator.noisy for box in self.boxes)
+        self._rng = rng
+        solver = None if algebra_solver is None else available_solver(algebra_solver)
+        self.completion = Completion(self.algebra, self.flowsheet.known, tolerance, rng, solver)
+        self.input_constraints = InputConstraints(self.algebra, self.flowsheet, tolerance, rng)
+
+    def contradiction(self) -> dict[str, float] | None:
+        """The worst constraints, if they cannot hold whatever the outputs are."""
+        proven = self.flowsheet.contradictory
+        return find_contradiction(self.algebra, self.tolerance, self._rng, proven)
+
+    def starting_point(self) -> np.ndarray | None:
+        """The user's own design, if it is a point of the space."""
+        space, searched = self.space, self.flowsheet.searched
+        point = self.algebra.initial[searched]
+        torn = np.array([isinstance(self.algebra.sources[i], str) for i in searched], dtype=bool)
+        point = np.where(torn & np.isnan(point), (space.lower + space.upper) / 2, point)
+        # A solver leaves values a hair outside their bounds, or off a whole number.
+        slack = np.where(space.integer, self.tolerance, 1e-8 * space.width)
+        return space.snap(point) if (np.abs(space.snap(point) - point) <= slack).all() else None
+
+    @cached_property
+    def has_recycle(self) -> bool:
+        """Whether equalities on outputs leave only a surface of the space feasible."""
+        algebra, flowsheet = self.algebra, self.flowsheet
+        free = self.completion.rest + flowsheet.following
+        without_outputs = [r for r in algebra.rows if algebra.outputs.isdisjoint(r.variables)]
+        return n_unmatched(algebra.rows, free) > n_unmatched(without_outputs, free)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the algebra tells nothing: the objective is all that there is to model."""
+        return len(self.algebra.outputs) == 1 and not self.algebra.rows and not self.completion.rest
+
+    @cached_property
+    def surrogate_model(self) -> SurrogateModel:
+        return SurrogateModel(self.algebra, self.flowsheet, self.completion)

@@ -1,0 +1,49 @@
+"""Moving proposed points onto the algebra before they cost a call."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.problem.fitting import Fitter
+from pyomo_blackbox.problem.problem import Problem
+
+
+def project(
+    problem: Problem,
+    points: np.ndarray,
+    within: tuple[np.ndarray, np.ndarray] | None,
+    close_recycles: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points to simulate, and for which of the proposals there is one.
+
+    Constraints on inputs hold exactly. Equalities on outputs are met as the surrogates see them.
+    """
+    space = problem.space
+    lower, upper = space.lower, space.upper
+    found = np.isfinite(points).all(axis=1)
+    points = space.snap(np.where(found[:, None], points, lower))
+    if within is not None:
+        lower = np.where(space.integer, np.ceil(within[0] - 1e-9), within[0]).clip(lower, upper)
+        upper = np.where(space.integer, np.floor(within[1] + 1e-9), within[1]).clip(lower, upper)
+        points = np.clip(points, lower, upper)
+    if close_recycles and space.n and problem.has_recycle:
+        points = np.array([_close_recycles(problem, point, lower, upper) for point in points])
+    if problem.input_constraints.present:
+        points, feasible = problem.input_constraints.project(points, lower, upper)
+        found &= feasible
+    return points, found
+
+
+def _close_recycles(
+    problem: Problem, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    space = problem.space
+    if any(len(box.calls) <= len(box.varying) for box in problem.boxes):
+        return point
+    models = Fitter(problem.algebra, problem.flowsheet).fit(point)
+    if models is None:
+        return point
+    region = np.where(space.integer, point, lower), np.where(space.integer, point, upper)
+    rest = problem.completion.start
+    nearest = problem.surrogate_model.solve(models, point, region, rest, relax_integers=True)
+    return point if nearest is None else space.snap(nearest.point)

@@ -1,0 +1,208 @@
+"""The whole model, with a surrogate in place of each black box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_blackbox.problem.algebra import Algebra, add_rows
+from pyomo_blackbox.problem.completion import Completion
+from pyomo_blackbox.problem.expressions import substitution
+from pyomo_blackbox.problem.flowsheet import Flowsheet
+from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.subsolvers import Program, VectorNode
+from pyomo_blackbox.surrogates.local import LocalModel
+
+# The price of a slack, in objective spreads for one output spread: far above any multiplier.
+_SLACK_PRICE = 1e3
+_MAX_NODES = 40
+
+
+class Candidate(NamedTuple):
+    """A solution on the surrogates. It is ``consistent`` if it needed no slack."""
+
+    point: np.ndarray
+    objective: float
+    rest: np.ndarray
+    consistent: bool
+
+
+class Cut(NamedTuple):
+    """The half-space ``normal @ point <= offset``."""
+
+    normal: np.ndarray
+    offset: float
+
+
+def surrogate_block(
+    algebra: Algebra, flowsheet: Flowsheet, models: Sequence[LocalModel], with_cut: bool
+) -> Any:
+    """Build the block; with x = origin + scale u and y = s(x) + spread (excess - deficit)::
+
+        minimize    weight (f(x, y, z) - offset) + pull |u - anchor|^2 + price sum(excess + deficit)
+        subject to  the user's rows in x, y and the other variables z
+
+    The user's algebra stays strict, and only the surrogates may be contradicted.
+    """
+    space, axes = flowsheet.space, range(flowsheet.space.n)
+    block = pyo.ConcreteModel("model on surrogates")
+    block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.integer[i] else pyo.Reals)
+    for name in ("origin", "scale", "anchor", "pull", "normal"):
+        block.add_component(name, pyo.Param(axes, mutable=True, initialize=0))
+    for name in ("weight", "offset", "limit"):
+        block.add_component(name, pyo.Param(mutable=True, initialize=0))
+    constrained = sorted(algebra.outputs.intersection(i for r in algebra.rows for i in r.variables))
+    block.spread = pyo.Param(constrained, mutable=True, initialize=1)
+    block.excess = pyo.Var(constrained, bounds=(0, None))
+    block.deficit = pyo.Var(constrained, bounds=(0, None))
+
+    x = [block.origin[i] + block.scale[i] * block.u[i] for i in axes]
+    pairs = list(zip(algebra.variables(flowsheet.searched), x))
+    in_u = substitution(pairs)
+    for number, (box, model) in enumerate(zip(flowsheet.boxes, models)):
+        node = VectorNode(model)
+        block.add_component(f"surrogate_{number}", node)
+        arguments = [in_u(box.port.inputs[position]) for position in box.varying]
+        for position, index in enumerate(box.port.outputs):
+            y = node.output(position, arguments)
+            if index in block.spread:
+                y = y + block.spread[index] * (block.excess[index] - block.deficit[index])
+            pairs.append((algebra.x[index], y))
+    rewrite = substitution(pairs)
+    add_rows(block, "rows", algebra.rows, rewrite)
+    if with_cut:
+        block.cut = pyo.Constraint(
+            expr=sum(block.normal[i] * block.u[i] for i in axes) <= block.limit
+        )
+    block.merit = pyo.Objective(
+        expr=block.weight * (rewrite(algebra.objective) - block.offset)
+        + sum(block.pull[i] * (block.u[i] - block.anchor[i]) ** 2 for i in axes)
+        + _SLACK_PRICE * sum(block.excess[i] + block.deficit[i] for i in constrained)
+    )
+    return block
+
+
+class SurrogateModel:
+    """Solves that block for refinement and for projection. It is compiled once."""
+
+    def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
+        self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
+        self._compiled: dict[bool, _Compiled] = {}
+
+    def predict_states(self, models: Sequence[LocalModel], points: np.ndarray) -> np.ndarray:
+        """The states that the surrogates give, one a row."""
+        blank = self._flowsheet.blank_state(())
+        states = np.hstack([points, np.tile(blank, (len(points), 1))])
+        for box, model in zip(self._flowsheet.boxes, models):
+            states[:, box.outputs] = model.predict(box.batch_inputs(states)[:, box.varying])
+        return states
+
+    def solve(
+        self,
+        models: Sequence[LocalModel],
+        start: np.ndarray,
+        region: tuple[np.ndarray, np.ndarray],
+        rest: np.ndarray,
+        objective: tuple[float, float] | None = None,
+        cut: Cut | None = None,
+        relax_integers: bool = False,
+    ) -> Candidate | None:
+        """Minimize within ``region``; ``objective`` is its value and its spread thereabouts.
+
+        Without one, find the point nearest to ``start``. None means that IPOPT failed.
+        """
+        with_cut = cut is not None
+        if with_cut not in self._compiled:
+            block = surrogate_block(self._algebra, self._flowsheet, models, with_cut)
+            self._compiled[with_cut] = _Compiled(block, self._algebra)
+        compiled, space = self._compiled[with_cut], self._flowsheet.space
+        block = compiled.block
+        self._load_models(block, models)
+        origin, scale = _load_geometry(block, space, start, region, cut, projecting=not objective)
+        offset, spread = objective or (0.0, np.inf)
+        block.offset, block.weight = offset, 1 / spread
+
+        values = np.zeros(len(self._algebra.x))
+        values[self._completion.rest] = rest
+        if self._flowsheet.following:
+            values[self._flowsheet.known] = self.predict_states(models, start[None])[0]
+        solution = compiled.program.solve(
+            start=compiled.start(values, (start - origin) / scale),
+            max_iterations=200,
+            max_nodes=_MAX_NODES,
+            relax_integers=relax_integers,
+        )
+        if not solution.ok:
+            return None
+        u = solution.x[compiled.u]
+        values[compiled.indices] = solution.x[compiled.positions]
+        slack = solution.x[compiled.slacks].sum()
+        distance = sum(block.pull[i].value * (u[i] - block.anchor[i].value) ** 2 for i in block.u)
+        gain = solution.objective - distance - _SLACK_PRICE * slack
+        return Candidate(
+            _onto_bounds(origin + scale * u, region),
+            offset + spread * gain if objective else np.nan,
+            values[self._completion.rest],
+            consistent=slack < 1e-7,
+        )
+
+    def _load_models(self, block: Any, models: Sequence[LocalModel]) -> None:
+        for number, (box, model) in enumerate(zip(self._flowsheet.boxes, models)):
+            block.component(f"surrogate_{number}").function = model
+            for index, spread in zip(box.port.outputs, model.spread.tolist()):
+                if index in block.spread:
+                    block.spread[index] = spread
+
+
+def _load_geometry(
+    block: Any,
+    space: Space,
+    start: np.ndarray,
+    region: tuple[np.ndarray, np.ndarray],
+    cut: Cut | None,
+    projecting: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale each continuous variable by the region, so that IPOPT sees a problem of size one."""
+    lower, upper = region
+    extent = np.where(upper > lower, upper - lower, space.width)
+    origin, scale = np.where(space.integer, 0, start), np.where(space.integer, 1, extent)
+    # When optimizing, a faint pull keeps a variable that does not matter where it is.
+    pull = (1 if projecting else 1e-7) * (scale / extent) ** 2
+    low, high, anchor = (np.array([lower, upper, start]) - origin) / scale
+    for i, row in enumerate(np.array([origin, scale, anchor, pull, low, high]).T.tolist()):
+        block.origin[i], block.scale[i], block.anchor[i], block.pull[i], *bounds = row
+        block.u[i].bounds = bounds
+    if cut is not None:
+        size = np.abs(cut.normal * extent).max()
+        block.normal.store_values(dict(enumerate((cut.normal * scale / size).tolist())))
+        block.limit = float((cut.offset - cut.normal @ origin) / size)
+    return origin, scale
+
+
+def _onto_bounds(point: np.ndarray, region: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """An interior-point method stops just short of a bound; the user means the bound itself."""
+    lower, upper = region
+    near = 1e-8 * (upper - lower)
+    return np.where(point < lower + near, lower, np.where(point > upper - near, upper, point))
+
+
+class _Compiled:
+    """A program, and where each kind of variable lies in it."""
+
+    def __init__(self, block: Any, algebra: Algebra) -> None:
+        self.block, self.program = block, Program(block)
+        variables = self.program.variables
+        self.u = [self.program.index(var) for var in block.u.values()]
+        slacks = [*block.excess.values(), *block.deficit.values()]
+        self.slacks = [self.program.index(var) for var in slacks]
+        self.positions = [p for p, v in enumerate(variables) if v.parent_block() is algebra.model]
+        self.indices = [variables[position].index() for position in self.positions]
+
+    def start(self, values: np.ndarray, u: np.ndarray) -> np.ndarray:
+        start = np.zeros(len(self.program.variables))
+        start[self.positions] = values[self.indices]
+        start[self.u] = u
+        return start

@@ -1,0 +1,57 @@
+"""Every call of one black box: the cache, and the data that its surrogates are fitted to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_blackbox.simulation.calls import OK, Result
+from pyomo_blackbox.simulation.columns import Columns
+
+
+class CallLog:
+    """One row a call. A failed call has NaN outputs. A noisy black box is never looked up."""
+
+    def __init__(self, n_inputs: int, n_outputs: int, noisy: bool = False) -> None:
+        self._n_inputs = n_inputs
+        self._missing = [math.nan] * n_outputs
+        self._noisy = noisy
+        self._rows = Columns(n_inputs + n_outputs)
+        # Hashes, not tuples, keep a million calls small; a collision moves to the next slot.
+        self._row_at_slot: dict[int, int] = {}
+        self.failures: dict[int, Result] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self._rows.array[:, : self._n_inputs]
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return self._rows.array[:, self._n_inputs :]
+
+    def outputs_of(self, row: int) -> list[float] | None:
+        return None if row in self.failures else self.outputs[row].tolist()
+
+    def find(self, inputs: Sequence[float]) -> int | None:
+        """The row of an earlier call with exactly these inputs."""
+        slot = hash(tuple(inputs))
+        while (row := self._row_at_slot.get(slot)) is not None:
+            if self.inputs[row].tolist() == list(inputs):
+                return row
+            slot += 1
+        return None
+
+    def add(self, inputs: Sequence[float], result: Result) -> int:
+        row = self._rows.append([*inputs, *(result.outputs or self._missing)])
+        if result.status != OK:
+            self.failures[row] = result
+        if not self._noisy:
+            slot = hash(tuple(inputs))
+            while self._row_at_slot.setdefault(slot, row) != row:
+                slot += 1
+        return row

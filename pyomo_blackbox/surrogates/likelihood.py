@@ -1,0 +1,163 @@
+"""Choosing a Gaussian process's metric, noise and warps by marginal likelihood.
+
+Rasmussen and Williams, "Gaussian Processes for Machine Learning", equations (5.8) and (5.9),
+with each output's mean and variance eliminated. All outputs share one factorization.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.surrogates.warps import IDENTITY, Warps, candidate_warps
+from pyomo_blackbox.tune import T
+
+LEAST_NUGGET = T("nug", 1e-11)
+_WARP_PENALTY = T("wp", 1.5)  # In nats: a warp must earn its place.
+_AXES_PRIOR = T("ap", 0.5)  # Pulls the logarithms of the length scales together.
+_ROTATION_PRIOR = T("rp", 1.0)  # Pulls the metric toward the axes.
+_SIZE_PRIOR = T("sp", 0.2)  # Pulls the length scales toward a few times the extent of the data.
+_MOST_ROTATED = 16
+_MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
+ALPHA = T("alpha", 2.0)
+
+
+def kernel(q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rational quadratic kernel less one, and its derivatives by the squared distance."""
+    base = 1 / (1 + q / ALPHA)
+    less_one = np.expm1(-ALPHA * np.log1p(q / ALPHA))
+    first = -(1 + less_one) * base
+    return less_one, first, -(1 + 1 / ALPHA) * first * base
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """z(x) = mean + k(metric x, metric X) @ weights, for the warped outputs z."""
+
+    metric: np.ndarray
+    nugget: float
+    cost: float
+    factor: np.ndarray
+    warps: Warps
+    warped: np.ndarray
+    mean: np.ndarray
+    weights: np.ndarray
+    variance: np.ndarray
+
+
+class Likelihood:
+    """The negative log posterior of the hyperparameters, for points ``x`` around the origin."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, noisy: bool) -> None:
+        self._x, self._noisy = x, noisy
+        self._warps, self._columns = candidate_warps(y)
+        self._warped, log_slopes = self._warps.forward(y[:, self._columns])
+        count = len(x)
+        self._handicap = _WARP_PENALTY * (self._warps.power != IDENTITY)
+        self._handicap -= log_slopes.sum(axis=0) * (count - 1) / count
+        self._varies = np.ptp(y, axis=0) > 0
+        varying = max(self._varies.sum(), 1)
+        self._evidence = min(varying, _MOST_INDEPENDENT_OUTPUTS)
+        self._share = self._varies * (self._evidence / varying)
+        self._right = np.column_stack([np.ones(count), self._warped])
+        self._log_extent = 0.5 * math.log((x * x).sum(axis=1).mean() or 1.0)
+        self._best: Posterior | None = None
+
+    def maximize(self, metric: np.ndarray | None, nugget: float, iterations: int) -> Posterior:
+        """Improve on the given hyperparameters, or on ones that suit the extent of the data."""
+        n = self._x.shape[1]
+        if metric is None:
+            metric = np.eye(n) * math.exp(-self._log_extent) / 2
+        free = np.ones((n, n), bool) if n <= _MOST_ROTATED else np.eye(n, dtype=bool)
+        damping = 0.3  # L-BFGS-B's first step has length one.
+
+        def objective(p: np.ndarray) -> tuple[float, np.ndarray]:
+            change = np.eye(n)
+            change[free] += damping * p[2:]
+            size = math.exp(damping * p[0])
+            trial = size * change @ metric
+            cost, by_metric, by_nugget = self._evaluate(trial, math.exp(p[1] * 3))
+            by_change = size * by_metric @ metric.T
+            return cost, np.r_[
+                damping * (by_metric * trial).sum(), 3 * by_nugget, damping * by_change[free]
+            ]
+
+        start = np.zeros(2 + free.sum())
+        start[1] = math.log(nugget) / 3
+        bounds = [(-10, 10), (math.log(LEAST_NUGGET) / 3, 1), *[(-2.5, 6)] * free.sum()]
+        if len(self._x) > 1 and self._varies.any():
+            options = {
+                "maxiter": iterations,
+                "maxfun": iterations + 1,
+                "maxls": 3,
+                "ftol": 1e-5,
+                "gtol": 0.05,
+            }
+            minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        while self._best is None:
+            objective(start)
+            start[1] += 1
+        return self._best
+
+    def _evaluate(self, metric: np.ndarray, nugget: float) -> tuple[float, np.ndarray, float]:
+        x, count = self._x, len(self._x)
+        scaled = x @ metric.T
+        less_one, slope, _ = kernel(cdist(scaled, scaled, "sqeuclidean"))
+        gram = less_one + 1
+        gram.flat[:: count + 1] += nugget
+        factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
+        sign, log_det_metric = np.linalg.slogdet(metric)
+        if failed or sign == 0:
+            return 1e10, np.zeros_like(metric), 0.0
+        solved = lapack.dpotrs(factor, self._right, lower=True)[0]
+        ones, total = solved[:, 0], solved[:, 0].sum()
+        mean = solved[:, 1:].sum(axis=0) / total
+        weights = solved[:, 1:] - np.outer(ones, mean)
+        fit = np.maximum(((self._warped - mean) * weights).sum(axis=0), 1e-300)
+        costs = (count - 1) / 2 * np.log(fit) + self._handicap
+        order = np.lexsort((costs, self._columns))
+        chosen = order[np.searchsorted(self._columns[order], np.arange(len(self._share)))]
+        log_det = np.log(factor.diagonal()).sum() + math.log(abs(total)) / 2
+        prior, by_metric = self._prior(metric, log_det_metric)
+        cost = float(self._share @ costs[chosen] + self._evidence * log_det + prior)
+        weights, fit = weights[:, chosen], fit[chosen]
+        noise_prior = 0.0 if self._noisy else T("np", 0.2)
+        cost += noise_prior * math.log(nugget)
+        if self._best is None or cost < self._best.cost:
+            variance = fit / max(count - 1, 1)
+            warps, warped = self._warps[chosen], self._warped[:, chosen]
+            self._best = Posterior(
+                metric, nugget, cost, factor, warps, warped, mean[chosen], weights, variance
+            )
+
+        inverse = lapack.dpotri(factor, lower=True)[0]
+        inverse = inverse + inverse.T
+        inverse.flat[:: count + 1] /= 2
+        by_gram = self._evidence * (inverse - np.outer(ones, ones / total))
+        by_gram -= (weights * (self._share * (count - 1) / fit)) @ weights.T
+        by_distance = by_gram * slope
+        laplacian = by_distance.sum(axis=1)[:, None] * x - by_distance @ x
+        return (
+            cost,
+            by_metric + 2 * scaled.T @ laplacian,
+            nugget * by_gram.trace() / 2 + noise_prior,
+        )
+
+    def _prior(self, metric: np.ndarray, log_det: float) -> tuple[float, np.ndarray]:
+        squares = (metric * metric).sum(axis=0)
+        logs = np.log(squares) / 2
+        level = logs.sum() / max(len(logs), 1)
+        size = level + self._log_extent + 1
+        cost = _AXES_PRIOR * ((logs - level) ** 2).sum() + _SIZE_PRIOR * size**2
+        cost += _ROTATION_PRIOR * (logs.sum() - log_det)
+        by_logs = (
+            2 * _AXES_PRIOR * (logs - level)
+            + 2 * _SIZE_PRIOR * size / max(len(logs), 1)
+            + _ROTATION_PRIOR
+        )
+        return cost, metric * (by_logs / squares) - _ROTATION_PRIOR * np.linalg.inv(metric).T

@@ -1,0 +1,144 @@
+"""A Gaussian process through the calls of one black box that lie nearest to a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.surrogates.likelihood import LEAST_NUGGET, Likelihood, Posterior, kernel
+from pyomo_blackbox.surrogates.warps import IDENTITY
+from pyomo_blackbox.tune import T
+
+_COLD_ITERATIONS, _WARM_ITERATIONS = T("cold", 15), T("warm", 4)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Coordinates of size one around ``centre``; ``logarithmic`` inputs are positive."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    logarithmic: np.ndarray
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        if not self.logarithmic.any():
+            return (inputs - self.centre) / self.scale
+        ratio = np.where(self.logarithmic, inputs / np.where(self.logarithmic, self.centre, 1), 1)
+        return np.where(self.logarithmic, np.log(ratio), inputs - self.centre) / self.scale
+
+    def derivatives(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inverse = 1 / np.where(self.logarithmic, inputs, 1)
+        return inverse / self.scale, -(self.logarithmic * inverse**2) / self.scale
+
+
+class LocalModel:
+    """Predicts every output, and is a ``VectorFunction`` for IPOPT.
+
+    The calls come nearest first. ``previous`` is the last model in the same axes: its hyperparameters are the start for these.
+    """
+
+    def __init__(
+        self,
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        axes: Axes,
+        noisy: bool,
+        previous: LocalModel | None = None,
+    ) -> None:
+        self.axes = axes
+        x = axes(inputs)
+        metric = None if previous is None else previous.posterior.metric
+        likelihood = Likelihood(x, outputs, noisy)
+        if previous is None:
+            fit = likelihood.maximize(None, 1e-2 if noisy else LEAST_NUGGET * 10, _COLD_ITERATIONS)
+        else:
+            fit = likelihood.maximize(metric, previous.posterior.nugget, _WARM_ITERATIONS)
+        self.posterior: Posterior = fit
+        self._nodes = x @ fit.metric.T
+        self._top = fit.warps.top(fit.warped)
+        self._is_warped = bool((fit.warps.power != IDENTITY).any())
+        self._level = fit.mean + fit.weights.sum(axis=0)
+        if not noisy and np.abs(x[0]).max(initial=0) < 1e-12:
+            # The nugget must not blur the centre: constraints are judged from there.
+            self._level = fit.warped[0] - kernel((self._nodes**2).sum(axis=1))[0] @ fit.weights
+        closest = outputs[: 2 * x.shape[1] + 2]
+        self.spread = np.maximum(np.ptp(closest, axis=0), 1e-9 * np.abs(closest).max(axis=0))
+        self.spread[self.spread == 0] = 1.0
+        self._last: tuple[bytes, tuple[np.ndarray, ...]] = (b"-", ())
+
+    def predict(self, inputs: np.ndarray) -> np.ndarray:
+        return self._unwarp(self._level + self._covariances(inputs) @ self.posterior.weights)[0]
+
+    def ignorance(self, inputs: np.ndarray) -> np.ndarray:
+        """For each pair of points, the share of the prior covariance that the data leave."""
+        explained = solve_triangular(
+            self.posterior.factor, 1 + self._covariances(inputs).T, lower=True, check_finite=False
+        )
+        points = self.axes(inputs) @ self.posterior.metric.T
+        return 1 + kernel(cdist(points, points, "sqeuclidean"))[0] - explained.T @ explained
+
+    def signal_to_noise(self, inputs: np.ndarray) -> float:
+        """The range of the predictions in deviations of the noise: the median over the outputs."""
+        fit = self.posterior
+        signal = np.ptp(self._covariances(inputs) @ fit.weights, axis=0)
+        return float(np.median(signal / np.sqrt(fit.variance * fit.nugget)))
+
+    def _covariances(self, inputs: np.ndarray) -> np.ndarray:
+        points = self.axes(inputs) @ self.posterior.metric.T
+        return kernel(cdist(points, self._nodes, "sqeuclidean"))[0]
+
+    def _unwarp(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        warps = self.posterior.warps
+        if self._is_warped:
+            return warps.inverse(z, self._top)
+        return warps.shift + warps.unit * z, warps.unit, 0 * warps.unit
+
+    def _at(self, inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """What values and derivatives share. IPOPT asks for all three at one point."""
+        key = inputs.tobytes()
+        if key != self._last[0]:
+            fit = self.posterior
+            offsets = fit.metric @ self.axes(inputs) - self._nodes
+            less_one, slope, bend = kernel((offsets * offsets).sum(axis=1))
+            directions = 2 * offsets @ fit.metric
+            gradients = fit.weights.T @ (slope[:, None] * directions)
+            unwarped = self._unwarp(self._level + less_one @ fit.weights)
+            self._last = (
+                key,
+                (*unwarped, gradients, directions, slope, bend, *self.axes.derivatives(inputs)),
+            )
+        return self._last[1]
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self._at(x)[0]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        _, first, _, gradients, *_, stretch, _ = self._at(x)
+        return first[:, None] * gradients * stretch
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        _, first, second, gradients, directions, slope, bend, stretch, curl = self._at(x)
+        fit = self.posterior
+        combined = fit.weights @ (weights * first)
+        hessian = (directions.T * (combined * bend)) @ directions
+        hessian += 2 * (combined @ slope) * fit.metric.T @ fit.metric
+        hessian += (gradients.T * (weights * second)) @ gradients
+        return hessian * np.outer(stretch, stretch) + np.diag((weights * first) @ gradients * curl)
+
+
+def nearest(inputs: np.ndarray, axes: Axes, last: LocalModel | None, noisy: bool) -> np.ndarray:
+    """Enough points for a quadratic and as many again, nearest first by the last metric."""
+    n = inputs.shape[1]
+    count = max(
+        min(int(T("k", 1.0) * (n + 1) * (n + 2)) + T("k0", 6), T("kmax", 90)), 2 * n + 2
+    ) * (3 if noisy else 1)
+    if last is None:
+        scaled = axes(inputs)
+    else:
+        scaled = replace(last.axes, centre=axes.centre)(inputs) @ last.posterior.metric.T
+    return np.argsort((scaled * scaled).sum(axis=1), kind="stable")[
+        : min(count, max(150, 2 * n + 2))
+    ]
