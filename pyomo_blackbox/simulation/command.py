@@ -115,8 +115,6 @@ class Command:
             (folder / self._output).unlink(missing_ok=True)
 
     def _run(self, words: list[str], folder: Path) -> int:
-        family = ProcessFamily()
-        environment = {**os.environ, "PWD": str(folder), **family.environment}
         with contextlib.ExitStack() as stack:
             stdin = folder / self._stdin if self._stdin else os.devnull
             streams: dict[str, Any] = {
@@ -125,6 +123,9 @@ class Command:
                 "stderr": stack.enter_context(open(folder / _STDERR, "wb")),
             }
             with interrupt_deferred():
+                family = ProcessFamily()
+                stack.callback(family.end)
+                environment = {**os.environ, "PWD": str(folder), **family.environment}
                 try:
                     process = subprocess.Popen(
                         words, cwd=folder, env=environment, **streams, **OWN_GROUP
@@ -132,7 +133,7 @@ class Command:
                 except (FileNotFoundError, PermissionError) as error:
                     raise WiringError(f"Cannot run {words[0]!r}: {error.strerror}.") from error
                 stack.callback(process.wait)
-                stack.callback(family.end)
+                stack.callback(family.end)  # Before that wait, which it cuts short.
                 family.adopt(process.pid)
             return process.wait()
 

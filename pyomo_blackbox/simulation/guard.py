@@ -11,6 +11,7 @@ import time
 
 _PATIENCE = 5.0
 _CLOCK_SLACK = 2.0
+_NOBODY = -1
 
 
 def end_family(leader: int, marker: str, born: float) -> None:
@@ -43,8 +44,8 @@ def _members(leader: int, marker: str, born: float) -> list:
 
     found, start = {}, psutil.boot_time() + born
     try:
-        if birth(leader) > born + _CLOCK_SLACK:
-            leader = -1  # Its number has passed to another process.
+        if leader != _NOBODY and birth(leader) > born + _CLOCK_SLACK:
+            leader = _NOBODY  # Its number has passed to another process.
     except psutil.Error:
         pass
     for pid in psutil.pids():
@@ -61,7 +62,12 @@ def _members(leader: int, marker: str, born: float) -> list:
     return list(found.values())
 
 
+def _stand_guard(marker: str, psutil_directory: str) -> None:
+    adopted = sys.stdin.buffer.read().split()  # Returns when the parent's end of the pipe closes.
+    sys.path.append(psutil_directory)
+    leader, born = adopted or (_NOBODY, birth(os.getpid()))
+    end_family(int(leader), marker, float(born))
+
+
 if __name__ == "__main__":
-    sys.stdin.buffer.read()  # Returns when the parent's end of the pipe closes.
-    sys.path.append(sys.argv[4])
-    end_family(int(sys.argv[1]), sys.argv[2], float(sys.argv[3]))
+    _stand_guard(*sys.argv[1:])

@@ -8,43 +8,57 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import IO, Any
 
 from pyomo_blackbox.simulation import guard
 
 #: Where calls that run in threads list their families, so that the solve can end them.
 FAMILIES: ContextVar[set[ProcessFamily] | None] = ContextVar("families", default=None)
 
+#: Popen arguments that keep the terminal's Ctrl-C from reaching a child, which would fail its call.
+OWN_GROUP: dict[str, Any] = {"start_new_session": True}
+if sys.platform == "win32":
+    OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+
+_lifelines: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+
 
 class ProcessFamily:
-    """One process and all that it starts. Give it ``environment``, then ``adopt`` it."""
+    """One process and all that it starts. Give it ``environment``, ``adopt`` it, and ``end`` it.
+
+    The guard starts first, so there is no moment at which killing us would leave an orphan.
+    """
 
     def __init__(self) -> None:
+        import psutil
+
         self._marker = f"PYOMO_BLACKBOX_{os.urandom(8).hex().upper()}"
         self.environment = {self._marker: "1"}
         self._leader: Any = None
-        self._guard: subprocess.Popen[bytes] | None = None
         self._register = FAMILIES.get()
         self._lock = threading.Lock()
-
-    def adopt(self, pid: int) -> None:
-        import psutil
-
-        try:
-            self._leader = psutil.Process(pid)
-            self._identity = (pid, self._marker, guard.birth(pid))
-        except psutil.NoSuchProcess:
-            return
         site = os.path.dirname(os.path.dirname(psutil.__file__))
         self._guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", guard.__file__, *map(str, self._identity), site],
+            [sys.executable, "-I", "-S", guard.__file__, self._marker, site],
+            bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             **OWN_GROUP,
         )
+        assert self._guard.stdin is not None
+        self._lifeline = self._guard.stdin
+        _lifelines.add(self._lifeline)
+
+    def adopt(self, pid: int) -> None:
+        import psutil
+
+        with contextlib.suppress(psutil.NoSuchProcess, BrokenPipeError):
+            self._born, self._leader = guard.birth(pid), psutil.Process(pid)
+            self._lifeline.write(f"{pid} {self._born}".encode())
         if self._register is not None:
             self._register.add(self)
 
@@ -59,20 +73,24 @@ class ProcessFamily:
     def end(self) -> None:
         """Kill every member. Any thread may call this, any number of times."""
         with self._lock:
-            if self._guard is None:
+            if self._lifeline.closed:
                 return
-            guard.end_family(*self._identity)
+            if self._leader is not None:
+                guard.end_family(self._leader.pid, self._marker, self._born)
             with self._guard:
                 self._guard.kill()
-            self._guard = None
             if self._register is not None:
                 self._register.discard(self)
 
 
-#: Popen arguments that keep the terminal's Ctrl-C from reaching a child, which would fail its call.
-OWN_GROUP: dict[str, Any] = {"start_new_session": True}
-if sys.platform == "win32":
-    OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+def _close_inherited_lifelines() -> None:
+    """A forked child would hold the guards' pipes open, and hide our death from them."""
+    for lifeline in list(_lifelines):
+        lifeline.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_inherited_lifelines)
 
 
 @contextlib.contextmanager

@@ -57,9 +57,14 @@ class Slot:
                 "initargs": (simulators, environment),
                 "context": multiprocessing.get_context("fork"),
             }
-        with starting_worker(by_fork=packed is None):
-            self._pool = loky.ProcessPoolExecutor(1, **options)
-            self.future: Future[Any] | None = self._pool.submit(_InWorker("prepare"), packed or {})
+        try:
+            with starting_worker(by_fork=packed is None):
+                self._pool = loky.ProcessPoolExecutor(1, **options)
+                started = self._pool.submit(_InWorker("prepare"), packed or {})
+        except BaseException:
+            self._family.end()
+            raise
+        self.future: Future[Any] | None = started
         for pid in list(self._pool._processes):
             self._family.adopt(pid)
 

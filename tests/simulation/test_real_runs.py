@@ -46,7 +46,7 @@ def journaled(path):
     return [line for line in map(json.loads, path.read_text().splitlines()) if "box" in line]
 
 
-# Its sixth call starts a child and hangs, unless the solver is to kill itself there.
+# Its sixth call kills the process, or starts a child that hangs.
 SCRIPT = """
     import os, subprocess, sys
     import pyomo.environ as pyo
@@ -85,6 +85,22 @@ def test_a_killed_run_goes_on_as_if_nothing_had_happened(solver, start_script, t
     resumed = solve(solver, m, max_evals=14, journal=tmp_path / "journal")
     assert points(resumed) == points(solve(solver, model(), max_evals=14))
     assert calls == points(resumed)[5:]
+
+
+@every_solver
+def test_a_journal_serves_a_larger_budget_and_another_problem(solver, tmp_path):
+    calls = []
+    m = model(lambda x, y: calls.append((x, y)) or bowl(x, y))
+    solve(solver, m, max_evals=6, journal=tmp_path / "run")
+    solve(solver, m, max_evals=9, journal=tmp_path / "run")
+    assert len(calls) == 9
+
+    m.cost.sense = pyo.maximize
+    m.limit = pyo.Constraint(expr=m.box.output <= 0.5)
+    other = SOLVERS[SOLVERS.index(solver) - 1]
+    solve(other, m, max_evals=11, journal=tmp_path / "run")
+    assert len(calls) == len(set(calls)) == 11
+    assert pyo.value(m.cost) == max(bowl(*call) for call in calls if bowl(*call) <= 0.5 + 1e-6)
 
 
 def test_killing_a_parallel_run_leaves_no_process_and_loses_no_call(
