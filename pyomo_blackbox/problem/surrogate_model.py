@@ -92,12 +92,16 @@ class SurrogateModel:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
         self._compiled: dict[bool, _Compiled] = {}
 
-    def predict_states(self, models: Sequence[LocalModel], points: np.ndarray) -> np.ndarray:
-        """The states that the surrogates give, one a row."""
+    def predict_states(
+        self, models: Sequence[LocalModel], points: np.ndarray, deviations: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The states that the surrogates give, moved by ``deviations``, one for each slot."""
         blank = self._flowsheet.blank_state(())
         states = np.hstack([points, np.tile(blank, (len(points), 1))])
         for box, model in zip(self._flowsheet.boxes, models):
-            states[:, box.outputs] = model.predict(box.batch_inputs(states)[:, box.varying])
+            inputs = box.batch_inputs(states)[:, box.varying]
+            moves = None if deviations is None else deviations[box.outputs]
+            states[:, box.outputs] = model.predict(inputs, moves)
         return states
 
     def solve(

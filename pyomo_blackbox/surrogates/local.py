@@ -69,14 +69,22 @@ class LocalModel:
         self.spread[self.spread == 0] = 1.0
         self._last: tuple[bytes, tuple[np.ndarray, ...]] = (b"-", ())
 
-    def predict(self, inputs: np.ndarray) -> np.ndarray:
-        return self._unwarp(self._level + self._covariances(inputs) @ self.posterior.weights)[0]
+    def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
+        """The outputs, each moved by so many of its standard deviations if those are given."""
+        covariances = self._covariances(inputs)
+        z = self._level + covariances @ self.posterior.weights
+        if deviations is not None:
+            left = np.maximum(1 - (self._explained(covariances) ** 2).sum(axis=0), 0)
+            z = z + deviations * np.sqrt(np.outer(left, self.posterior.variance))
+        return self._unwarp(z)[0]
+
+    def _explained(self, covariances: np.ndarray) -> np.ndarray:
+        factor = self.posterior.factor
+        return solve_triangular(factor, 1 + covariances.T, lower=True, check_finite=False)
 
     def ignorance(self, inputs: np.ndarray) -> np.ndarray:
         """For each pair of points, the share of the prior covariance that the data leave."""
-        explained = solve_triangular(
-            self.posterior.factor, 1 + self._covariances(inputs).T, lower=True, check_finite=False
-        )
+        explained = self._explained(self._covariances(inputs))
         points = self.axes(inputs) @ self.posterior.metric.T
         return 1 + kernel(cdist(points, points, "sqeuclidean"))[0] - explained.T @ explained
 

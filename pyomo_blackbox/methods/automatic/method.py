@@ -37,3 +37,4 @@ class Automatic(Method):
                 yield from refinement.polish()
             yield Batch(design(search, max(1, int(T("more", 1) * (n + 1)))), "design")
             yield from refinement.descend_once()
+            yield from refinement.hop()

@@ -41,6 +41,7 @@ class Descent:
         """Descend until steps shorter than ``resolution`` are all that is left."""
         space = self._search.space
         continuous = ~space.integer
+        self._neighbours_tried = 0
         # Below half a step of the finest integer, an integer region cannot shrink.
         resolution = resolution if continuous.any() else 0.5 / space.width.max()
         while True:
@@ -62,6 +63,24 @@ class Descent:
                 yield from self._take(region, step, gain, length)
             else:
                 yield from self._without_a_step(region, length, smallest)
+
+    def hop(self, steps: int) -> Generator[Batch, Outcomes, bool]:
+        """Try promising points at every scale around the optimum. True once one is better."""
+        search, space = self._search, self._search.space
+        finest = min(np.where(space.integer, 2 / space.width, T("hopmin", 0.01)).max(), 0.1)
+        for _ in range(steps):
+            models = self._fitter.fit(self.point)
+            if models is None:
+                break
+            radius = finest * (T("hopmax", 0.4) / finest) ** search.rng.random()
+            region = Region(search, models, self.point, radius, self._penalty)
+            points = region.promising_points(search.workers, T("hopopt", 2))
+            before, merit = self.point, self._merit(self.centre)
+            self._absorb((yield Batch(points, "refinement: hop")))
+            if self._merit(self.centre) < merit:
+                self.radius = self._length(before)
+                return True
+        return False
 
     def _objective(self, index: int) -> float:
         return float(self._search.samples.objectives[index])
@@ -154,16 +173,14 @@ class Descent:
         while self._neighbours_tried < T("nb", 1) * space.integer.sum():
             self._neighbours_tried += 1
             models = self._fitter.fit(self.point)
-            point = (
-                models
-                and Region(
-                    self._search, models, self.point, self.radius, self._penalty
-                ).best_new_neighbour()
-            )
-            if point is None:
+            if models is None:
+                break
+            region = Region(self._search, models, self.point, self.radius, self._penalty)
+            points = region.promising_points(self._search.workers, T("nopt", 1), adjacent=True)
+            if not len(points):
                 break
             before = self.centre
-            self._absorb((yield Batch(np.array([point]), "refinement: neighbour", project=False)))
+            self._absorb((yield Batch(points, "refinement: neighbour", project=False)))
             if self.centre != before:
                 self._neighbours_tried = 0
                 self.radius = min(float((1 / space.width[space.integer]).min()), 0.1)

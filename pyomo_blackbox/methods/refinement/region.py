@@ -118,21 +118,28 @@ class Region:
         pool = point + np.vstack([single, pairs[pairs.any(axis=1)]])
         return pool[((pool >= self.lower) & (pool <= self.upper)).all(axis=1)]
 
-    def best_new_neighbour(self) -> np.ndarray | None:
-        search = self._search
-        pool = self.neighbours(self.centre)
-        pool = pool[search.constraints.satisfied(pool) & ~search.samples.known(pool)]
-        if not len(pool):
-            return None
-        return pool[
-            self.merits(pool).argmin()
-            if self._can_screen
-            else search.rng.integers(len(pool[: 2 * len(self.centre)]))
-        ]
+    def promising_points(self, count: int, optimism: float, adjacent: bool = False) -> np.ndarray:
+        """New points that would be best if the surrogates erred by ``optimism`` deviations."""
+        search, n = self._search, len(self.centre)
+        if adjacent:
+            pool = self.neighbours(self.centre)
+        else:
+            pool = self._random_points(100 + 30 * n)
+            # Half the candidates move along a few axes only.
+            moves = search.rng.random(pool.shape) < search.rng.choice([1.5 / n, 1], (len(pool), 1))
+            pool = np.unique(np.where(moves, pool, self.centre), axis=0)
+        pool = pool[~search.samples.known(pool)]
+        if search.constraints.satisfied(pool).any() or adjacent:
+            pool = pool[search.constraints.satisfied(pool)]
+        if not self._can_screen or not len(pool):
+            return search.rng.permutation(pool)[:count]
+        deviations = optimism * search.rng.choice([-1, 1], len(self._problem.flowsheet.known))
+        merits = np.minimum(self.merits(pool, deviations), self.merits(pool, -deviations))
+        return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))[:count]]
 
-    def merits(self, points: np.ndarray) -> np.ndarray:
+    def merits(self, points: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
         """Predicted merits, infinite beyond the edge of failure."""
-        states = self._problem.surrogate_model.predict_states(self._models, points)
+        states = self._problem.surrogate_model.predict_states(self._models, points, deviations)
         objectives, violations = self._problem.completion.evaluate_batch(states)
         merits = np.nan_to_num(objectives + self._penalty * violations, nan=np.inf, posinf=np.inf)
         return np.where(self._is_safe(points), merits, np.inf)
@@ -200,6 +207,9 @@ class Region:
             model.ignorance(box.batch_inputs(states)[:, box.varying])
             for box, model in zip(self._problem.boxes, self._models)
         )
+        if T("geo", 0) and self._can_screen and count == 1 and not len(chosen):
+            v = covariance.diagonal()
+            return pool[[np.where(v >= T("geo", 0) * v.max(), self.merits(pool), np.inf).argmin()]]
         return pool[_greedy_pivots(np.nan_to_num(covariance), len(chosen), count)]
 
 

@@ -27,6 +27,7 @@ class Refinement:
         self._used: set[int] = set()
         self._polished: set[int] = set()
         self._fruitless = 0
+        self._returns = 0
 
     def propose(self) -> Proposals:
         """Descend until no distinct good point is left."""
@@ -36,6 +37,7 @@ class Refinement:
                 yield from self.polish()
             if not (yield from self.descend_once()).converged:
                 break
+            yield from self.hop()
         yield from self.polish()
         return Ending(False, "no distinct good point is left")
 
@@ -45,7 +47,7 @@ class Refinement:
         start = self._next_start()
         if start is None:
             return Ending(False, "no distinct good point is left")
-        before = samples.best_objective
+        before, home = samples.best_objective, samples.best
         if self._search.noisy:
             first = len(samples)
             self._used.add(start)
@@ -56,9 +58,25 @@ class Refinement:
             descent = Descent(self._search, start, radius or T("r0", 0.15))
             self._descents.append(descent)
             yield from descent.run(_COARSE, self._is_futile)
+            home = start if home is None else home
+            apart = np.abs((samples.points[home] - descent.point) / self._search.space.width).max()
+            self._returns = (
+                self._returns + 1 if len(self._descents) > 1 and apart < T("ret", 0.2) else 0
+            )
             gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
             self._fruitless = 0 if gained else self._fruitless + 1
         return Ending(True, "the descent converged")
+
+    def hop(self) -> Steps:
+        """Look around the best optimum: the longer, the more descents have led back to it."""
+        best = self._search.samples.best
+        descent = next((d for d in self._descents if best in d.visited), None)
+        steps = int(
+            min(T("hop0", 0) + T("hop", 2) * self._returns, T("hopcap", 6))
+            * (self._search.space.n + 1)
+        )
+        while descent is not None and (yield from descent.hop(steps)):
+            yield from descent.run(_COARSE)
 
     def polish(self) -> Steps:
         """Take the best point to full precision."""
