@@ -56,9 +56,7 @@ class BoxCase:
 
     def task(self, meter: Meter) -> Task:
         simulate = self._simulator(meter)
-        return Task(
-            self.lower, self.upper, self.integer, self.budget, lambda x: Evaluation(simulate(x))
-        )
+        return Task(self.lower, self.upper, self.integer, meter, lambda x: Evaluation(simulate(x)))
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:
         import pyomo.environ as pyo

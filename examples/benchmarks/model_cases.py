@@ -104,7 +104,7 @@ class ModelCase:
             flat.lower,
             flat.upper,
             flat.integer,
-            self.budget,
+            meter,
             evaluate,
             n_equalities=len(flat.equalities),
             n_inequalities=len(flat.inequalities),

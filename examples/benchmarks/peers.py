@@ -55,32 +55,35 @@ def nomad(task: Task, seed: int) -> None:
     import PyNomad
 
     rng = np.random.default_rng(seed)
+    n_constraints = task.n_equalities + task.n_inequalities
     finished = False
 
     def black_box(point: Any) -> int:
         nonlocal finished
+        if not finished:
+            try:
+                result = task.evaluate(np.array([point.get_coord(i) for i in range(point.size())]))
+            except Finished:  # No exception crosses NOMAD's C++.
+                finished = True
         if finished:
-            return 0
-        try:
-            result = task.evaluate(np.array([point.get_coord(i) for i in range(point.size())]))
-        except Finished:  # No exception crosses NOMAD's C++; refused points make it stop.
-            finished = True
-            return 0
+            # Refused points stop NOMAD soonest, but crash it if all variables are integers.
+            point.setBBO(b" ".join([b"1e20"] * (1 + n_constraints)))
+            return int(task.integer.all())
         bands = np.abs(result.equalities) - FEASIBILITY_TOLERANCE
         outputs = [result.objective, *bands, *-result.inequalities]
         point.setBBO(" ".join(repr(float(output)) for output in outputs).encode())
         return int(np.isfinite(outputs).all())
 
-    n_constraints = task.n_equalities + task.n_inequalities
     settings = [
         f"BB_INPUT_TYPE ({' '.join('I' if integer else 'R' for integer in task.integer)})",
         "BB_OUTPUT_TYPE OBJ" + " PB" * n_constraints,
-        f"MAX_BB_EVAL {task.budget * (REQUESTS_PER_CALL if n_constraints else 1)}",
+        f"SEED {seed + 1}",
         "DISPLAY_DEGREE 0",
     ]
-    while not finished:
+    while not finished and (left := task.budget - task.meter.calls):
+        limit = f"MAX_BB_EVAL {REQUESTS_PER_CALL * task.budget if n_constraints else left}"
         start, lower, upper = (v.tolist() for v in (task.random_point(rng), task.lower, task.upper))
-        PyNomad.optimize(black_box, start, lower, upper, [*settings, f"SEED {seed + 1}"])
+        PyNomad.optimize(black_box, start, lower, upper, [*settings, limit])
 
 
 def tpe(task: Task, seed: int) -> None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from benchmarks.meter import Finished
+from benchmarks.meter import Finished, Meter
 
 FEASIBILITY_TOLERANCE = 1e-5
 # Requests that repeat an input are free, so something else must end a peer that only repeats.
-REQUESTS_PER_CALL = 20
+REQUESTS_PER_CALL = 5
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Task:
     lower: np.ndarray
     upper: np.ndarray
     integer: np.ndarray
-    budget: int
+    meter: Meter
     function: Callable[[np.ndarray], Evaluation]
     stop_at: float = -math.inf
     n_equalities: int = 0
@@ -55,6 +55,10 @@ class Task:
     best: np.ndarray | None = None
     best_objective: float = math.inf
     requests: int = 0
+
+    @property
+    def budget(self) -> int:
+        return self.meter.budget
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         self.requests += 1

@@ -7,6 +7,7 @@ import queue
 import signal
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
@@ -28,7 +29,8 @@ def _serve(connection: Connection, perform: Callable[[Run], Outcome]) -> None:
             try:
                 outcome = perform(run)
             except Exception as error:
-                outcome = Outcome(error=f"{type(error).__name__}: {error}"[:300])
+                traceback.print_exc()
+                outcome = Outcome(error=f"{type(error).__name__}: {error}".splitlines()[0][:200])
             connection.send(outcome)
 
 
@@ -82,6 +84,8 @@ class Worker:
     def stop(self) -> None:
         self._solver = None
         if self._process is not None:
+            self._connection.close()  # An idle process takes this as its cue to leave tidily.
+            self._process.join(timeout=2)
             self._process.kill()
             self._process.join()
 
