@@ -1,0 +1,161 @@
+"""Branch and bound over continuous relaxations. It is exact when they are convex."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome
+from pyomo_blackbox.subsolvers.outer_approximation import OuterApproximation
+from pyomo_blackbox.subsolvers.solution import Status
+
+_INTEGRAL = 1e-6
+_ROUNDS = 8  # Of outer approximation, before the tree is searched.
+
+
+@dataclass(frozen=True)
+class _Node:
+    """A box that was cut from its parent by moving one variable ``distance`` down or up."""
+
+    instance: Instance
+    parent_cost: float
+    depth: int
+    column: int
+    upward: int
+    distance: float
+
+
+class BranchAndBound:
+    """Dives until it has an incumbent, then takes the best bound first."""
+
+    def __init__(
+        self, instance: Instance, integers: np.ndarray, relax: Callable[[Instance], Outcome]
+    ) -> None:
+        self._instance, self._integers, self._relax = instance, integers, relax
+        self._best: Point | None = None
+        self._cutoff = math.inf
+        self._tried: dict[bytes, Outcome] = {}
+        self._open: list[tuple[float, int, _Node]] = []
+        self._created = 0
+        self._unresolved = False
+        self._gains = np.zeros((2, len(integers)))
+        self._branchings = np.zeros((2, len(integers)))
+
+    def solve(self, max_nodes: int) -> Outcome:
+        root = self._relax(self._instance)
+        self._try_integers(self._instance.start)
+        if root.status.ok:
+            self._approximate_from(root.point)
+        self._expand(self._instance, root, 0, -math.inf)
+        solved = 1
+        while self._open and solved < max_nodes and self._cutoff > -math.inf:
+            node = heapq.heappop(self._open)[2]
+            if node.parent_cost < self._cutoff:
+                outcome = self._relax(node.instance)
+                solved += 1
+                self._learn(node, outcome)
+                self._expand(node.instance, outcome, node.depth, node.parent_cost)
+        return self._conclude(root, solved)
+
+    def _conclude(self, root: Outcome, solved: int) -> Outcome:
+        unfinished = self._unresolved or any(n.parent_cost < self._cutoff for *_, n in self._open)
+        message = f"Branch and bound {'stopped' if unfinished else 'ended'} after {solved} nodes."
+        if self._best is None:
+            point = self._instance.at(self._rounded(root.point.x))
+            return Outcome(Status.FAILED if unfinished else Status.INFEASIBLE, point, message)
+        if self._cutoff == -math.inf:
+            return Outcome(Status.UNBOUNDED, self._best, message)
+        return Outcome(Status.FEASIBLE if unfinished else Status.OPTIMAL, self._best, message)
+
+    def _rounded(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._integers, np.round(x) + 0.0, x)
+
+    def _try_integers(self, x: np.ndarray) -> Outcome:
+        """Solve for the continuous variables, with the integers fixed at those nearest ``x``."""
+        instance, integers = self._instance, self._integers
+        x = instance.clip(self._rounded(x))
+        key = x[integers].tobytes()
+        if key not in self._tried:
+            lower, upper = np.where(integers, x, [instance.lower, instance.upper])
+            self._tried[key] = self._relax(replace(instance, lower=lower, upper=upper, start=x))
+            self._offer(self._tried[key])
+        return self._tried[key]
+
+    def _offer(self, outcome: Outcome) -> None:
+        cost = self._instance.cost(outcome.point)
+        if outcome.status is Status.UNBOUNDED:
+            self._best, self._cutoff = outcome.point, -math.inf
+        elif outcome.status.ok and cost < self._cutoff:
+            if self._best is None:
+                self._open = sorted((node.parent_cost, i, node) for _, i, node in self._open)
+            self._best = outcome.point
+            self._cutoff = cost - 10 * self._instance.tolerance * abs(cost)
+
+    def _approximate_from(self, point: Point) -> None:
+        if self._fractions(point.x).max() <= _INTEGRAL:
+            return
+        master = OuterApproximation(self._instance, self._integers)
+        for _ in range(_ROUNDS):
+            x, tried = master.propose(point), len(self._tried)
+            if x is None:
+                return
+            outcome = self._try_integers(x)
+            if len(self._tried) == tried and outcome.point is point:
+                return
+            point = outcome.point
+
+    def _fractions(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(x - self._rounded(x))
+
+    def _expand(self, instance: Instance, outcome: Outcome, depth: int, bound: float) -> None:
+        if outcome.status is Status.INFEASIBLE:
+            return
+        x, solved = outcome.point.x, outcome.status is Status.OPTIMAL
+        bound = instance.cost(outcome.point) if solved else bound
+        if bound >= self._cutoff:
+            return
+        unfixed = self._integers & (instance.lower < instance.upper)
+        if not unfixed.any():
+            self._offer(outcome)
+            self._unresolved |= not solved
+            return
+        if self._fractions(x).max() <= _INTEGRAL:
+            fixed = self._try_integers(x)
+            gap = instance.cost(fixed.point) - bound
+            # Rounding is not free where a large coefficient multiplies an integer.
+            if solved and fixed.status.ok and gap <= 1e-6 * max(abs(bound), 1e-2):
+                return
+        self._branch(replace(instance, start=x), self._choose(x, unfixed), depth + 1, bound)
+
+    def _choose(self, x: np.ndarray, unfixed: np.ndarray) -> int:
+        """Pseudocosts with the product rule (Achterberg, Constraint Integer Programming, 5.3)."""
+        fractions = self._fractions(x)
+        if fractions.max() <= _INTEGRAL:
+            return int(np.argmax(np.where(unfixed, fractions, -1.0)))
+        mean = self._gains.sum() / max(self._branchings.sum(), 1.0) or 1.0
+        rates = np.where(self._branchings > 0, self._gains / np.maximum(self._branchings, 1), mean)
+        gains = np.maximum(rates * [x - np.floor(x), np.ceil(x) - x] / mean, 1e-6)
+        return int(np.argmax(np.where(fractions > _INTEGRAL, gains.prod(axis=0), -1.0)))
+
+    def _learn(self, node: _Node, outcome: Outcome) -> None:
+        gain = self._instance.cost(outcome.point) - node.parent_cost
+        if outcome.status is Status.OPTIMAL and math.isfinite(gain) and node.distance > _INTEGRAL:
+            self._gains[node.upward, node.column] += max(gain, 0.0) / node.distance
+            self._branchings[node.upward, node.column] += 1
+
+    def _branch(self, parent: Instance, column: int, depth: int, bound: float) -> None:
+        value = parent.start[column]
+        cut = min(np.floor(value), parent.upper[column] - 1)
+        for upward in (1, 0) if value - cut > 0.5 else (0, 1):
+            lower, upper = parent.lower.copy(), parent.upper.copy()
+            (lower if upward else upper)[column] = cut + upward
+            child = replace(parent, lower=lower, upper=upper, start=parent.start.clip(lower, upper))
+            node = _Node(child, bound, depth, column, upward, abs(cut + upward - value))
+            self._created += 1
+            priority = -depth if self._best is None else bound
+            heapq.heappush(self._open, (priority, self._created, node))

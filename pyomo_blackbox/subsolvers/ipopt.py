@@ -1,0 +1,167 @@
+"""Continuous nonlinear programs, through IPOPT."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pyomo_blackbox.errors import OptionError
+from pyomo_blackbox.subsolvers.callbacks import Callbacks
+from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome
+from pyomo_blackbox.subsolvers.presolve import (
+    BOUND_PUSH,
+    Scaling,
+    rows_to_bounds,
+    scaling_at,
+    usable_starts,
+)
+from pyomo_blackbox.subsolvers.solution import Status
+
+# IPOPT's return codes.
+_CONVERGED = (0, 1, 3, 6)  # Solved, acceptable, step below roundoff, square system solved.
+_INFEASIBLE, _DIVERGING = 2, 4
+_LIMITS = (-1, -4, -5)
+
+_DIVERGED = 1e15
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",
+    "bound_relax_factor": 0.0,  # A relaxed bound can lie outside the domain of sqrt or log.
+    "bound_push": BOUND_PUSH,
+    "bound_frac": BOUND_PUSH,
+    "mu_init": 1e-2,
+    "nlp_scaling_method": "user-scaling",
+    "diverging_iterates_tol": _DIVERGED,
+    "acceptable_iter": 5,
+    "min_refinement_steps": 0,
+    "mumps_mem_percent": 100,
+}
+_SECOND_TRY = {"mu_strategy": "adaptive", "min_refinement_steps": 1, "mumps_pivtol": 1e-4}
+
+
+@cache
+def _cyipopt() -> Any:
+    import cyipopt
+
+    # It logs every callback at INFO, and so would flood a program that logs at that level.
+    cyipopt.set_logging_level(logging.WARNING)
+    return cyipopt
+
+
+def solve_nonlinear(instance: Instance) -> Outcome:
+    instance, rows = rows_to_bounds(instance)
+    if (instance.lower == instance.upper).all():
+        return instance.judge_only_point()
+    starts = usable_starts(instance)
+    start = next(starts, None)
+    if start is None:
+        return instance.stop(Status.FAILED, "No point was found where every function has a value.")
+    if (instance.broken_rows(start) & ~rows).any():
+        return Outcome(Status.INFEASIBLE, start, "A constraint cannot be met within the bounds.")
+    outcome, settled = _solve_from(instance, rows, start, {})
+    if settled:
+        return outcome
+    second, _ = _solve_from(instance, rows, next(starts, start), _SECOND_TRY)
+    return min(outcome, second, key=lambda each: _rank(instance, each))
+
+
+def _rank(instance: Instance, outcome: Outcome) -> tuple[int, float]:
+    if outcome.status is Status.UNBOUNDED:
+        return 0, 0.0
+    if outcome.status.ok:
+        bonus = instance.tolerance if outcome.status is Status.OPTIMAL else 0.0
+        cost = instance.cost(outcome.point)
+        return 1, cost - 100 * bonus * abs(cost) - bonus
+    violation = instance.violations(outcome.point).max(initial=0.0)
+    return (2 if outcome.status is Status.INFEASIBLE else 3), violation
+
+
+def _solve_from(
+    instance: Instance, rows: np.ndarray, start: Point, options: Mapping[str, Any]
+) -> tuple[Outcome, bool]:
+    """The outcome, and whether it is pointless to try again."""
+    scaling = scaling_at(instance, start)
+    code, outcome = _run(instance, rows, start, scaling, options)
+    for _ in range(3):
+        if outcome.status is not Status.OPTIMAL or scaling.factors[0] > 1e-2:
+            break
+        # A scaling taken on a steep flank makes the test of convergence too lax in the valley.
+        old, scaling = scaling, scaling_at(instance, outcome.point)
+        if scaling.factors[0] < 100 * old.factors[0]:
+            break
+        _, finer = _run(instance, rows, outcome.point, scaling, options)
+        outcome = min(finer, outcome, key=lambda each: _rank(instance, each))
+    return outcome, code in _LIMITS or outcome.status not in (Status.FAILED, Status.FEASIBLE)
+
+
+def _run(
+    instance: Instance, rows: np.ndarray, start: Point, scaling: Scaling, extra: Mapping[str, Any]
+) -> tuple[int, Outcome]:
+    callbacks = Callbacks(instance, rows, start)
+    problem = _problem(instance, callbacks, scaling)
+    try:
+        _set_options(problem, instance, extra)
+        x, info = problem.solve(callbacks.reduced(start.x, 0.0))
+    finally:
+        problem.close()
+    if callbacks.exception is not None:
+        raise callbacks.exception
+    point = callbacks.at(x) if np.isfinite(x).all() else start
+    message = "IPOPT: " + info["status_msg"].decode()
+    return info["status"], Outcome(_status(instance, info["status"], point), point, message)
+
+
+def _problem(instance: Instance, callbacks: Callbacks, scaling: Scaling) -> Any:
+    low, high = instance.row_lower[callbacks.rows], instance.row_upper[callbacks.rows]
+    factors = scaling.factors[callbacks.rows + 1]
+    # Inequalities that together form an equality leave no interior unless they give a little.
+    give = np.where(low < high, 0.1 * instance.tolerance / np.maximum(factors, 1.0), 0.0)
+    problem = _cyipopt().Problem(
+        n=callbacks.size,
+        m=len(low),
+        problem_obj=callbacks,
+        lb=callbacks.reduced(instance.lower, -np.inf),
+        ub=callbacks.reduced(instance.upper, np.inf),
+        cl=low - give,
+        cu=high + give,
+    )
+    units = callbacks.reduced(scaling.units, 1.0)
+    problem.set_problem_scaling(
+        scaling.factors[0],
+        None if (units == 1).all() else 1 / units,
+        None if (factors == 1).all() else factors,
+    )
+    return problem
+
+
+def _set_options(problem: Any, instance: Instance, extra: Mapping[str, Any]) -> None:
+    options = {
+        **_OPTIONS,
+        "tol": instance.tolerance,
+        "constr_viol_tol": instance.tolerance,
+        "acceptable_tol": 100 * instance.tolerance,
+        "acceptable_constr_viol_tol": 1000 * instance.tolerance,
+        "max_iter": instance.max_iterations,
+        **extra,
+        **instance.ipopt_options,
+    }
+    for name, value in options.items():
+        try:
+            problem.add_option(name, value.item() if isinstance(value, np.generic) else value)
+        except TypeError:
+            raise OptionError(f"IPOPT does not accept the option {name}={value!r}.") from None
+
+
+def _status(instance: Instance, code: int, point: Point) -> Status:
+    if not instance.accepts(point):
+        return Status.INFEASIBLE if code == _INFEASIBLE else Status.FAILED
+    ran_off = code == _DIVERGING or np.abs(point.x).max() > _DIVERGED
+    if code not in (0, 1) and (ran_off or instance.cost(point) < -1e20):
+        return Status.UNBOUNDED
+    return Status.OPTIMAL if code in _CONVERGED else Status.FEASIBLE
