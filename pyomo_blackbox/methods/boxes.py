@@ -63,7 +63,7 @@ class Box:
         return self.lower + ranks // (np.cumprod(counts) // counts) % counts
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return ((points >= self.lower) & (points <= self.upper)).all(axis=-1)
+        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=-1))
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
         """Coordinates from 0 to 1; a side of no width is at 0."""

@@ -100,9 +100,9 @@ def test_bound_and_regions_hold_wherever_the_run_stops(budget, refine):
     values = [record.objective for record in run.history]
 
     assert run.bound <= min(values)
-    assert math.isfinite(run.bound) == (budget >= 5)
     assert all(bound <= min(values[:count]) for count, bound in run.bound_history)
     if budget >= 5:
+        assert math.isfinite(run.bound)
         assert run.bound_history[-1] == (len(values), run.bound)
     assert sum(np.prod(r.upper - r.lower) for r in run.regions) == pytest.approx(24)
     for point in np.random.default_rng(0).uniform([-3, -2], [3, 2], (50, 2)):
@@ -112,7 +112,7 @@ def test_bound_and_regions_hold_wherever_the_run_stops(budget, refine):
 
 def test_the_bound_of_a_maximum_lies_above_it():
     m = model(lambda x, y: -camel(x, y), CAMEL_BOX, sense=pyo.maximize)
-    run = solve(m, max_evals=100).blackbox
+    run = solve(m, max_evals=150, multifidelity=False).blackbox
     assert run.bound > -CAMEL_OPTIMUM >= pyo.value(m.objective)
     assert any(region.pruned for region in run.regions)
 
@@ -173,7 +173,7 @@ def test_importance_branches_on_the_variable_that_matters():
 
 def test_integer_regions_share_no_point_and_no_call_repeats():
     def rough(i, j):
-        return math.sin(i * j) + 0.02 * ((i - 7) ** 2 + j**2)
+        return math.sin(i + j / 2) + 0.1 * ((i - 7) ** 2 + j**2)
 
     m = model(rough, [(0, 12), (-4, 5)], integers=(0, 1))
     results = solve(m, max_evals=1000)

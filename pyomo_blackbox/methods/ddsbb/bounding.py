@@ -18,6 +18,11 @@ from pyomo_blackbox.methods.sampling import spread_over
 # The LP does not tell values apart that are closer than this share of their range. Taking it off
 # the bound keeps a gap open that has merely been lost among values of many decades.
 _RESOLUTION = 1e-9
+# Values are capped this many times as far above the least as the median is. What lies below
+# the cap lies below the value, and an outlier no longer bends the fit and drags the bound down.
+_OUTLIER = 10
+# The median counts one sample in each cell of a grid this fine, so that clusters do not sway it.
+_CELLS = 16
 
 
 class Bounding:
@@ -38,6 +43,7 @@ class Bounding:
         """Set the node's bound and importance, and return the minimizers to be validated."""
         samples = self._search.samples
         node.bounds_objective = samples.best is not None
+        node.misfit = 0.0
         values = self.values(node)
         if not len(values):
             # Only the constraints on inputs keep a box empty that had its design.
@@ -47,20 +53,42 @@ class Bounding:
         node.bound = least = float(values.min())
         if not worked.any() or node.exhausted(samples):
             return []
-        # Halves, because the difference of two huge values may overflow.
-        half_range = float(values[worked].max()) / 2 - least / 2
+        points = samples.points[node.members(samples)]
+        half_range = self._half_range(node, points[worked], values[worked])
         if half_range == 0:
+            # Equal values make a plateau only if there are enough of them.
+            node.misfit = 0.0 if worked.sum() > 2 * points.shape[1] else math.inf
             return []
         # A failure counts as the worst value, which steers both minimizers away from it.
         scaled = np.minimum((values / 2 - least / 2) / half_range, 1.0)
-        lowest, minimizers = self._fit(node, samples.points[node.members(samples)], scaled)
+        lowest, misfit, minimizers = self._fit(node, points, scaled)
         node.bound = least + 2 * (min(lowest, 0.0) - _RESOLUTION) * half_range
+        node.misfit = 2 * misfit * half_range
         return minimizers
+
+    def _half_range(self, node: Node, points: np.ndarray, values: np.ndarray) -> float:
+        """Half the range of the capped values: the whole of it might overflow."""
+        least = float(values.min())
+        half_range = float(values.max()) / 2 - least / 2
+        if node.bounds_objective:
+            # A node may hold nothing but outliers, which only the whole space reveals.
+            first_least, headroom = self._first_scale
+            half_range = min(half_range, headroom + max(first_least / 2 - least / 2, 0.0))
+        return min(half_range, _half_headroom(node.box.to_unit(points), values))
+
+    @cached_property
+    def _first_scale(self) -> tuple[float, float]:
+        """The least value and the headroom of all samples, when the objective is first bounded."""
+        samples = self._search.samples
+        values = samples.values()
+        worked = np.isfinite(values)
+        unit = self._search.space.to_unit(samples.points[worked])
+        return float(values[worked].min()), _half_headroom(unit, values[worked])
 
     def _fit(
         self, node: Node, points: np.ndarray, values: np.ndarray
-    ) -> tuple[float, list[np.ndarray]]:
-        """The underestimator's minimum; its minimizer, and that of the low-fidelity samples."""
+    ) -> tuple[float, float, list[np.ndarray]]:
+        """The underestimator's minimum, misfit and minimizer, and the lowest prediction's point."""
         box, options = node.box, self._options
         unit = box.to_unit(points)
         cheap_points, cheap_values = points[:0], values[:0]
@@ -73,9 +101,10 @@ class Bounding:
         minimizers = [cheap_points[cheap_values.argmin()]] if len(cheap_values) else []
         underestimator = Underestimator.fit(unit, values, box.to_unit(cheap_points), cheap_values)
         if underestimator is None:
-            return -math.inf, minimizers
+            return -math.inf, 0.0, minimizers
         lowest = self._minimizer(underestimator, box, points[values.argmin()])
-        return float(underestimator(lowest)), [box.from_unit(lowest), *minimizers]
+        misfit = float((values - underestimator(unit)).max())
+        return float(underestimator(lowest)), misfit, [box.from_unit(lowest), *minimizers]
 
     def _low_fidelity_points(self, box: Box) -> np.ndarray:
         search = self._search
@@ -95,3 +124,9 @@ class Bounding:
     @cached_property
     def _constrained_minimum(self) -> ConstrainedMinimum:
         return ConstrainedMinimum(self._search.constraints, self._search.space.n)
+
+
+def _half_headroom(unit: np.ndarray, values: np.ndarray) -> float:
+    """Half the distance from the least value to the cap; infinite if most values are the least."""
+    apart = np.unique(np.rint(unit * _CELLS), axis=0, return_index=True)[1]
+    return _OUTLIER * float(np.median(values[apart] / 2 - values.min() / 2)) or math.inf

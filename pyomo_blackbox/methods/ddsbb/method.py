@@ -78,7 +78,7 @@ class Ddsbb(Method):
             bound=self._lower_bound() if found else None,
             bound_history=tuple(self._bound_history),
             regions=[
-                Region(*leaf.box.bounds, pruned=found and self._pruned(leaf))
+                Region(*leaf.box.bounds, pruned=found and bool(self._pruned(leaf)))
                 for leaf in self._leaves
             ],
         )
@@ -157,6 +157,9 @@ class Ddsbb(Method):
             return False
         gap = samples.best_objective - bound
         if options.absolute_gap is None and options.relative_gap is None:
+            # A gap can close by chance, if an underestimator fits poorly and has its minimum at
+            # the best sample. Counting the misfit keeps the search going then.
+            gap += max(leaf.misfit for leaf in self._leaves if not self._pruned(leaf))
             quartile = np.quantile(samples.objectives[samples.feasible], 0.25, method="lower")
             return gap <= _GAP_SHARE * (quartile - samples.best_objective)
         return gap <= max(options.absolute_gap or 0.0, (options.relative_gap or 0.0) * abs(bound))

@@ -20,7 +20,8 @@ class Node:
     """A box and its lower bound, which is that of ``parent`` until it has its own design.
 
     While the run has no feasible sample, the bound is one on the violation of the constraints,
-    and ``bounds_objective`` is False. ``importance`` ranks the variables for branching.
+    and ``bounds_objective`` is False. ``misfit`` is how far a sample lies above the
+    underestimator at most, and ``importance`` ranks the variables for branching.
     """
 
     box: Box
@@ -29,6 +30,7 @@ class Node:
     bounds_objective: bool = True
     parent: Node | None = None
     ruled_out: bool = False
+    misfit: float = 0.0
     importance: np.ndarray | None = None
     _members: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
     _seen: int = 0

@@ -30,13 +30,14 @@ class DdsbbOptions:
         None,
         real(0),
         "Stop when the best value is within this of the bound (the paper: 0.05). With neither "
-        "gap given, stop at a thousandth of the spread of the best quarter of the samples.",
+        "gap given, stop when the gap and the underestimators' misfit are within a thousandth of "
+        "the spread of the best quarter of the samples.",
     )
     relative_gap: float | None = option(
         None, real(0), "Stop when the gap is at most this share of the bound (the paper: 0.001)."
     )
     relative_width: float = option(
-        0.005,
+        0.01,
         real(0, 1, strict=True),
         "Do not bisect a continuous side that is below this share of its variable's range.",
     )

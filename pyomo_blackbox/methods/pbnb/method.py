@@ -216,7 +216,7 @@ class Pbnb(Method):
 
     def _sample_probability(self) -> float:
         """Lemma 1 for points that are spread over regions: the thinnest cover counts."""
-        draws = self._pool.draws(len(self._contending))
+        draws = self._sampler.draws(len(self._contending))
         if self.search.constraints.present:
             # The regions' shares of the feasible set are not known.
             return self._guarantees.sample_probability(int(draws.min()))

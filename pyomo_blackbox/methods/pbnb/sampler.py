@@ -30,6 +30,13 @@ class Sampler:
         self._pool = pool
         self.n_points = 0
         self.uniform = True
+        self._pending = np.empty((0, search.space.n)), np.empty(0, dtype=int)
+
+    def draws(self, n_regions: int) -> np.ndarray:
+        """The points simulated in each region, with those of a batch that the run ended in."""
+        points, owners = self._pending
+        unreturned = owners[self._search.samples.known(points)]
+        return self._pool.draws(n_regions) + np.bincount(unreturned, minlength=n_regions)
 
     def adopt_incumbent(self, regions: list[Box]) -> None:
         """Let the best sample defend its region, also if it is the user's or refinement's."""
@@ -114,7 +121,9 @@ class Sampler:
     def _simulate_new(self, points: np.ndarray, owners: np.ndarray, within: Box | None) -> Steps:
         for rows in self._batches(len(points)):
             bounds = within.bounds if within else None
+            self._pending = points[rows], owners[rows]
             outcomes = yield Batch(points[rows], "sample", within=bounds, project=False)
+            self._pending = points[:0], owners[:0]
             self._pool.add_points(outcomes.indices, owners[rows])
             self.n_points += int((outcomes.indices >= 0).sum())
 
