@@ -27,8 +27,8 @@ class Fermenter:
         for _ in range(STEPS):
             drift = 0.7 * drift + self.random.gauss(0, 0.4)
             temperature = set_point + drift
-            growth = 0.25 * exp(-(((temperature - 36) / 7) ** 2))
-            decay = 0.02 * exp((temperature - 33) / 4)
+            growth = 0.5 * exp(-(((temperature - 36) / 7) ** 2))
+            decay = 0.04 * exp((temperature - 33) / 4)
             cells /= cells + (1 - cells) * exp(-growth * step)
             titre = (titre + 2 * cells * step) * exp(-decay * step)
         return titre
@@ -41,7 +41,7 @@ def build_model():
     m.fermenter = ExternalBlackBox(
         function=Fermenter(seed=1), inputs=[m.set_point, m.hours], noisy=True
     )
-    turnaround = 10
+    turnaround = 4
     m.productivity = pyo.Objective(
         expr=m.fermenter.output / (m.hours + turnaround), sense=pyo.maximize
     )
@@ -61,7 +61,7 @@ def draw(m, regions):
 
 def main():
     m = build_model()
-    results = pyo.SolverFactory("pbnb").solve(m, max_evals=60_000, min_diameter=0.05, refine=False)
+    results = pyo.SolverFactory("pbnb").solve(m, max_evals=60_000, min_diameter=0.02, refine=False)
     window = results.blackbox.level_set
 
     draw(m, window.regions)

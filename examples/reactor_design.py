@@ -28,7 +28,7 @@ def simulate(temperature, residence_time):
 
 def build_model():
     m = pyo.ConcreteModel()
-    m.temperature = pyo.Var(bounds=(310, 380))
+    m.temperature = pyo.Var(bounds=(310, 360))
     m.residence_time = pyo.Var(bounds=(5, 120))
     m.reactor = ExternalBlackBox(
         function=simulate,
@@ -49,7 +49,7 @@ def build_model():
 
 def main():
     m = build_model()
-    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=200)
+    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=300, multifidelity=False)
 
     print(f"Temperature      {pyo.value(m.temperature):8.2f} K")
     print(f"Residence time   {pyo.value(m.residence_time):8.2f} min")

@@ -1,5 +1,6 @@
 import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,7 +26,8 @@ def model(function, bounds, integers=(), sense=pyo.minimize, **box_options):
 
 
 def solve(m, **options):
-    return pyo.SolverFactory("ddsbb").solve(m, **{"refine": False, **options})
+    """The quickest variant, unless the options name another."""
+    return pyo.SolverFactory("ddsbb").solve(m, **{"refine": False, **VARIANTS["HF"], **options})
 
 
 def points(results):
@@ -73,7 +75,7 @@ def test_every_node_has_its_corners_and_enough_samples():
 
 def test_a_separable_quadratic_is_solved_at_the_root():
     m = model(lambda x, y: (x - 1.234) ** 2 + 3 * (y + 0.5) ** 2 + 7, CAMEL_BOX)
-    results = solve(m, multifidelity=False)
+    results = solve(m)
     assert converged(results)
     assert results.blackbox.n_evals == 24
     assert [m.x[0].value, m.x[1].value] == pytest.approx([1.234, -0.5], abs=1e-6)
@@ -82,7 +84,7 @@ def test_a_separable_quadratic_is_solved_at_the_root():
 
 def test_a_linear_function_ends_in_a_corner():
     m = model(lambda x, y: x - 2 * y, CAMEL_BOX)
-    assert converged(solve(m, multifidelity=False))
+    assert converged(solve(m))
     assert pyo.value(m.objective) == -7
 
 
@@ -96,7 +98,7 @@ def test_a_constant_function_ends_at_the_root():
 @pytest.mark.parametrize("budget", [1, 4, 12, 23, 24, 31, 57, 120])
 def test_bound_and_regions_hold_wherever_the_run_stops(budget, refine):
     m = model(camel, CAMEL_BOX)
-    run = solve(m, max_evals=budget, refine=refine).blackbox
+    run = solve(m, max_evals=budget, refine=refine, **VARIANTS["MF_VS"]).blackbox
     values = [record.objective for record in run.history]
 
     assert run.bound <= min(values)
@@ -112,7 +114,7 @@ def test_bound_and_regions_hold_wherever_the_run_stops(budget, refine):
 
 def test_the_bound_of_a_maximum_lies_above_it():
     m = model(lambda x, y: -camel(x, y), CAMEL_BOX, sense=pyo.maximize)
-    run = solve(m, max_evals=150, multifidelity=False).blackbox
+    run = solve(m, max_evals=150).blackbox
     assert run.bound > -CAMEL_OPTIMUM >= pyo.value(m.objective)
     assert any(region.pruned for region in run.regions)
 
@@ -130,7 +132,7 @@ def test_each_stopping_test_ends_the_run(option, loose, tight):
     calls = []
     for limit in (loose, tight):
         m = model(camel, CAMEL_BOX)
-        results = solve(m, max_evals=3000, multifidelity=False, **{option: limit})
+        results = solve(m, max_evals=3000, **{option: limit})
         run = results.blackbox
         gap = pyo.value(m.objective) - run.bound
         widths = np.array([r.upper - r.lower for r in run.regions if not r.pruned])
@@ -152,13 +154,13 @@ def test_each_stopping_test_ends_the_run(option, loose, tight):
 def test_units_do_not_spoil_the_answer(stretch, scale, shift):
     bounds = [(-3 * stretch, 3 * stretch), (-2, 2)]
     m = model(lambda x, y: scale * camel(x / stretch, y) + shift, bounds)
-    assert converged(solve(m, max_evals=3000, multifidelity=False))
+    assert converged(solve(m, max_evals=3000))
     assert camel(m.x[0].value / stretch, m.x[1].value) == pytest.approx(CAMEL_OPTIMUM, abs=0.01)
 
 
 def test_values_over_twenty_decades_do_not_close_the_gap_early():
     m = model(lambda x, y: 10 ** (20 * ((x - 0.3) ** 2 + (y - 0.2) ** 2)), [(0, 1), (0, 1)])
-    solve(m, max_evals=1000, multifidelity=False)
+    solve(m, max_evals=1000)
     assert pyo.value(m.objective) < 1.01
 
 
@@ -200,7 +202,7 @@ def test_mixed_variables():
 
 def test_failures_are_survived_and_avoided():
     m = model(lambda x, y: camel(x, y) if x + y < 0 else math.nan, CAMEL_BOX)
-    run = solve(m, max_evals=400).blackbox
+    run = solve(m, max_evals=200, **VARIANTS["MF_VS"]).blackbox
     assert pyo.value(m.objective) == pytest.approx(CAMEL_OPTIMUM, abs=0.01)
     assert 0 < run.n_failed < run.n_evals / 4
 
@@ -227,11 +229,21 @@ def test_a_narrow_feasible_set_of_the_outputs_is_found():
 def test_fractions_that_sum_to_one():
     m = model(lambda a, b, c: (a - 0.5) ** 2 + (b - 0.4) ** 2 + (c - 0.4) ** 2, [(0, 1)] * 3)
     m.total = pyo.Constraint(expr=sum(m.x.values()) == 1)
-    results = solve(m, multifidelity=False)
+    results = solve(m)
     assert converged(results)
     assert points(results).sum(axis=1) == pytest.approx(1)
     assert pyo.value(m.objective) == pytest.approx(0.03, abs=1e-5)
     assert results.blackbox.bound == pytest.approx(0.03, abs=1e-4)
+
+
+def test_parallel_batches_solve_the_camel():
+    m = model(camel, CAMEL_BOX)
+    with ThreadPoolExecutor(4) as executor:
+        results = solve(m, max_evals=3000, workers=4, executor=executor)
+    steps = [record.step for record in results.blackbox.history]
+    assert converged(results)
+    assert pyo.value(m.objective) == pytest.approx(CAMEL_OPTIMUM, abs=0.01)
+    assert min(len(list(batch)) for _, batch in itertools.groupby(steps)) >= 4
 
 
 def test_a_journal_continues_the_same_run(tmp_path):
@@ -261,5 +273,5 @@ def test_a_history_spares_the_design():
 def test_noise():
     noise = np.random.default_rng(0)
     m = model(lambda x, y: camel(x, y) + noise.normal(0, 0.05), CAMEL_BOX, noisy=True)
-    solve(m, max_evals=300)
+    solve(m, max_evals=200, **VARIANTS["MF_VS"])
     assert camel(m.x[0].value, m.x[1].value) < CAMEL_OPTIMUM + 0.1

@@ -64,7 +64,24 @@ class Bounding:
         lowest, misfit, minimizers = self._fit(node, points, scaled)
         node.bound = least + 2 * (min(lowest, 0.0) - _RESOLUTION) * half_range
         node.misfit = 2 * misfit * half_range
+        members = node.members(samples)[worked]
+        if node.bounds_objective and not samples.feasible[members].all():
+            relaxed = self._relaxed_bound(node.box, points[worked], samples.objectives[members])
+            node.bound = max(node.bound, relaxed)
         return minimizers
+
+    def _relaxed_bound(self, box: Box, points: np.ndarray, objectives: np.ndarray) -> float:
+        """A bound on the objective alone: tighter where a penalty puts a kink in the values."""
+        unit, least = box.to_unit(points), float(objectives.min())
+        half_range = min(float(objectives.max()) / 2 - least / 2, _half_headroom(unit, objectives))
+        if half_range == 0 or len(points) <= 2 * points.shape[1] + 1:
+            return -math.inf
+        scaled = np.minimum((objectives / 2 - least / 2) / half_range, 1.0)
+        underestimator = Underestimator.fit(unit, scaled, unit[:0], scaled[:0])
+        if underestimator is None:
+            return -math.inf
+        lowest = underestimator(self._minimizer(underestimator, box, points[scaled.argmin()]))
+        return least + 2 * (min(float(lowest), 0.0) - _RESOLUTION) * half_range
 
     def _half_range(self, node: Node, points: np.ndarray, values: np.ndarray) -> float:
         """Half the range of the capped values: the whole of it might overflow."""

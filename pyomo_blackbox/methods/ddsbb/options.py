@@ -16,7 +16,7 @@ class DdsbbOptions:
         "(SVR), and simulate the lowest of them. The bound is then valid more often.",
     )
     branching: str = option(
-        "longest",
+        "importance",
         one_of("longest", "importance"),
         "Bisect a node's longest side, or the variable that matters most to its SVR.",
     )
