@@ -2,6 +2,7 @@
 
 The paper stops at a number of points; these runs get its mean number of calls. Its "best value"
 is the lowest noisy mean, which flatters, so the true value at the returned point is shown too.
+On the sinusoid the runs reach single points, and end, long before that number of calls.
 """
 
 import argparse

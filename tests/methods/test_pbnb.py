@@ -100,11 +100,12 @@ def test_replications_are_reused():
     assert set(calls.values()) == {first.replications, second.replications}
 
 
-# About 0.4 % and 3 % are typical at the end; single seeds differ by a factor of three.
+# The end leaves about 0.4 % and 3 %. Seeds differ by a factor of three, and the noisier run is
+# cut short by its budget.
 @pytest.mark.parametrize("noise, low, high", [(0.1, 0.0013, 0.012), (1.0, 0.02, 0.09)])
 def test_more_noise_leaves_more_of_rosenbrock(noise, low, high):
     m = model(rosenbrock, noise=noise)
-    level_set = solve(m).level_set
+    level_set = solve(m, max_evals=150_000 if noise < 1 else 100_000).level_set
     assert low < level_set.volume_ratio < high
     assert cover(level_set.regions, [1, 1])
     assert rosenbrock(*answer(m)) < noise / 2

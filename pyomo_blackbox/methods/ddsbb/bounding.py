@@ -63,7 +63,9 @@ class Bounding:
         scaled = np.minimum((values / 2 - least / 2) / half_range, 1.0)
         lowest, misfit, minimizers = self._fit(node, points, scaled)
         node.bound = least + 2 * (min(lowest, 0.0) - _RESOLUTION) * half_range
-        node.misfit = 2 * misfit * half_range
+        # With few samples for its 2 n + 1 coefficients, any underestimator fits well.
+        tested = len(points) >= 2 * (2 * points.shape[1] + 1)
+        node.misfit = 2 * misfit * half_range if tested else math.inf
         members = node.members(samples)[worked]
         if node.bounds_objective and not samples.feasible[members].all():
             relaxed = self._relaxed_bound(node.box, points[worked], samples.objectives[members])

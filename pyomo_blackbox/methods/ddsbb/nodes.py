@@ -21,7 +21,8 @@ class Node:
 
     While the run has no feasible sample, the bound is one on the violation of the constraints,
     and ``bounds_objective`` is False. ``misfit`` is how far a sample lies above the
-    underestimator at most, and ``importance`` ranks the variables for branching.
+    underestimator at most, or infinite if there are too few to tell. ``importance`` ranks the
+    variables for branching.
     """
 
     box: Box
