@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pyomo_blackbox.problem.algebra import Algebra
@@ -13,15 +15,32 @@ _WIDE_RATIO = 3
 
 
 class Fitter:
-    """Each black box is modelled in its own inputs. Successive fits warm-start each other."""
+    """Each black box is modelled in its own inputs. Successive fits warm-start each other.
 
-    def __init__(self, algebra: Algebra, flowsheet: Flowsheet) -> None:
+    The calls at the ``hidden`` points are left out.
+    """
+
+    def __init__(
+        self, algebra: Algebra, flowsheet: Flowsheet, hidden: Iterable[np.ndarray] = ()
+    ) -> None:
         self._flowsheet = flowsheet
         space, following = flowsheet.space, flowsheet.following
         self._lower = np.r_[space.lower, algebra.lower[following], -np.inf]
         self._upper = np.r_[space.upper, algebra.upper[following], np.inf]
         self._previous: dict[tuple[int, int], LocalModel] = {}
         self._winners: dict[int, LocalModel] = {}
+        self._hidden: list[list[int]] = [[] for _ in flowsheet.boxes]
+        for point in hidden:
+            self._hide(flowsheet.blank_state(point.tolist()))
+
+    def _hide(self, state: list[float]) -> None:
+        for box, rows in zip(self._flowsheet.boxes, self._hidden):
+            row = box.calls.find(box.inputs(state))
+            outputs = None if row is None else box.calls.outputs_of(row)
+            if row is None or outputs is None:
+                return
+            rows.append(row)
+            state[box.outputs] = outputs
 
     def fit(self, point: np.ndarray) -> list[LocalModel] | None:
         """Models around a point, or None while some black box has never succeeded."""
@@ -30,12 +49,13 @@ class Fitter:
         for number, box in enumerate(self._flowsheet.boxes):
             inputs = box.inputs(state)
             succeeded = ~np.isnan(box.calls.outputs[:, 0])
+            row = box.calls.find(inputs)
+            succeeded[[other for other in self._hidden[number] if other != row]] = False
             if not succeeded.any() or not np.isfinite(inputs).all():
                 return None
             centre = np.array(inputs)[box.varying]
             data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
             model = self._fit_box(number, box, centre, *data)
-            row = box.calls.find(inputs)
             true = None if row is None else box.calls.outputs_of(row)
             state[box.outputs] = true or model.predict(centre[None])[0].tolist()
             models.append(model)
@@ -69,7 +89,3 @@ class Fitter:
             fitted.append(model)
         self._winners[number] = min(fitted, key=lambda model: model.posterior.cost)
         return self._winners[number]
-
-    def forget(self) -> None:
-        """What suited one basin misleads in the next."""
-        self._previous, self._winners = {}, {}

@@ -19,6 +19,16 @@ from pyomo_blackbox.surrogates.local import LocalModel
 # The price of a slack, in objective spreads for one output spread: far above any multiplier.
 _SLACK_PRICE = 1e3
 _MAX_NODES = 40
+# The surrogates' own roundoff hides the last digits, and a step does not need them.
+_CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3, "mu_init": 1e-3}
+_UNCONSTRAINED = {
+    "tol": 1e-5,
+    "acceptable_tol": 1e-2,
+    "acceptable_iter": 2,
+    "acceptable_obj_change_tol": 1e-5,
+    "mu_init": 1e-6,
+    "max_iter": 25,
+}
 
 
 class Candidate(NamedTuple):
@@ -138,6 +148,7 @@ class SurrogateModel:
             max_iterations=200,
             max_nodes=_MAX_NODES,
             relax_integers=relax_integers,
+            ipopt_options=_CONSTRAINED if self._algebra.rows else _UNCONSTRAINED,
         )
         if not solution.ok:
             return None
@@ -147,7 +158,7 @@ class SurrogateModel:
         distance = sum(block.pull[i].value * (u[i] - block.anchor[i].value) ** 2 for i in block.u)
         gain = solution.objective - distance - _SLACK_PRICE * slack
         return Candidate(
-            _onto_bounds(origin + scale * u, region),
+            _onto_bounds(origin + scale * u, region, 1e-8 if self._algebra.rows else 1e-4),
             offset + spread * gain if objective else np.nan,
             values[self._completion.rest],
             consistent=slack < 1e-7,
@@ -186,10 +197,12 @@ def _load_geometry(
     return origin, scale
 
 
-def _onto_bounds(point: np.ndarray, region: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _onto_bounds(
+    point: np.ndarray, region: tuple[np.ndarray, np.ndarray], share: float
+) -> np.ndarray:
     """An interior-point method stops just short of a bound; the user means the bound itself."""
     lower, upper = region
-    near = 1e-8 * (upper - lower)
+    near = share * (upper - lower)
     return np.where(point < lower + near, lower, np.where(point > upper - near, upper, point))
 
 

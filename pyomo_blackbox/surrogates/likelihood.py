@@ -22,6 +22,7 @@ _WARP_PENALTY = T("wp", 1.5)  # In nats: a warp must earn its place.
 _AXES_PRIOR = T("ap", 0.5)  # Pulls the logarithms of the length scales together.
 _ROTATION_PRIOR = T("rp", 1.0)  # Pulls the metric toward the axes.
 _SIZE_PRIOR = T("sp", 0.2)  # Pulls the length scales toward a few times the extent of the data.
+_METRIC_STEP, _NUGGET_STEP = 0.3, 3.0  # L-BFGS-B's first step has length one.
 _MOST_ROTATED = 16
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
 ALPHA = T("alpha", 2.0)
@@ -40,7 +41,7 @@ class Posterior:
     """z(x) = mean + k(metric x, metric X) @ weights, for the warped outputs z."""
 
     metric: np.ndarray
-    nugget: float
+    nuggets: np.ndarray
     cost: float
     factor: np.ndarray
     warps: Warps
@@ -59,37 +60,46 @@ class Likelihood:
         self._warped, log_slopes = self._warps.forward(y[:, self._columns])
         count = len(x)
         self._handicap = _WARP_PENALTY * (self._warps.power != IDENTITY)
-        self._handicap -= log_slopes.sum(axis=0) * (count - 1) / count
+        self._handicap = self._handicap - log_slopes.sum(axis=0) * (count - 1) / count
         self._varies = np.ptp(y, axis=0) > 0
         varying = max(self._varies.sum(), 1)
         self._evidence = min(varying, _MOST_INDEPENDENT_OUTPUTS)
         self._share = self._varies * (self._evidence / varying)
         self._right = np.column_stack([np.ones(count), self._warped])
         self._log_extent = 0.5 * math.log((x * x).sum(axis=1).mean() or 1.0)
+        # One nugget is noise. The other grows with rank: far calls need not be met exactly.
+        self._blur = np.array(
+            [np.ones(count), T("far", 1) * np.linspace(0, 1, count) ** T("fpow", 6)]
+        )
         self._best: Posterior | None = None
 
-    def maximize(self, metric: np.ndarray | None, nugget: float, iterations: int) -> Posterior:
-        """Improve on the given hyperparameters, or on ones that suit the extent of the data."""
+    def maximize(self, previous: Posterior | None, iterations: int) -> Posterior:
+        """Improve on earlier hyperparameters, or on ones that suit the extent of the data."""
         n = self._x.shape[1]
-        if metric is None:
-            metric = np.eye(n) * math.exp(-self._log_extent) / 2
+        metric = np.eye(n) * math.exp(-self._log_extent) / 2
+        nuggets = np.array([1e-2 if self._noisy else 10 * LEAST_NUGGET, T("far0", 1e-3)])
+        if previous is not None:
+            metric, nuggets = previous.metric, previous.nuggets
         free = np.ones((n, n), bool) if n <= _MOST_ROTATED else np.eye(n, dtype=bool)
-        damping = 0.3  # L-BFGS-B's first step has length one.
 
         def objective(p: np.ndarray) -> tuple[float, np.ndarray]:
             change = np.eye(n)
-            change[free] += damping * p[2:]
-            size = math.exp(damping * p[0])
+            change[free] += _METRIC_STEP * p[3:]
+            size = math.exp(_METRIC_STEP * p[2])
             trial = size * change @ metric
-            cost, by_metric, by_nugget = self._evaluate(trial, math.exp(p[1] * 3))
-            by_change = size * by_metric @ metric.T
-            return cost, np.r_[
-                damping * (by_metric * trial).sum(), 3 * by_nugget, damping * by_change[free]
-            ]
+            cost, by_metric, by_nuggets = self._evaluate(trial, np.exp(_NUGGET_STEP * p[:2]))
+            by_shape = [(by_metric * trial).sum()], (size * by_metric @ metric.T)[free]
+            return cost, np.concatenate(
+                [_NUGGET_STEP * by_nuggets, _METRIC_STEP * np.concatenate(by_shape)]
+            )
 
-        start = np.zeros(2 + free.sum())
-        start[1] = math.log(nugget) / 3
-        bounds = [(-10, 10), (math.log(LEAST_NUGGET) / 3, 1), *[(-2.5, 6)] * free.sum()]
+        start = np.zeros(3 + free.sum())
+        start[:2] = np.log(nuggets) / _NUGGET_STEP
+        bounds = (
+            [(math.log(LEAST_NUGGET) / _NUGGET_STEP, 1)] * 2
+            + [(-10, 10)]
+            + [(-2.5, 6)] * free.sum()
+        )
         if len(self._x) > 1 and self._varies.any():
             options = {
                 "maxiter": iterations,
@@ -101,19 +111,21 @@ class Likelihood:
             minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         while self._best is None:
             objective(start)
-            start[1] += 1
+            start[0] += 1
         return self._best
 
-    def _evaluate(self, metric: np.ndarray, nugget: float) -> tuple[float, np.ndarray, float]:
+    def _evaluate(
+        self, metric: np.ndarray, nuggets: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         x, count = self._x, len(self._x)
         scaled = x @ metric.T
         less_one, slope, _ = kernel(cdist(scaled, scaled, "sqeuclidean"))
         gram = less_one + 1
-        gram.flat[:: count + 1] += nugget
+        gram.flat[:: count + 1] += nuggets @ self._blur
         factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
         sign, log_det_metric = np.linalg.slogdet(metric)
         if failed or sign == 0:
-            return 1e10, np.zeros_like(metric), 0.0
+            return 1e10, np.zeros_like(metric), np.zeros(2)
         solved = lapack.dpotrs(factor, self._right, lower=True)[0]
         ones, total = solved[:, 0], solved[:, 0].sum()
         mean = solved[:, 1:].sum(axis=0) / total
@@ -126,13 +138,13 @@ class Likelihood:
         prior, by_metric = self._prior(metric, log_det_metric)
         cost = float(self._share @ costs[chosen] + self._evidence * log_det + prior)
         weights, fit = weights[:, chosen], fit[chosen]
-        noise_prior = 0.0 if self._noisy else T("np", 0.2)
-        cost += noise_prior * math.log(nugget)
+        noise_prior = np.array([0.0 if self._noisy else T("np", 0.2), T("fp", 0.0)])
+        cost += noise_prior @ np.log(nuggets)
         if self._best is None or cost < self._best.cost:
             variance = fit / max(count - 1, 1)
             warps, warped = self._warps[chosen], self._warped[:, chosen]
             self._best = Posterior(
-                metric, nugget, cost, factor, warps, warped, mean[chosen], weights, variance
+                metric, nuggets, cost, factor, warps, warped, mean[chosen], weights, variance
             )
 
         inverse = lapack.dpotri(factor, lower=True)[0]
@@ -145,7 +157,7 @@ class Likelihood:
         return (
             cost,
             by_metric + 2 * scaled.T @ laplacian,
-            nugget * by_gram.trace() / 2 + noise_prior,
+            nuggets * (self._blur @ by_gram.diagonal()) / 2 + noise_prior,
         )
 
     def _prior(self, metric: np.ndarray, log_det: float) -> tuple[float, np.ndarray]:

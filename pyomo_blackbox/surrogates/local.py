@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.surrogates.likelihood import LEAST_NUGGET, Likelihood, Posterior, kernel
+from pyomo_blackbox.surrogates.likelihood import Likelihood, Posterior, kernel
 from pyomo_blackbox.surrogates.warps import IDENTITY
 from pyomo_blackbox.tune import T
 
@@ -50,12 +50,11 @@ class LocalModel:
     ) -> None:
         self.axes = axes
         x = axes(inputs)
-        metric = None if previous is None else previous.posterior.metric
         likelihood = Likelihood(x, outputs, noisy)
         if previous is None:
-            fit = likelihood.maximize(None, 1e-2 if noisy else LEAST_NUGGET * 10, _COLD_ITERATIONS)
+            fit = likelihood.maximize(None, _COLD_ITERATIONS)
         else:
-            fit = likelihood.maximize(metric, previous.posterior.nugget, _WARM_ITERATIONS)
+            fit = likelihood.maximize(previous.posterior, _WARM_ITERATIONS)
         self.posterior: Posterior = fit
         self._nodes = x @ fit.metric.T
         self._top = fit.warps.top(fit.warped)
@@ -92,7 +91,7 @@ class LocalModel:
         """The range of the predictions in deviations of the noise: the median over the outputs."""
         fit = self.posterior
         signal = np.ptp(self._covariances(inputs) @ fit.weights, axis=0)
-        return float(np.median(signal / np.sqrt(fit.variance * fit.nugget)))
+        return float(np.median(signal / np.sqrt(fit.variance * fit.nuggets[0])))
 
     def _covariances(self, inputs: np.ndarray) -> np.ndarray:
         points = self.axes(inputs) @ self.posterior.metric.T

@@ -26,7 +26,7 @@ class Automatic(Method):
         refinement = Refinement(search)
         plain = search.problem.is_plain
         size = (
-            int(T("init", 3) * (n + 1))
+            int(T("init", 6) * (n + 1))
             if plain
             else max(len(b.varying) for b in search.problem.boxes) + 2
         )
@@ -35,6 +35,6 @@ class Automatic(Method):
         while True:
             if refinement._is_time_to_polish():
                 yield from refinement.polish()
-            yield Batch(design(search, max(1, int(T("more", 1) * (n + 1)))), "design")
+            yield Batch(design(search, max(1, int(T("more", 0.5) * (n + 1)))), "design")
             yield from refinement.descend_once()
             yield from refinement.hop()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
@@ -20,14 +20,18 @@ _LARGEST_RADIUS = 1.0
 class Descent:
     """Lengths are shares of each variable's range. The merit is objective + penalty violation."""
 
-    def __init__(self, search: Search, start: int, radius: float) -> None:
+    def __init__(
+        self, search: Search, start: int, radius: float, hidden: Sequence[int] = ()
+    ) -> None:
         self.centre, self.radius = start, radius
         self.visited = [start]
         self.expected_gain = np.inf
         self.last_gain = np.inf
         self.last_length = np.inf
         self._search = search
-        self._fitter = Fitter(search.problem.algebra, search.problem.flowsheet)
+        self._fitter = Fitter(
+            search.problem.algebra, search.problem.flowsheet, search.samples.points[list(hidden)]
+        )
         self._rest = search.problem.completion.start
         self._penalty = T("rho", 0.3) * search.samples.penalty_weight()
         self._failures = 0
@@ -42,6 +46,7 @@ class Descent:
         space = self._search.space
         continuous = ~space.integer
         self._neighbours_tried = 0
+        self.last_gain = np.inf
         # Below half a step of the finest integer, an integer region cannot shrink.
         resolution = resolution if continuous.any() else 0.5 / space.width.max()
         while True:
@@ -61,6 +66,8 @@ class Descent:
                 return
             if step is not None and self._is_worth_a_call(step, gain, length, smallest):
                 yield from self._take(region, step, gain, length)
+            elif self.last_gain < 100 * self._negligible_gain() and not infeasible:
+                self.radius, self.last_gain = 0.0, np.inf
             else:
                 yield from self._without_a_step(region, length, smallest)
 
@@ -74,7 +81,7 @@ class Descent:
                 break
             radius = finest * (T("hopmax", 0.4) / finest) ** search.rng.random()
             region = Region(search, models, self.point, radius, self._penalty)
-            points = region.promising_points(search.workers, T("hopopt", 2))
+            points = region.promising_points(search.workers, T("hopopt", 1.5) * search.rng.random())
             before, merit = self.point, self._merit(self.centre)
             self._absorb((yield Batch(points, "refinement: hop")))
             if self._merit(self.centre) < merit:
@@ -109,9 +116,12 @@ class Descent:
             return False
         if step.violation < 0.5 * self._violation(self.centre):
             return True
-        return (
-            gain > 1e-12 * abs(self._objective(self.centre)) and length > T("short", 0.1) * smallest
-        )
+        return gain > self._negligible_gain() and length > T("short", 0.1) * smallest
+
+    def _negligible_gain(self) -> float:
+        objective = self._objective(self.centre)
+        typical = np.nanmedian(np.abs(self._search.samples.objectives - objective))
+        return max(1e-9 * min(typical, abs(objective)), 1e-13 * abs(objective))
 
     def _take(self, region: Region, step: Step, gain: float, length: float) -> Steps:
         points = step.point[None]

@@ -91,7 +91,10 @@ class Region:
         """Cheaper than branch and bound, and as good when no constraint is in the way."""
         space = self._search.space
         relaxed = self._solve(start, (self.lower, self.upper), rest, scale, relax=True)
-        pool = np.array([start, start if relaxed is None else space.snap(relaxed.point)])
+        ray = (start if relaxed is None else relaxed.point) - self.centre
+        # In a narrow valley, some point along the step rounds better than its end.
+        along = self.centre + np.linspace(0.3, 1.2, 19)[:, None] * ray
+        pool = np.clip(space.snap(np.vstack([start, along])), self.lower, self.upper)
         merits = self.merits(pool)
         point, merit = pool[merits.argmin()], merits.min()
         for _ in range(10 * space.n):
@@ -120,22 +123,48 @@ class Region:
 
     def promising_points(self, count: int, optimism: float, adjacent: bool = False) -> np.ndarray:
         """New points that would be best if the surrogates erred by ``optimism`` deviations."""
-        search, n = self._search, len(self.centre)
-        if adjacent:
-            pool = self.neighbours(self.centre)
-        else:
-            pool = self._random_points(100 + 30 * n)
-            # Half the candidates move along a few axes only.
-            moves = search.rng.random(pool.shape) < search.rng.choice([1.5 / n, 1], (len(pool), 1))
-            pool = np.unique(np.where(moves, pool, self.centre), axis=0)
-        pool = pool[~search.samples.known(pool)]
-        if search.constraints.satisfied(pool).any() or adjacent:
-            pool = pool[search.constraints.satisfied(pool)]
+        search = self._search
+        pool = self._untried(
+            self.neighbours(self.centre) if adjacent else self._scatter(), adjacent
+        )
         if not self._can_screen or not len(pool):
             return search.rng.permutation(pool)[:count]
         deviations = optimism * search.rng.choice([-1, 1], len(self._problem.flowsheet.known))
-        merits = np.minimum(self.merits(pool, deviations), self.merits(pool, -deviations))
-        return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))[:count]]
+
+        def ranked(pool: np.ndarray) -> np.ndarray:
+            merits = np.minimum(self.merits(pool, deviations), self.merits(pool, -deviations))
+            return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))]
+
+        pool = ranked(pool)
+        for share in () if adjacent or count > 1 else T("zoom", (0.15, 0.04)):
+            leaders = pool[:8]
+            jitter = search.rng.standard_normal((12, *leaders.shape))
+            nearby = leaders + jitter * np.maximum(share * self._reach, 0.6 * search.space.integer)
+            pool = ranked(self._untried(np.vstack([leaders, *nearby]), adjacent))
+        return pool[:count]
+
+    def _scatter(self) -> np.ndarray:
+        """Candidates in every direction, along a few axes, and along the valley so far."""
+        search, n = self._search, len(self.centre)
+        pool = self._random_points(60 + 20 * n)
+        moves = search.rng.random(pool.shape) < search.rng.choice([1.5 / n, 1], (len(pool), 1))
+        best = search.samples.points[
+            np.argsort(search.samples.values(), kind="stable")[: 4 * n + 4]
+        ]
+        first, second = search.rng.integers(len(best), size=(2, T("de", 100)))
+        along = self.centre + search.rng.uniform(0.3, 2, (len(first), 1)) * (
+            best[first] - best[second]
+        )
+        return np.vstack([np.where(moves, pool, self.centre), along])
+
+    def _untried(self, pool: np.ndarray, adjacent: bool) -> np.ndarray:
+        search = self._search
+        pool = np.unique(np.clip(search.space.snap(pool), self.lower, self.upper), axis=0)
+        # The descent has already seen what lies close to the centre.
+        is_far = np.abs((pool - self.centre) / self._reach).max(axis=1) > T("shell", 0.3)
+        pool = pool[(is_far | adjacent) & ~search.samples.known(pool)]
+        satisfied = search.constraints.satisfied(pool)
+        return pool[satisfied] if satisfied.any() or adjacent else pool
 
     def merits(self, points: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
         """Predicted merits, infinite beyond the edge of failure."""
@@ -207,9 +236,11 @@ class Region:
             model.ignorance(box.batch_inputs(states)[:, box.varying])
             for box, model in zip(self._problem.boxes, self._models)
         )
-        if T("geo", 0) and self._can_screen and count == 1 and not len(chosen):
+        if T("geo", 0.3) and self._can_screen and count == 1 and not len(chosen):
             v = covariance.diagonal()
-            return pool[[np.where(v >= T("geo", 0) * v.max(), self.merits(pool), np.inf).argmin()]]
+            return pool[
+                [np.where(v >= T("geo", 0.3) * v.max(), self.merits(pool), np.inf).argmin()]
+            ]
         return pool[_greedy_pivots(np.nan_to_num(covariance), len(chosen), count)]
 
 

@@ -55,7 +55,7 @@ class Refinement:
             self._used.update(range(first, len(samples)))
             self._fruitless += _FRUITLESS_DESCENTS // 2
         else:
-            descent = Descent(self._search, start, radius or T("r0", 0.15))
+            descent = Descent(self._search, start, radius or T("r0", 0.25), self._lures(start))
             self._descents.append(descent)
             yield from descent.run(_COARSE, self._is_futile)
             home = start if home is None else home
@@ -72,7 +72,7 @@ class Refinement:
         best = self._search.samples.best
         descent = next((d for d in self._descents if best in d.visited), None)
         steps = int(
-            min(T("hop0", 0) + T("hop", 2) * self._returns, T("hopcap", 6))
+            min(T("hop0", 1) + T("hop", 2) * self._returns, T("hopcap", 6))
             * (self._search.space.n + 1)
         )
         while descent is not None and (yield from descent.hop(steps)):
@@ -85,14 +85,23 @@ class Refinement:
             return
         descent = next((d for d in self._descents if best in d.visited), None)
         if descent is None:
-            descent = Descent(self._search, best, T("r0", 0.15))
+            descent = Descent(self._search, best, T("r0", 0.25))
             self._descents.append(descent)
         descent.radius = max(descent.radius, 3 * _COARSE)
         yield from descent.run(_FINE)
         self._polished.update(descent.visited)
 
+    def _lures(self, start: int) -> list[int]:
+        """Earlier descents' better points: a surrogate through them leads back to their basin."""
+        values = self._search.samples.values()
+        if not self._search.problem.is_plain or not T("hide", 1):
+            return []
+        return [
+            i for descent in self._descents for i in descent.visited if values[i] < values[start]
+        ]
+
     def _is_time_to_polish(self) -> bool:
-        return self._search.remaining() <= T("polish", 3) * (self._search.space.n + 1)
+        return self._search.remaining() <= T("polish", 2) * (self._search.space.n + 1)
 
     def _is_futile(self, descent: Descent) -> bool:
         """Whether a descent is settling above the best point, or entering a basin that is known."""
@@ -102,11 +111,11 @@ class Refinement:
         value = samples.values(np.array([descent.centre]))[0]
         for other in self._descents[:-1]:
             apart = np.abs((other.point - descent.point) / space.width).max()
-            if apart < T("merge", 0.05) and samples.values(np.array([other.centre]))[0] <= value:
+            if apart < T("merge", 0.1) and samples.values(np.array([other.centre]))[0] <= value:
                 return True
         gap = value - samples.best_objective
-        is_settling = descent.last_length < T("settle", 0.03) and samples.feasible[descent.centre]
-        return is_settling and max(descent.expected_gain, descent.last_gain) < T("gap", 0.02) * gap
+        is_settling = descent.last_length < T("settle", 0.08) and samples.feasible[descent.centre]
+        return is_settling and max(descent.expected_gain, descent.last_gain) < T("gap", 0.1) * gap
 
     def _next_start(self) -> int | None:
         """The best unused sample that has no better one close by."""
@@ -120,7 +129,7 @@ class Refinement:
                 : min(len(samples) - samples.n_failed, _CANDIDATES + len(used))
             ]
         unit = space.to_unit(samples.points[order])
-        spacing = T("sep", 0.1) * math.sqrt(space.n)
+        spacing = T("sep", 0.17) * math.sqrt(space.n)
         for rank, index in enumerate(order.tolist()):
             if (
                 index not in used
