@@ -14,6 +14,7 @@ stands. Points are in the model's own units, and values are always to be minimiz
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -117,6 +118,7 @@ class Search:
     workers: int
     remaining: Callable[[], int]
     low_fidelity_remaining: Callable[[], int]
+    target: float = -math.inf  # The user's, in the minimized sense.
     # Where refinement of a noisy model ended: replicated beside ``Report.candidates``.
     nominees: list[np.ndarray] = field(default_factory=list)
 

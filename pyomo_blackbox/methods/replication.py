@@ -24,9 +24,9 @@ def ranked_groups(samples: Samples, most: int = 50) -> list[np.ndarray]:
     if not len(usable):
         return []
     _, group, counts = np.unique(
-        samples.points[usable], axis=0, return_inverse=True, return_counts=True
+        samples.first_at_same_point[usable], return_inverse=True, return_counts=True
     )
-    group, values = group.ravel(), samples.values(usable)
+    values = samples.values(usable)
     means = np.bincount(group, values) / counts
     noise = math.sqrt(((values - means[group]) ** 2).sum() / max(len(values) - len(counts), 1))
     order = np.argsort(means + 2 * noise / np.sqrt(counts), kind="stable")

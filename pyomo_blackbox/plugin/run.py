@@ -134,6 +134,7 @@ class Run:
             self.workers,
             lambda: self.ledger.remaining,
             self.low_fidelity.remaining,
+            self.ledger.rules.target,
             self._nominees,
         )
 

@@ -54,13 +54,11 @@ class StopRules:
             rule is not None for rule in (options.target, options.stall_evals, options.callback)
         )
         self.searching = True  # False while the best points are only being replicated.
-        self._target = (
-            -math.inf if options.target is None else problem.algebra.sign * options.target
-        )
+        self.target = -math.inf if options.target is None else problem.algebra.sign * options.target
         self._patience = options.stall_evals or math.inf
         self._callback = options.callback
         self._history, self._samples = history, samples
-        self._hopeless = max(25, 5 * (problem.space.n + 1))
+        self._hopeless = max(25, 10 * (problem.space.n + 1))
         self._progress = (math.inf, math.inf)
         self._calls_since_progress = 0
 
@@ -88,7 +86,7 @@ class StopRules:
                 return StopReason.CALLBACK
         if not self.searching:
             return None
-        if self._samples.best_objective <= self._target:
+        if self._samples.best_objective <= self.target:
             return StopReason.TARGET
         self._calls_since_progress = (
             0 if self._improves(index) else self._calls_since_progress + fresh

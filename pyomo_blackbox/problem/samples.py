@@ -22,7 +22,7 @@ class Samples:
     def __init__(self, space: Space, feasibility_tol: float) -> None:
         self._space = space
         self._tolerance = feasibility_tol
-        self._rows = Columns(space.n + 2)
+        self._rows = Columns(space.n + 3)
         self._index: dict[int, int] = {}
         self._penalty = (0, 1.0)
         self._failures: list[int] = []
@@ -39,8 +39,7 @@ class Samples:
         """Store a sample and return its index. Only the loop calls this."""
         index = self._count
         self._count += 1
-        self._rows.append([*point, objective, violation])
-        self._index.setdefault(key, index)
+        self._rows.append([*point, self._index.setdefault(key, index), objective, violation])
         if math.isnan(objective):
             self._failures.append(index)
         elif violation <= self._tolerance:
@@ -52,7 +51,12 @@ class Samples:
 
     @property
     def points(self) -> np.ndarray:
-        return self._rows.array[:, :-2]
+        return self._rows.array[:, :-3]
+
+    @property
+    def first_at_same_point(self) -> np.ndarray:
+        """For each sample, the index of the one that it replicates, or its own."""
+        return self._rows.array[:, -3]
 
     @property
     def objectives(self) -> np.ndarray:

@@ -63,7 +63,7 @@ def test_an_optimum_next_to_a_failing_region(solver):
 def test_a_simulator_that_always_fails_ends_early_with_the_cause(solver):
     m = box_model(lambda x, y: open("no such licence file"))  # noqa: SIM115
     results = solve(m, solver, max_evals=300)
-    assert len(m.simulator.calls) <= 25
+    assert len(m.simulator.calls) <= 30
     assert results.solver.termination_condition == TerminationCondition.error
     assert "no such licence file" in results.solver.termination_message
     assert m.x[0].value is None

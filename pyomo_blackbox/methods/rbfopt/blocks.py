@@ -1,0 +1,98 @@
+"""The auxiliary problems of Costa and Nannicini as Pyomo blocks.
+
+The public builders take the interpolation points x_i, one a row, and their values f(x_i). In each
+block ``rbf`` is one vectorized node: output 0 is the interpolant s(x) of equation (2), and output
+1 the power 1 / |mu(x)| of equation (8).
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_blackbox.subsolvers import VectorNode
+from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
+from pyomo_blackbox.surrogates.rbf_bases import basis_named
+
+FLOOR = 1e-14  # Keeps the logarithms finite at an interpolation point.
+
+
+def minimum_block(points: Any, values: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
+    """Minimize s(x) over the box from ``lower`` to ``upper``."""
+    return search_block("minimum", _fit(points, values, basis), lower, upper)
+
+
+def bumpiness_block(
+    points: Any, values: Any, lower: Any, upper: Any, target: float, basis: str = "cubic"
+) -> Any:
+    """Equation (10): maximize the logarithm of h(x) = power(x) / (s(x) - target)^2."""
+    block = search_block("bumpiness", _fit(points, values, basis), lower, upper)
+    block.target = target
+    return block
+
+
+def infstep_block(points: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
+    """InfStep: maximize the logarithm of power(x), which is (10) for a target of minus infinity."""
+    return search_block("infstep", _fit(points, np.zeros(len(points)), basis), lower, upper)
+
+
+def least_bumpy_block(points: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
+    """Equations (12) to (14): the least bumpy interpolant with values ``v`` within intervals.
+
+    On the null space of the polynomial conditions the bumpiness is a convex quadratic in ``v``.
+    For (13) and (14), give the point with the target value an interval of width zero.
+    """
+    rows = RbfSystem(basis_named(basis), points).rows
+    block = smoothing_block(Squares(rows, np.zeros(len(rows))))
+    for var, low, high in zip(block.v.values(), lower, upper):
+        var.bounds, var.value = (float(low), float(high)), float(low + high) / 2
+    return block
+
+
+def _fit(points: Any, values: Any, basis: str) -> Interpolant:
+    return Interpolant(RbfSystem(basis_named(basis), points), np.asarray(values, dtype=float))
+
+
+def search_block(kind: str, interpolant: Interpolant, lower: Any, upper: Any) -> Any:
+    block = pyo.ConcreteModel(kind)
+    box = [(float(low), float(high)) for low, high in zip(lower, upper)]
+    block.x = pyo.Var(
+        range(len(box)), bounds=lambda _, i: box[i], initialize=lambda _, i: sum(box[i]) / 2
+    )
+    block.rbf = VectorNode(interpolant)
+    value, power = (block.rbf.output(k, list(block.x.values())) for k in (0, 1))
+    if kind == "minimum":
+        block.lowest_value = pyo.Objective(expr=value)
+    elif kind == "infstep":
+        block.least_known = pyo.Objective(expr=pyo.log(power + FLOOR), sense=pyo.maximize)
+    else:
+        block.target = pyo.Param(mutable=True, initialize=0)
+        log_h = pyo.log(power + FLOOR) - pyo.log((value - block.target) ** 2 + FLOOR)
+        block.least_bumpy = pyo.Objective(expr=log_h, sense=pyo.maximize)
+    return block
+
+
+class Squares:
+    """|matrix v + offset|^2 as a ``VectorFunction``."""
+
+    def __init__(self, matrix: np.ndarray, offset: np.ndarray) -> None:
+        self.matrix, self._offset, self._curvature = matrix, offset, 2 * matrix.T @ matrix
+
+    def values(self, v: np.ndarray) -> np.ndarray:
+        return np.square(self.matrix @ v + self._offset).sum(keepdims=True)
+
+    def jacobian(self, v: np.ndarray) -> np.ndarray:
+        return 2 * ((self.matrix @ v + self._offset) @ self.matrix)[None]
+
+    def hessian(self, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights[0] * self._curvature
+
+
+def smoothing_block(squares: Squares) -> Any:
+    block = pyo.ConcreteModel("least bumpy interpolant")
+    block.v = pyo.Var(range(squares.matrix.shape[1]), bounds=(-1, 1), initialize=0)
+    block.squares = VectorNode(squares)
+    block.bumpiness = pyo.Objective(expr=block.squares.output(0, list(block.v.values())))
+    return block

@@ -1,0 +1,170 @@
+"""Solving the search blocks: screen starts in NumPy, run IPOPT once, round, keep away from nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.rbfopt.blocks import FLOOR, search_block
+from pyomo_blackbox.methods.rbfopt.nodes import Nodes
+from pyomo_blackbox.methods.sampling import spread_over
+from pyomo_blackbox.subsolvers import Program
+from pyomo_blackbox.surrogates.rbf import Interpolant
+
+Bounds = tuple[np.ndarray, np.ndarray]
+Cost = Callable[[np.ndarray], np.ndarray]
+
+_IPOPT = {"tol": 1e-4, "acceptable_tol": 1e-2, "acceptable_iter": 2, "mu_init": 1e-5}
+_MOST_ITERATIONS = 25
+_MOST_NEIGHBOURS = 200
+
+
+class Subproblems:
+    """Points are in the model's units here; the blocks and the interpolant use scaled ones."""
+
+    def __init__(self, search: Search, min_distance: float) -> None:
+        self._search, self._min_distance = search, min_distance
+        self._compiled: dict[str, tuple[Any, Program]] = {}
+
+    def minimum(self, nodes: Nodes, model: Interpolant) -> np.ndarray:
+        """y*, the minimizer of the interpolant. It may be a known point."""
+        space = self._search.space
+        lowest = nodes.unscaled(nodes.points[np.argsort(model.node_values, kind="stable")[:5]])
+        bounds = space.lower, space.upper
+
+        def cost(points: np.ndarray) -> np.ndarray:
+            return self._barred(points, model.predict(nodes.scaled(points)))
+
+        light = Interpolant(model.system, model.node_values, with_power=False)
+        pool = np.vstack([space.snap(lowest), self._candidates(bounds, lowest[0])])
+        return self._optimize("minimum", nodes, light, bounds, pool, cost, 0.0)[0]
+
+    def least_bumpy(
+        self, nodes: Nodes, model: Interpolant, target: float, bounds: Bounds, centre: np.ndarray
+    ) -> np.ndarray | None:
+        """The new point that maximizes h of (9), or InfStep's if ``target`` is -inf."""
+
+        def cost(points: np.ndarray) -> np.ndarray:
+            scaled = nodes.scaled(points)
+            costs = -np.log(model.power(scaled) + FLOOR)
+            if np.isfinite(target):
+                costs += np.log((model.predict(scaled) - target) ** 2 + FLOOR)
+            return np.where(self.is_new(nodes, model, points), self._barred(points, costs), np.inf)
+
+        kind = "bumpiness" if np.isfinite(target) else "infstep"
+        pool = self._candidates(bounds, centre)
+        point, lowest_cost = self._optimize(kind, nodes, model, bounds, pool, cost, target)
+        return point if lowest_cost < np.inf else None
+
+    def is_new(self, nodes: Nodes, model: Interpolant, points: np.ndarray) -> np.ndarray:
+        search = self._search
+        if search.noisy and search.space.integer.all():
+            return np.ones(len(points), dtype=bool)  # Another draw is new information.
+        gaps = cdist(nodes.scaled(points), model.system.points).min(axis=1)
+        is_new = gaps > (0 if search.space.integer.all() else self._min_distance)
+        return (
+            is_new & ~search.samples.known(points)
+            if len(search.samples) > len(nodes) - len(nodes.intervals)
+            else is_new
+        )
+
+    def _barred(self, points: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """Points that break a constraint or will probably fail come after all others."""
+        search = self._search
+        penalty = 2 * ~search.constraints.satisfied(points) + search.samples.likely_to_fail(points)
+        return np.nan_to_num(costs, nan=1e9) + 1e9 * penalty
+
+    def _candidates(self, bounds: Bounds, centre: np.ndarray) -> np.ndarray:
+        """Uniform points, and points around ``centre`` at every scale."""
+        space, rng = self._search.space, self._search.rng
+        count = min(50 + 15 * space.n, 200)
+        uniform = spread_over(rng.random((count, space.n)), *bounds, space.integer)
+        scales = np.maximum(
+            10 ** rng.uniform(-2.5, -0.5, (count, 1)) * space.width, 0.7 * space.integer
+        )
+        moves = rng.standard_normal((count, space.n)) * (
+            rng.random((count, space.n)) < max(4 / space.n, 0.1)
+        )
+        return np.vstack([uniform, np.clip(space.snap(centre + scales * moves), *bounds)])
+
+    def _optimize(
+        self,
+        kind: str,
+        nodes: Nodes,
+        model: Interpolant,
+        bounds: Bounds,
+        pool: np.ndarray,
+        cost: Cost,
+        target: float,
+    ) -> tuple[np.ndarray, float]:
+        costs = cost(pool)
+        start = pool[costs.argmin()]
+        solved = self._solve(kind, nodes, model, bounds, start, target)
+        point, lowest = start, float(costs.min())
+        if solved is not None:
+            solved, solved_cost = self._round(solved, bounds, cost)
+            point, lowest = (solved, solved_cost) if solved_cost <= lowest else (point, lowest)
+        return point, lowest
+
+    def _solve(
+        self,
+        kind: str,
+        nodes: Nodes,
+        model: Interpolant,
+        bounds: Bounds,
+        start: np.ndarray,
+        target: float,
+    ) -> np.ndarray | None:
+        lower, upper, first = nodes.scaled(np.array([*bounds, start]))
+        if kind not in self._compiled:
+            block = search_block(kind, model, lower, upper)
+            origin, unit = self._search.space.lower.tolist(), nodes.unit.tolist()
+            self._search.constraints.add_to(
+                block, [origin[i] + unit[i] * x for i, x in block.x.items()]
+            )
+            self._compiled[kind] = block, Program(block)
+        block, program = self._compiled[kind]
+        block.rbf.function = model
+        if kind == "bumpiness":
+            block.target = target
+        for var, low, high, value in zip(
+            block.x.values(), lower.tolist(), upper.tolist(), first.tolist()
+        ):
+            var.bounds = (low, high)
+            var.set_value(value, skip_validation=True)
+        solution = program.solve(
+            tolerance=1e-9,
+            max_iterations=_MOST_ITERATIONS,
+            relax_integers=True,
+            ipopt_options=_IPOPT,
+        )
+        if not solution.ok:
+            return None
+        x = solution.values(list(block.x.values()))
+        if not self._search.constraints.present:  # IPOPT stops just short of a bound.
+            x = np.where(x < lower + 1e-4, lower, np.where(x > upper - 1e-4, upper, x))
+        return np.clip(nodes.unscaled(x), *bounds)
+
+    def _round(self, relaxed: np.ndarray, bounds: Bounds, cost: Cost) -> tuple[np.ndarray, float]:
+        """Round the integers, then move to the best neighbour for as long as one is better."""
+        space, rng = self._search.space, self._search.rng
+        point = np.clip(space.snap(relaxed), *bounds)
+        lowest = float(cost(point[None])[0])
+        single = np.eye(space.n)[space.integer]
+        single = np.vstack([single, -single])
+        for _ in range(min(len(single), 10)):
+            pairs = single[rng.integers(len(single), size=(2, min(len(single) ** 2, 40)))].sum(
+                axis=0
+            )
+            pool = np.clip(
+                point + np.vstack([rng.permutation(single)[:_MOST_NEIGHBOURS], pairs]), *bounds
+            )
+            costs = cost(pool)
+            if not costs.min() < lowest:
+                break
+            point, lowest = pool[costs.argmin()], float(costs.min())
+        return point, lowest
