@@ -73,6 +73,7 @@ class Ending:
 
 
 Proposals = Generator[Batch, Outcomes, Ending]
+Steps = Generator[Batch, Outcomes, None]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
 
 import numpy as np
 
@@ -12,17 +11,15 @@ from pyomo_blackbox.methods.contract import (
     Batch,
     Ending,
     Method,
-    Outcomes,
     Proposals,
     Region,
     Report,
     Search,
+    Steps,
 )
 from pyomo_blackbox.methods.ddsbb.bounding import Bounding
 from pyomo_blackbox.methods.ddsbb.nodes import Node, unknown
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
-
-Steps = Generator[Batch, Outcomes, None]
 
 # The default gap, as a share of the spread of the best quarter of the feasible samples.
 _GAP_SHARE = 1e-3

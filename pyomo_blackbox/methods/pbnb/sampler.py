@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
+from pyomo_blackbox.methods.contract import Batch, Search, Steps
 from pyomo_blackbox.methods.pbnb.pool import Pool
 from pyomo_blackbox.methods.sampling import spread_over
-
-Steps = Generator[Batch, Outcomes, None]
 
 _LARGEST_BATCH = 8192
 _SMALLEST_BATCH = 8
