@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, Search
+from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, Search, Steps
 
 # So many proposals in a row that cost no call mean that a method has nothing new to offer.
 _IDLE_BATCHES = 500
@@ -19,7 +18,7 @@ class Turns:
 
     unfinished = Ending(False, "its share of the budget is spent")
 
-    def __init__(self, search: Search, proposals: Proposals) -> None:
+    def __init__(self, search: Search, proposals: Proposals | Steps) -> None:
         self.spent = 0
         self.ending: Ending | None = None
         self._search, self._proposals = search, proposals
@@ -28,7 +27,7 @@ class Turns:
         self._done = 0
         self._idle = 0
 
-    def take(self, calls: float) -> Generator[Batch, Outcomes, None]:
+    def take(self, calls: float) -> Steps:
         """Go on for this many calls, even if that ends within a batch."""
         limit = self.spent + calls
         while self.ending is None:
@@ -67,7 +66,7 @@ class Turns:
                     return
                 batch = self._proposals.send(outcomes)
         except StopIteration as end:
-            self.ending = end.value
+            self.ending = end.value or Ending(False, "it is done")
             return
         points = np.asarray(batch.points, dtype=float).reshape(-1, self._search.space.n)
         self._batch, self._pieces, self._done = replace(batch, points=points), [], 0

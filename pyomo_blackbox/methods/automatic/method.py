@@ -1,40 +1,137 @@
+"""Reading the model, and the plan of methods that suits it."""
+
 from __future__ import annotations
-from dataclasses import dataclass
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import numpy as np
-from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals
-from pyomo_blackbox.methods.refinement import Refinement
+
+from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search, Steps
+from pyomo_blackbox.methods.idone import Idone
+from pyomo_blackbox.methods.pbnb import Pbnb
+from pyomo_blackbox.methods.rbfopt import Rbfopt
+from pyomo_blackbox.methods.refinement import Refinement, is_large_lattice
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
 from pyomo_blackbox.tune import T
 
+# In calls for each searched variable, plus one.
+_DESIGN = T("init", 6)
+_FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
+_CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
+
+_GLOBAL_SHARE = 0.35
+_WIDE_RADIUS = T("g0", 0.5)
+
 
 @dataclass(frozen=True)
-class Options:
-    pass
+class AutomaticOptions:
+    """It has none of its own."""
 
 
 class Automatic(Method):
+    """All methods of a plan share one set of samples."""
+
     name = "blackbox"
-    summary = "Chooses and combines the black-box methods"
-    Options = Options
+    summary = "Chooses and combines the methods to suit the model: the solver to try first"
+    Options = AutomaticOptions
     max_variables = 1000
+    takes_low_fidelity = True
     refines_itself = True
 
+    def __init__(self, search: Search, options: AutomaticOptions) -> None:
+        super().__init__(search, options)
+        self._refinement = Refinement(search)
+        self._global_class, self._plan, self._reason = self._choose()
+        self._global: Method | None = None
+
+    def _choose(self) -> tuple[type[Method], Callable[[], Proposals], str]:
+        search, n = self.search, self.search.space.n
+        is_cheap = search.remaining() >= _CHEAP_CALLS * (n + 1)
+        explorer: type[Method] = Pbnb if is_cheap or n > Rbfopt.max_variables else Rbfopt
+        if is_large_lattice(search.space):
+            count = search.space.integer.sum()
+            return Idone, self._global_first, f"{count} variables are integers"
+        if search.low_fidelity_remaining() and n <= Rbfopt.max_variables:
+            return Rbfopt, self._global_first, "there is a low-fidelity function to explore with"
+        if search.noisy:
+            size = "large" if is_cheap else "small"
+            return explorer, self._global_first, f"the calls are noisy and the budget is {size}"
+        if search.problem.is_plain:
+            return (
+                explorer,
+                self._design_first,
+                "the objective is one output, with no other algebra",
+            )
+        return explorer, self._model_first, "the algebra carries structure that saves calls"
+
     def propose(self) -> Proposals:
+        if self.refine:
+            return (yield from self._plan())
+        turns = self._explorer(self.search.remaining)
+        yield from turns.take(math.inf)
+        return turns.ending or turns.unfinished
+
+    def report(self) -> Report:
+        name = self._global_class.name
+        choice = {
+            self._global_first: f"{name}, then refinement",
+            self._design_first: f"a design, then refinement with restarts and turns of {name}",
+            self._model_first: f"refinement on surrogates in the whole model, with turns of {name}",
+        }[self._plan]
+        choice = f"Chose {choice if self.refine else name}, because {self._reason}."
+        candidates = self._global.report().candidates if self._global else ()
+        return Report(candidates=candidates, details={"choice": choice}, notes=[choice])
+
+    def _explorer(self, remaining: Callable[[], int]) -> Turns:
+        view = replace(self.search, remaining=remaining)
+        self._global = self._global_class(view, self._global_class.Options())
+        return Turns(self.search, self._global.propose())
+
+    def _global_first(self) -> Proposals:
         search = self.search
-        n = search.space.n
-        refinement = Refinement(search)
-        plain = search.problem.is_plain
-        size = (
-            int(T("init", 6) * (n + 1))
-            if plain
-            else max(len(b.varying) for b in search.problem.boxes) + 2
-        )
-        yield Batch(design(search, size, tries=10), "design")
-        yield from refinement.descend_once(None if plain else T("g0", 0.5))
-        while True:
-            if refinement._is_time_to_polish():
-                yield from refinement.polish()
-            yield Batch(design(search, max(1, int(T("more", 0.5) * (n + 1)))), "design")
-            yield from refinement.descend_once()
-            yield from refinement.hop()
+        is_pbnb = self._global_class is Pbnb
+        share = math.ceil(search.remaining() * (0.9 if is_pbnb else T("share", _GLOBAL_SHARE)))
+        turns: Turns = self._explorer(lambda: max(share - turns.spent, 1))
+        yield from turns.take(share)
+        while turns.ending is None:
+            yield from self._refinement.propose()
+            share += math.ceil(search.remaining() / 2)
+            yield from turns.take(share - turns.spent)
+        yield from self._refinement.propose()
+        return turns.ending
+
+    def _design_first(self) -> Proposals:
+        search = self.search
+        yield from self._design(min(_DESIGN * (search.space.n + 1), search.remaining() // 4))
+        return (yield from self._alternate())
+
+    def _model_first(self) -> Proposals:
+        """Each black box needs only enough calls for a slope in its own inputs."""
+        yield from self._design(max(len(box.varying) for box in self.search.problem.boxes) + 2)
+        yield from self._refinement.descend_once(_WIDE_RADIUS)
+        return (yield from self._alternate())
+
+    def _design(self, size: int) -> Steps:
+        search = self.search
+        size = max(size, min(search.space.n + 2, search.remaining() - 1)) - len(search.samples)
+        size = math.ceil(size / search.workers) * search.workers
+        if size > 0:
+            middle = search.space.from_unit(np.full(search.space.n, 0.5))
+            yield Batch(np.vstack([middle, design(search, size - 1, tries=10)]), "design")
+
+    def _alternate(self) -> Proposals:
+        """Restarted descents find good optima soonest; on a long run a global method joins in."""
+        search, size = self.search, self.search.space.n + 1
+        local = Turns(search, self._refinement.propose())
+        explorer = self._explorer(search.remaining)
+        yield from local.take(_FIRST_REFINEMENT * size)
+        while local.ending is None:
+            yield from explorer.take(min(_EXPLORATION * size, search.remaining() // 3))
+            yield from local.take(_LATER_REFINEMENT * size)
+        if search.samples.best is None:
+            yield from explorer.take(math.inf)
+            return explorer.ending or explorer.unfinished
+        return Ending(True, local.ending.reason)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Method, Outcomes, Proposals, Report, Search
+from pyomo_blackbox.methods.contract import (
+    Batch,
+    Method,
+    Proposals,
+    Report,
+    Search,
+    Steps,
+)
 from pyomo_blackbox.methods.rbfopt.cycle import Cycle, Proposal
 from pyomo_blackbox.methods.rbfopt.nodes import MOST_NODES, Nodes
 from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
 from pyomo_blackbox.methods.rbfopt.subproblems import Subproblems
 from pyomo_blackbox.methods.sampling import design
-
-Steps = Generator[Batch, Outcomes, None]
 
 _DESIGN_TRIES = 20
 

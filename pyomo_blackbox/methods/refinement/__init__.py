@@ -1,5 +1,5 @@
 """Trust-region descents on the whole model, with a surrogate for each output."""
 
-from pyomo_blackbox.methods.refinement.restarts import Refinement
+from pyomo_blackbox.methods.refinement.restarts import Refinement, is_large_lattice
 
-__all__ = ["Refinement"]
+__all__ = ["Refinement", "is_large_lattice"]

@@ -6,12 +6,10 @@ from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
+from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
 from pyomo_blackbox.methods.refinement.region import Region, Step
 from pyomo_blackbox.problem.fitting import Fitter
 from pyomo_blackbox.tune import T
-
-Steps = Generator[Batch, Outcomes, None]
 
 _GOOD_RATIO, _POOR_RATIO = 0.6, 0.1
 _LARGEST_RADIUS = 1.0
@@ -140,7 +138,7 @@ class Descent:
         if ratio >= _POOR_RATIO and outcomes.fresh[0]:
             self._failures = 0
             grown = (
-                max(self.radius * T("keep", 0.7), T("grow", 2) * length)
+                max(self.radius * T("keep", 1), T("grow", 2) * length)
                 if ratio > _GOOD_RATIO
                 else max(self.radius / 2, length)
             )
@@ -153,7 +151,7 @@ class Descent:
             )  # The edge of failure has moved; that is most of the lesson.
             return
         self.radius = max(
-            min(self.radius * T("shrink", 0.7), T("len", 1.0) * length), self.radius / 5
+            min(self.radius * T("shrink", 0.9), T("len", 4) * length), self.radius / 5
         )
         region = self._resized(region, self.radius)
         if self._failures >= T("fails", 2) and not region.is_poised():

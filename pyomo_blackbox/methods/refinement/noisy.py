@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Search
-from pyomo_blackbox.methods.refinement.descent import Steps
+from pyomo_blackbox.methods.contract import Batch, Search, Steps
 from pyomo_blackbox.methods.refinement.region import Region
 from pyomo_blackbox.problem.fitting import Fitter
 

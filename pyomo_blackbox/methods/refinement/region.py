@@ -14,6 +14,8 @@ from pyomo_blackbox.problem.surrogate_model import Candidate
 from pyomo_blackbox.surrogates.local import LocalModel
 from pyomo_blackbox.tune import T
 
+_MOST_PAIRS = 500
+
 
 class Step(NamedTuple):
     """A point with its predicted objective and violation, and the model's other variables."""
@@ -116,7 +118,8 @@ class Region:
         """The points of the region that differ by one in one or two integers."""
         single = np.eye(len(point))[self._search.space.integer]
         single = np.vstack([single, -single])
-        first, second = np.triu_indices(len(single), 1)
+        pairings = np.transpose(np.triu_indices(len(single), 1))
+        first, second = self._search.rng.permutation(pairings)[:_MOST_PAIRS].T
         pairs = single[first] + single[second]
         pool = point + np.vstack([single, pairs[pairs.any(axis=1)]])
         return pool[((pool >= self.lower) & (pool <= self.upper)).all(axis=1)]

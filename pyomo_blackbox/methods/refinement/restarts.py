@@ -7,15 +7,25 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.methods.contract import Ending, Proposals, Search
-from pyomo_blackbox.methods.refinement.descent import Descent, Steps
+from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.lattice_search import LatticeSearch
+from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.noisy import descend_noisily
 from pyomo_blackbox.methods.replication import ranked_groups
+from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.methods.turns import Turns
+from pyomo_blackbox.problem import Space
 from pyomo_blackbox.tune import T
 
 _COARSE, _FINE = T("coarse", 1e-3), 1e-7  # Resolutions, as shares of each range.
 _FRUITLESS_DESCENTS = 20
 _CANDIDATES = 400
+_MOST_MODELLED_INTEGERS = 20
+
+
+def is_large_lattice(space: Space) -> bool:
+    """Whether there are too many integers for a smooth local model to be of use."""
+    return bool(space.integer.sum() > _MOST_MODELLED_INTEGERS)
 
 
 class Refinement:
@@ -31,20 +41,41 @@ class Refinement:
 
     def propose(self) -> Proposals:
         """Descend until no distinct good point is left."""
+        search, space = self._search, self._search.space
+        if is_large_lattice(space):
+            return (yield from self._search_lattice())
         self._fruitless = 0
         while self._fruitless < _FRUITLESS_DESCENTS:
-            if self._is_time_to_polish():
-                yield from self.polish()
-            if not (yield from self.descend_once()).converged:
-                break
-            yield from self.hop()
+            yield from self.polish_if_due()
+            # New starts, first the middle of the box: bounds are often drawn around a known design.
+            count = max(int(T("more", 0.5) * (space.n + 1)), search.workers)
+            middle = space.from_unit(np.full((1, space.n), 0.5))
+            yield Batch(design(search, count) if self._descents else middle, "refinement: start")
+            if (yield from self.descend_once()).converged:
+                yield from self.hop()
+            else:
+                self._fruitless += 1
         yield from self.polish()
-        return Ending(False, "no distinct good point is left")
+        return Ending(False, f"{_FRUITLESS_DESCENTS} restarts in a row found nothing better")
+
+    def _search_lattice(self) -> Proposals:
+        """Move the integers from neighbour to neighbour, and descend in the other variables."""
+        search = self._search
+        method = LatticeSearch(search, LatticeSearch.Options())
+        turns = Turns(search, method.propose())
+        try:
+            while turns.ending is None:
+                yield from turns.take(min(5 * search.space.n, search.remaining() // 2 + 1))
+                if not search.space.integer.all():
+                    yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
+        finally:
+            search.nominees[:0] = method.report().candidates
+        return turns.ending
 
     def descend_once(self, radius: float | None = None) -> Proposals:
         """One descent, from the best point that lies in no basin that is known."""
         samples = self._search.samples
-        start = self._next_start()
+        start = None if is_large_lattice(self._search.space) else self._next_start()
         if start is None:
             return Ending(False, "no distinct good point is left")
         before, home = samples.best_objective, samples.best
@@ -100,8 +131,9 @@ class Refinement:
             i for descent in self._descents for i in descent.visited if values[i] < values[start]
         ]
 
-    def _is_time_to_polish(self) -> bool:
-        return self._search.remaining() <= T("polish", 2) * (self._search.space.n + 1)
+    def polish_if_due(self) -> Steps:
+        if self._search.remaining() <= T("polish", 2) * (self._search.space.n + 1):
+            yield from self.polish()
 
     def _is_futile(self, descent: Descent) -> bool:
         """Whether a descent is settling above the best point, or entering a basin that is known."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
 
 import numpy as np
 
@@ -11,17 +10,15 @@ from pyomo_blackbox.methods.contract import (
     Batch,
     Ending,
     Method,
-    Outcomes,
     Proposals,
     Report,
     Search,
+    Steps,
 )
 from pyomo_blackbox.methods.sgo.grid import Grid
 from pyomo_blackbox.methods.sgo.multistart import Multistart
 from pyomo_blackbox.methods.sgo.options import FINAL_SIZES, SgoOptions
 from pyomo_blackbox.tune import T
-
-Steps = Generator[Batch, Outcomes, None]
 
 _MOST_SMOOTHED = 600  # Regression on a noisy grid is dense.
 _FIRST_REGION_SHARE = T("first", 0.5)
@@ -65,8 +62,8 @@ class Sgo(Method):
     def _approximate(self, grid: Grid, allowance: int) -> Steps:
         """The inner loop (section 4.3), which also ends when the region's allowance is spent."""
         search, options = self.search, self.options
-        # One call stays in hand for the polynomial's minimizer.
-        affordable = max(search.remaining() - 1, 1)
+        # One call stays in hand for the polynomial's minimizer, if there can be a polynomial.
+        affordable = search.remaining() - 1 if search.remaining() > 2 else 2 * search.space.n + 1
         for level in range(options.initial_level + 1):
             grid.fill_pool(affordable - len(grid.values), level)
             yield from self._simulate(
