@@ -177,7 +177,7 @@ def _plane(found: Any, x: Any, y: Any) -> list[str]:
 
 
 def _draw_regions(
-    ax: Any, found: Any, names: list[str], regions: Sequence[Any], label: str, style: dict[str, str]
+    ax: Any, found: Any, names: list[str], regions: Sequence[Any], label: str, style: dict[str, Any]
 ) -> None:
     from matplotlib.collections import PolyCollection
 
