@@ -112,7 +112,7 @@ def _message(
         }[reason]
     ]
     if reason is StopReason.ALL_FAILED:
-        sentences.append(f"The first cause: {run.history[0].error}")
+        sentences.append(f"The first cause: {run.history[0].error.rstrip().rstrip('.')}.")
     elif answer is None and reason not in (StopReason.INFEASIBLE, StopReason.UNBOUNDED):
         sentences.append("No feasible point was found.")
     if violated:

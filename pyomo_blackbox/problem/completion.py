@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_blackbox.problem.algebra import Algebra, Row, constraint_block, violations
-from pyomo_blackbox.problem.elastic import elastic_block, random_starts, usable_start
-from pyomo_blackbox.problem.user_solver import UserProgram
-from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
+from pyomo_blackbox.problem.algebra import Algebra, violations
+from pyomo_blackbox.problem.elastic import random_starts, usable_start
+from pyomo_blackbox.problem.remainder import Remainder
+from pyomo_blackbox.subsolvers import CompiledExpressions, Status
 
 _MULTISTART_SIZE = 100  # Remainders with more variables are solved from one start.
 
@@ -31,21 +27,6 @@ class Completed(NamedTuple):
 UNDEFINED = Completed(math.nan, math.nan)
 
 
-def n_unmatched(rows: Sequence[Row], free: Sequence[int]) -> int:
-    """How many of the equalities are left when each takes one free variable of its own."""
-    column = {index: position for position, index in enumerate(free)}
-    equalities = [row for row in rows if row.is_equality and row.variables]
-    entries = [
-        (r, column[i]) for r, row in enumerate(equalities) for i in row.variables if i in column
-    ]
-    if not entries:
-        return len(equalities)
-    pattern = csr_matrix(
-        (np.ones(len(entries)), tuple(zip(*entries))), (len(equalities), len(free))
-    )
-    return int((maximum_bipartite_matching(pattern, perm_type="column") < 0).sum())
-
-
 class Completion:
     """Turns a state into an objective and a violation. ``rest`` are the other variables."""
 
@@ -59,7 +40,7 @@ class Completion:
     ) -> None:
         self.rest = sorted(set(range(len(algebra.x))) - set(known))
         self._algebra, self._known, self._tolerance = algebra, known, tolerance
-        self._rng, self._solver = rng, solver
+        self._rng, self._has_own_solver = rng, solver is not None
         expressions = [algebra.objective, *(row.body for row in algebra.rows)]
         self._values = CompiledExpressions(expressions, algebra.variables(known + self.rest))
         self._limits = [(row.lower, row.upper) for row in algebra.rows]
@@ -67,10 +48,7 @@ class Completion:
         self._first_start = usable_start(algebra.initial[self.rest], self._lower, self._upper)
         self._best = Completed(math.inf, math.inf, self._first_start)
         self._count = 0
-        is_rest = set(self.rest)
-        self._rows = [row for row in algebra.rows if not is_rest.isdisjoint(row.variables)]
-        self._overdetermined = n_unmatched(self._rows, self.rest) > 0
-        self._has_freedom = len(self.rest) > sum(row.is_equality for row in self._rows)
+        self._remainder = Remainder(algebra, self.rest, solver)
 
     @property
     def start(self) -> np.ndarray:
@@ -81,7 +59,7 @@ class Completion:
     @property
     def solver_error(self) -> str:
         """The last exception of the user's own solver."""
-        return self._strict.program.last_error if self._solver and self.rest else ""
+        return self._remainder.solver_error
 
     def complete(self, state: list[float], guess: np.ndarray | None = None) -> Completed:
         """The best values of the rest; if there are none, those that break the rows least."""
@@ -123,85 +101,61 @@ class Completion:
 
     def _solve_remainder(self, state: list[float], start: np.ndarray) -> Completed:
         self._count += 1
+        remainder = self._remainder
+        is_small = len(self.rest) <= _MULTISTART_SIZE
         best = self._solve_from(state, start)
-        if self._strict.is_linear or self._solver or best.objective == -math.inf:
+        if remainder.is_linear or self._has_own_solver or best.objective == -math.inf:
             return best
         # Nonconvex algebra has local optima and false infeasibilities: now and then, look afar.
-        explore = self._count <= 5 or self._count % 10 == 0
-        failed = self._rank(best)[0] > self._tolerance and not self._overdetermined
-        starts = (
-            [] if not failed or np.array_equal(start, self._first_start) else [self._first_start]
-        )
-        if explore and len(self.rest) <= _MULTISTART_SIZE and (failed or self._has_freedom):
+        failed = self._rank(best)[0] > self._tolerance and not remainder.is_overdetermined
+        starts = [self._first_start] if failed and (is_small or best is UNDEFINED) else []
+        if is_small and (self._count <= 5 or self._count % 10 == 0):
             starts += list(random_starts(self._rng, 3, start, self._lower, self._upper))
         for other in starts:
-            best = min(
-                best, self._solve_from(state, other, relax=self._overdetermined), key=self._rank
+            found = (
+                self._relax(state, other)
+                if remainder.is_overdetermined
+                else self._optimize(state, other)
             )
+            best = found if self._is_clearly_better(found, best) else best
         return best
 
-    def _solve_from(self, state: list[float], start: np.ndarray, relax: bool = True) -> Completed:
-        if not self._overdetermined or self._strict.is_linear:
-            solution = self._strict.program.solve(start=self._strict.start(start))
-            if solution.status is Status.UNBOUNDED and self._other_rows_hold(state, start):
-                return Completed(-math.inf, 0.0)
-            if solution.ok:
-                return self._evaluate(state, self._strict.rest(solution.x, start))
-        return self._solve_elastic(state, start) if relax else UNDEFINED
+    def _is_clearly_better(self, found: Completed, best: Completed) -> bool:
+        violation, objective = self._rank(found)
+        return (violation, objective + 1e-9 * abs(objective)) < self._rank(best)
+
+    def _solve_from(self, state: list[float], start: np.ndarray) -> Completed:
+        remainder = self._remainder
+        if remainder.is_square and (rest := remainder.simulate(start)) is not None:
+            return self._evaluate(state, rest)
+        if not remainder.is_overdetermined or remainder.is_linear:
+            found = self._optimize(state, start)
+            if found is not UNDEFINED:
+                return found
+        return self._relax(state, start)
+
+    def _optimize(self, state: list[float], start: np.ndarray) -> Completed:
+        status, rest = self._remainder.optimize(start)
+        if status is Status.UNBOUNDED and self._other_rows_hold(state, start):
+            return Completed(-math.inf, 0.0)
+        return UNDEFINED if rest is None else self._evaluate(state, rest)
 
     def _other_rows_hold(self, state: list[float], rest: np.ndarray) -> bool:
-        solved = {id(row) for row in self._rows}
+        solved = {id(row) for row in self._remainder.rows}
         amounts = violations(self._algebra.rows, self.row_values(state, rest))
         return all(
             id(r) in solved or a <= self._tolerance for r, a in zip(self._algebra.rows, amounts)
         )
 
-    def _solve_elastic(self, state: list[float], start: np.ndarray) -> Completed:
-        """Find the least violation, then the best objective that adds nothing to it."""
-        part = self._elastic
-        part.block.weight = 0
-        least = part.program.solve(start=part.start(start))
-        if not least.ok:
+    def _relax(self, state: list[float], start: np.ndarray) -> Completed:
+        found = [
+            self._evaluate(state, rest)
+            for rest in self._remainder.relax(start, self._tolerance / 100)
+        ]
+        if not found:
             return UNDEFINED
-        first = self._evaluate(state, part.rest(least.x, start))
-        part.block.weight = 1
-        upper = least.x + self._tolerance / 100
-        upper[part.positions] = self._upper[part.columns]
-        best = part.program.solve(start=least.x, upper=upper)
-        second = self._evaluate(state, part.rest(best.x, start)) if best.ok else UNDEFINED
-        return second if second.violation <= max(self._tolerance, 1.1 * first.violation) else first
-
-    @cached_property
-    def _strict(self) -> _Part:
-        block = constraint_block("remainder", self._rows)
-        block.objective = pyo.Objective(expr=self._algebra.objective)
-        return _Part(block, self._algebra, self.rest, self._solver)
-
-    @cached_property
-    def _elastic(self) -> _Part:
-        block = elastic_block(self._rows, self._algebra.objective)
-        return _Part(block, self._algebra, self.rest, self._solver)
-
-
-class _Part:
-    """A compiled block, and where the rest of the model lies among its variables."""
-
-    def __init__(self, block: Any, algebra: Algebra, rest: list[int], solver: Any) -> None:
-        compiled = Program(block)
-        variables = list(compiled.variables)
-        self.block, self.is_linear, self._size = block, compiled.is_linear, len(variables)
-        self.program: Any = (
-            UserProgram(solver, algebra.model, block, variables) if solver else compiled
+        return (
+            found[-1]
+            if found[-1].violation <= max(self._tolerance, 1.1 * found[0].violation)
+            else found[0]
         )
-        self.positions = [p for p, v in enumerate(variables) if v.parent_block() is algebra.model]
-        self.columns = np.searchsorted(rest, [variables[p].index() for p in self.positions])
-
-    def start(self, rest: np.ndarray) -> np.ndarray:
-        start = np.zeros(self._size)
-        start[self.positions] = rest[self.columns]
-        return start
-
-    def rest(self, x: np.ndarray, start: np.ndarray) -> np.ndarray:
-        rest = start.copy()
-        rest[self.columns] = x[self.positions]
-        return rest

@@ -15,10 +15,10 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_blackbox.problem.algebra import Algebra, Row, add_rows, violations
-from pyomo_blackbox.problem.completion import n_unmatched
 from pyomo_blackbox.problem.elastic import random_starts, usable_start
 from pyomo_blackbox.problem.expressions import linear_terms, substitution
 from pyomo_blackbox.problem.flowsheet import Flowsheet
+from pyomo_blackbox.problem.remainder import n_unmatched
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
 
 _MANY_ROWS = 200

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.problem.algebra import Algebra
-from pyomo_blackbox.problem.completion import Completion, n_unmatched
+from pyomo_blackbox.problem.completion import Completion
 from pyomo_blackbox.problem.feasibility import find_contradiction
 from pyomo_blackbox.problem.flowsheet import Flowsheet
 from pyomo_blackbox.problem.input_constraints import InputConstraints
 from pyomo_blackbox.problem.inspection import check_components, find_black_boxes, find_objective
+from pyomo_blackbox.problem.remainder import n_unmatched
 from pyomo_blackbox.problem.surrogate_model import SurrogateModel
 from pyomo_blackbox.problem.user_solver import available_solver
 

@@ -20,7 +20,7 @@ from pyomo_blackbox.surrogates.local import LocalModel
 _SLACK_PRICE = 1e3
 _MAX_NODES = 40
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
-_CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3, "mu_init": 1e-3}
+_CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
 _UNCONSTRAINED = {
     "tol": 1e-5,
     "acceptable_tol": 1e-2,
@@ -101,6 +101,9 @@ class SurrogateModel:
     def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
         self._compiled: dict[bool, _Compiled] = {}
+        # Each bound adds to the barrier: with thousands, it would drown the objective.
+        barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
+        self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
 
     def predict_states(
         self, models: Sequence[LocalModel], points: np.ndarray, deviations: np.ndarray | None = None
@@ -148,7 +151,7 @@ class SurrogateModel:
             max_iterations=200,
             max_nodes=_MAX_NODES,
             relax_integers=relax_integers,
-            ipopt_options=_CONSTRAINED if self._algebra.rows else _UNCONSTRAINED,
+            ipopt_options=self._ipopt_options,
         )
         if not solution.ok:
             return None

@@ -45,7 +45,8 @@ class UserProgram:
         self.last_error = ""
         self._solver, self._model, self._block = solver, model, block
 
-    def solve(self, *, start: np.ndarray, upper: np.ndarray | None = None) -> Answer:
+    def solve(self, *, start: np.ndarray, upper: np.ndarray | None = None, **ours: Any) -> Answer:
+        """The settings meant for our own subsolvers are ignored."""
         original = [var.ub for var in self.variables]
         for position, var in enumerate(self.variables):
             var.set_value(float(start[position]), skip_validation=True)

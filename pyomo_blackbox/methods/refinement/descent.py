@@ -47,9 +47,11 @@ class Descent:
         self.last_gain = np.inf
         # Below half a step of the finest integer, an integer region cannot shrink.
         resolution = resolution if continuous.any() else 0.5 / space.width.max()
+        is_closing = True
         while True:
-            infeasible = self._violation(self.centre) > 0
-            smallest = min(resolution, 1e-9) if infeasible and continuous.any() else resolution
+            # Closing a recycle takes steps as small as the violation.
+            is_closing = is_closing and self._violation(self.centre) > 0 and continuous.any()
+            smallest = min(resolution, 1e-9) if is_closing else resolution
             if self.radius < smallest and not (yield from self._try_neighbour()):
                 return
             models = self._fitter.fit(self.point)
@@ -58,13 +60,16 @@ class Descent:
             region = Region(self._search, models, self.point, self.radius, self._penalty)
             step = region.best_step(self._objective(self.centre), self._rest)
             gain = 0.0 if step is None else self._predicted_gain(step)
-            length = 0.0 if step is None else self._length(step.point)
+            length = self.radius if step is None else self._length(step.point)
             self.expected_gain = gain
+            is_closing = step is not None and step.violation <= 0.9 * self._violation(self.centre)
             if abandon(self):
                 return
             if step is not None and self._is_worth_a_call(step, gain, length, smallest):
                 yield from self._take(region, step, gain, length)
-            elif self.last_gain < 100 * self._negligible_gain() and not infeasible:
+            elif self.last_gain < 100 * self._negligible_gain() and not self._violation(
+                self.centre
+            ):
                 self.radius, self.last_gain = 0.0, np.inf
             else:
                 yield from self._without_a_step(region, length, smallest)
@@ -124,7 +129,7 @@ class Descent:
     def _take(self, region: Region, step: Step, gain: float, length: float) -> Steps:
         points = step.point[None]
         if self._search.workers > 1:
-            near = self._resized(region, min(2 * length, self.radius))
+            near = region.resized(self.point, min(2 * length, self.radius))
             points = np.vstack([points, near.informative_points(self._search.workers - 1, points)])
         before = self._merit(self.centre)
         guesses = np.tile(step.rest, (len(points), 1))
@@ -150,22 +155,28 @@ class Descent:
                 "failshrink", 0.8
             )  # The edge of failure has moved; that is most of the lesson.
             return
-        self.radius = max(
-            min(self.radius * T("shrink", 0.9), T("len", 4) * length), self.radius / 5
-        )
-        region = self._resized(region, self.radius)
+        # Each failure teaches the surrogates, so shrink slowly; but a long run of them is noise.
+        is_noise = self._failures > T("run", 1) * self._search.space.n + 3
+        shrunk = min(self.radius * (0.5 if is_noise else 0.9), 4 * length)
+        self.radius = max(shrunk, self.radius / 5)
+        region = region.resized(self.point, self.radius)
         if self._failures >= T("fails", 2) and not region.is_poised():
             yield from self._improve_geometry(region)
 
     def _without_a_step(self, region: Region, length: float, smallest: float) -> Steps:
         """The surrogates see nothing to gain. Believe them only where they are well founded."""
+        space = self._search.space
         self.last_length = length
-        if not region.is_poised() and (yield from self._improve_geometry(region)):
-            if self._search.space.integer.all() or self._failures < 2 * self._search.space.n + 2:
+        while self.radius >= smallest:
+            may_try = space.integer.all() or self._failures < 2 * space.n + 2
+            if may_try and not region.is_poised() and (yield from self._improve_geometry(region)):
                 self._failures += 1
                 return
-        self._failures = 0
-        self.radius = self.radius / 2 if self._search.space.integer.all() else self.radius / 10
+            self._failures = 0
+            self.radius /= 2 if space.integer.all() else 10
+            if length > self.radius:
+                return  # The smaller region cuts the step off, so there is a new one.
+            region = region.resized(self.point, self.radius)
 
     def _improve_geometry(self, region: Region) -> Generator[Batch, Outcomes, bool]:
         points = region.informative_points(self._search.workers)
@@ -194,9 +205,6 @@ class Descent:
                 self.radius = min(float((1 / space.width[space.integer]).min()), 0.1)
                 return True
         return False
-
-    def _resized(self, region: Region, radius: float) -> Region:
-        return Region(self._search, region._models, self.point, radius, self._penalty)
 
     def _absorb(self, outcomes: Outcomes) -> None:
         indices = [int(index) for index in outcomes.indices if index >= 0]

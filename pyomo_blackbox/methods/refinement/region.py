@@ -50,6 +50,10 @@ class Region:
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self._can_screen = not self._problem.completion.rest
 
+    def resized(self, centre: np.ndarray, radius: float) -> Region:
+        """Another region on the same surrogates."""
+        return Region(self._search, self._models, centre, radius, self._penalty)
+
     def best_step(self, objective: float, rest: np.ndarray) -> Step | None:
         """The optimum of the whole model on the surrogates. None if IPOPT finds none."""
         scale = (objective, self._objective_spread(objective))

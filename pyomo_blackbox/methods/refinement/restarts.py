@@ -38,6 +38,8 @@ class Refinement:
         self._polished: set[int] = set()
         self._fruitless = 0
         self._returns = 0
+        self._polish_reserve = T("polish", 2) * (search.space.n + 1)
+        self._is_under_way = False
 
     def propose(self) -> Proposals:
         """Descend until no distinct good point is left."""
@@ -50,7 +52,10 @@ class Refinement:
             # New starts, first the middle of the box: bounds are often drawn around a known design.
             count = max(int(T("more", 0.5) * (space.n + 1)), search.workers)
             middle = space.from_unit(np.full((1, space.n), 0.5))
-            yield Batch(design(search, count) if self._descents else middle, "refinement: start")
+            yield Batch(
+                design(search, count) if self._is_under_way else middle, "refinement: start"
+            )
+            self._is_under_way = True
             if (yield from self.descend_once()).converged:
                 yield from self.hop()
             else:
@@ -63,13 +68,11 @@ class Refinement:
         search = self._search
         method = LatticeSearch(search, LatticeSearch.Options())
         turns = Turns(search, method.propose())
-        try:
-            while turns.ending is None:
-                yield from turns.take(min(5 * search.space.n, search.remaining() // 2 + 1))
-                if not search.space.integer.all():
-                    yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
-        finally:
-            search.nominees[:0] = method.report().candidates
+        while turns.ending is None:
+            yield from turns.take(min(5 * search.space.n, search.remaining() // 2 + 1))
+            search.nominees[:] = method.report().candidates
+            if not search.space.integer.all():
+                yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
         return turns.ending
 
     def descend_once(self, radius: float | None = None) -> Proposals:
@@ -86,6 +89,7 @@ class Refinement:
             self._used.update(range(first, len(samples)))
             self._fruitless += _FRUITLESS_DESCENTS // 2
         else:
+            self._is_under_way = True
             descent = Descent(self._search, start, radius or T("r0", 0.25), self._lures(start))
             self._descents.append(descent)
             yield from descent.run(_COARSE, self._is_futile)
@@ -106,7 +110,10 @@ class Refinement:
             min(T("hop0", 1) + T("hop", 2) * self._returns, T("hopcap", 6))
             * (self._search.space.n + 1)
         )
-        while descent is not None and (yield from descent.hop(steps)):
+        while descent is not None:
+            spare = self._search.remaining() - (0 if self._polished else self._polish_reserve)
+            if not (yield from descent.hop(min(steps, spare) // self._search.workers)):
+                return
             yield from descent.run(_COARSE)
 
     def polish(self) -> Steps:
@@ -132,7 +139,7 @@ class Refinement:
         ]
 
     def polish_if_due(self) -> Steps:
-        if self._search.remaining() <= T("polish", 2) * (self._search.space.n + 1):
+        if self._search.remaining() <= self._polish_reserve:
             yield from self.polish()
 
     def _is_futile(self, descent: Descent) -> bool:
