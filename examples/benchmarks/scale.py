@@ -14,11 +14,17 @@ from benchmarks.meter import Meter
 from benchmarks.runs import Outcome, Run, split_solver
 
 SLEEP_SECONDS = 0.5
+NOISE = np.random.default_rng(0)
 
 
 def rastrigin(x: np.ndarray) -> float:
     shifted = x - 0.7
     return float(np.sum(shifted**2 + 10 - 10 * np.cos(2 * np.pi * shifted)))
+
+
+def noisy_rastrigin(x: np.ndarray) -> float:
+    """Without noise, ``pbnb`` converges within a few thousand calls."""
+    return rastrigin(x) + 20 * NOISE.standard_normal()
 
 
 def sleepy_rastrigin(x: np.ndarray) -> float:
@@ -32,14 +38,14 @@ def heater(x: np.ndarray) -> list[float]:
     return [duty, np.sum((x - 0.3) ** 2) + 0.1 * np.cos(5 * x[0])]
 
 
-def box_model(n: int, function: Callable) -> Any:
+def box_model(n: int, function: Callable, noisy: bool = False) -> Any:
     import pyomo.environ as pyo
 
     from pyomo_blackbox import ExternalBlackBox
 
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(n), bounds=(-5.12, 5.12))
-    m.box = ExternalBlackBox(function=function, inputs=m.x)
+    m.box = ExternalBlackBox(function=function, inputs=m.x, noisy=noisy)
     m.objective = pyo.Objective(expr=m.box.output)
     return m
 
@@ -84,7 +90,7 @@ def _sleeping(workers: int, calls: int) -> Workload:
 
 ALONE = {"refine": False}
 WORKLOADS = {
-    "million_calls": Workload("pbnb", partial(box_model, 5), rastrigin, 1_000_000, ALONE),
+    "million_calls": Workload("pbnb", partial(box_model, 10, noisy=True), noisy_rastrigin, 1_000_000, ALONE),
     "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, ALONE, warm_up=950),
     "20_variables": Workload("sgo", partial(box_model, 20), rastrigin, 20_000),
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
