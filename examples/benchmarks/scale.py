@@ -90,7 +90,9 @@ def _sleeping(workers: int, calls: int) -> Workload:
 
 ALONE = {"refine": False}
 WORKLOADS = {
-    "million_calls": Workload("pbnb", partial(box_model, 10, noisy=True), noisy_rastrigin, 1_000_000, ALONE),
+    "million_calls": Workload(
+        "pbnb", partial(box_model, 10, noisy=True), noisy_rastrigin, 1_000_000, ALONE
+    ),
     "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, ALONE, warm_up=950),
     "20_variables": Workload("sgo", partial(box_model, 20), rastrigin, 20_000),
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
