@@ -15,6 +15,7 @@ from pyomo_blackbox.subsolvers.outer_approximation import OuterApproximation
 from pyomo_blackbox.subsolvers.solution import Status
 
 _INTEGRAL = 1e-6
+_FAILURES = 10  # Unsolved relaxations are slow and prune nothing, so a run of them ends the search.
 _ROUNDS = 8  # Of outer approximation, before the tree is searched.
 
 
@@ -43,17 +44,24 @@ class BranchAndBound:
         self._open: list[tuple[float, int, _Node]] = []
         self._created = 0
         self._unresolved = False
+        self._failures = 0
         self._gains = np.zeros((2, len(integers)))
         self._branchings = np.zeros((2, len(integers)))
 
     def solve(self, max_nodes: int) -> Outcome:
         root = self._relax(self._instance)
         self._try_integers(self._instance.start)
+        if root.status is Status.UNBOUNDED:
+            self._try_integers(root.point.x)
+            if self._best is not None:
+                return Outcome(Status.UNBOUNDED, self._best, root.message)
         if root.status.ok:
             self._approximate_from(root.point)
         self._expand(self._instance, root, 0, -math.inf)
         solved = 1
         while self._open and solved < max_nodes and self._cutoff > -math.inf:
+            if self._failures > _FAILURES + solved // 4:
+                break
             node = heapq.heappop(self._open)[2]
             if node.parent_cost < self._cutoff:
                 outcome = self._relax(node.instance)
@@ -116,6 +124,7 @@ class BranchAndBound:
         if outcome.status is Status.INFEASIBLE:
             return
         x, solved = outcome.point.x, outcome.status is Status.OPTIMAL
+        self._failures += not solved
         bound = instance.cost(outcome.point) if solved else bound
         if bound >= self._cutoff:
             return
