@@ -1,7 +1,5 @@
 """Simulators inside Pyomo models. Importing this package registers its solvers."""
 
-import importlib
-
 from pyomo_blackbox.component import ExternalBlackBox
 from pyomo_blackbox.errors import (
     BlackBoxError,
@@ -11,17 +9,25 @@ from pyomo_blackbox.errors import (
     OptionError,
     WiringError,
 )
+from pyomo_blackbox.methods.automatic import Automatic
+from pyomo_blackbox.methods.ddsbb import Ddsbb
+from pyomo_blackbox.methods.idone import Idone
+from pyomo_blackbox.methods.pbnb import Pbnb
+from pyomo_blackbox.methods.rbfopt import Rbfopt
+from pyomo_blackbox.methods.sgo import Sgo
+from pyomo_blackbox.plugin.solver import register
+from pyomo_blackbox.simulation.command import Command
 
-try:
-    from pyomo_blackbox.plugin.solver import register
+__all__ = [
+    "BlackBoxError",
+    "Command",
+    "DataError",
+    "ExternalBlackBox",
+    "JournalError",
+    "ModelError",
+    "OptionError",
+    "WiringError",
+]
 
-    for _name in ("ddsbb", "rbfopt", "idone", "sgo", "pbnb", "automatic"):
-        try:
-            register(
-                getattr(importlib.import_module(f"pyomo_blackbox.methods.{_name}"), _name.title())
-            )
-        except Exception:
-            pass
-    from pyomo_blackbox.simulation.command import Command
-except ImportError:
-    pass
+for _method in (Automatic, Ddsbb, Rbfopt, Idone, Sgo, Pbnb):
+    register(_method)

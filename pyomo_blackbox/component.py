@@ -127,7 +127,7 @@ class ExternalBlackBoxData(BlockData):
     def _declare_outputs(self, outputs: Any) -> None:
         if outputs is None:
             self.output = pyo.Var()
-            self._outputs = {SOLE_OUTPUT: self.output}
+            self._outputs: dict[Hashable, Any] = {SOLE_OUTPUT: self.output}
             return
         if isinstance(outputs, VarData):
             outputs = {SOLE_OUTPUT: outputs}
@@ -184,10 +184,10 @@ class ExternalBlackBoxData(BlockData):
 
     def _wiring(self) -> Wiring:
         """The calling convention, with the domains that the Vars have now."""
-        for component, size in self._indexed_inputs:
-            if len(component) != size:
+        for component, declared in self._indexed_inputs:
+            if len(component) != declared:
                 raise self._error(
-                    f"its input '{component.name}' had {size} members and now has "
+                    f"its input '{component.name}' had {declared} members and now has "
                     f"{len(component)}. Declare the black box after discretizing or filling it."
                 )
         scalars = [expression.expr for expression in self.inputs.values()]

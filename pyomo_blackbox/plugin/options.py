@@ -164,6 +164,5 @@ def _convert(field: dataclasses.Field[Any], value: Any) -> Any:
         return domain.convert(value)
     except (TypeError, ValueError) as error:
         hint = str(error) if str(error).startswith("Did you mean") else ""
-        raise OptionError(
-            f"The option '{field.name}' must be {domain.description}, not {value!r:.80}. {hint}".strip()
-        ) from None
+        message = f"The option '{field.name}' must be {domain.description}, not {value!r:.80}."
+        raise OptionError(f"{message} {hint}".strip()) from None

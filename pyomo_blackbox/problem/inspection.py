@@ -1,4 +1,4 @@
-"""Finding the objective and the black boxes of a user's model, and refusing what cannot be solved."""
+"""Finding a model's objective and black boxes, and refusing what cannot be solved."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ class Feed(NamedTuple):
 
 
 def find_feeds(algebra: Algebra, inputs: set[int]) -> dict[int, Feed]:
-    """The inputs that a chain of two-variable linear equalities, such as arcs, ties to an output."""
+    """The inputs that two-variable linear equalities, such as arcs, tie to an output."""
     pairs: dict[int, list[Row]] = defaultdict(list)
     for row in algebra.rows:
         if row.is_equality and len(row.variables) == 2:

@@ -15,25 +15,25 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.surrogates.warps import IDENTITY, Warps, candidate_warps
-from pyomo_blackbox.tune import T
 
-LEAST_NUGGET = T("nug", 1e-11)
-_WARP_PENALTY = T("wp", 1.5)  # In nats: a warp must earn its place.
-_AXES_PRIOR = T("ap", 0.5)  # Pulls the logarithms of the length scales together.
-_ROTATION_PRIOR = T("rp", 1.0)  # Pulls the metric toward the axes.
-_SIZE_PRIOR = T("sp", 0.2)  # Pulls the length scales toward a few times the extent of the data.
+_LEAST_NUGGET = 1e-11
+_WARP_PENALTY = 1.5  # In nats: a warp must earn its place.
+_AXES_PRIOR = 0.5  # Pulls the logarithms of the length scales together.
+_ROTATION_PRIOR = 1.0  # Pulls the metric toward the axes.
+_SIZE_PRIOR = 0.2  # Pulls the length scales toward a few times the extent of the data.
+_NOISE_PRIOR = 0.2  # Pulls toward interpolation, unless the black box is declared noisy.
 _METRIC_STEP, _NUGGET_STEP = 0.3, 3.0  # L-BFGS-B's first step has length one.
 _MOST_ROTATED = 16
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
-ALPHA = T("alpha", 2.0)
+_ALPHA = 2.0  # The kernel's shape: heavier tails than a Gaussian suit clustered calls.
 
 
 def kernel(q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rational quadratic kernel less one, and its derivatives by the squared distance."""
-    base = 1 / (1 + q / ALPHA)
-    less_one = np.expm1(-ALPHA * np.log1p(q / ALPHA))
+    base = 1 / (1 + q / _ALPHA)
+    less_one = np.expm1(-_ALPHA * np.log1p(q / _ALPHA))
     first = -(1 + less_one) * base
-    return less_one, first, -(1 + 1 / ALPHA) * first * base
+    return less_one, first, -(1 + 1 / _ALPHA) * first * base
 
 
 @dataclass(frozen=True)
@@ -68,16 +68,14 @@ class Likelihood:
         self._right = np.column_stack([np.ones(count), self._warped])
         self._log_extent = 0.5 * math.log((x * x).sum(axis=1).mean() or 1.0)
         # One nugget is noise. The other grows with rank: far calls need not be met exactly.
-        self._blur = np.array(
-            [np.ones(count), T("far", 1) * np.linspace(0, 1, count) ** T("fpow", 6)]
-        )
+        self._blur = np.array([np.ones(count), np.linspace(0, 1, count) ** 6])
         self._best: Posterior | None = None
 
     def maximize(self, previous: Posterior | None, iterations: int) -> Posterior:
         """Improve on earlier hyperparameters, or on ones that suit the extent of the data."""
         n = self._x.shape[1]
         metric = np.eye(n) * math.exp(-self._log_extent) / 2
-        nuggets = np.array([1e-2 if self._noisy else 10 * LEAST_NUGGET, T("far0", 1e-3)])
+        nuggets = np.array([1e-2 if self._noisy else 10 * _LEAST_NUGGET, 1e-3])
         if previous is not None:
             metric, nuggets = previous.metric, previous.nuggets
         free = np.ones((n, n), bool) if n <= _MOST_ROTATED else np.eye(n, dtype=bool)
@@ -96,7 +94,7 @@ class Likelihood:
         start = np.zeros(3 + free.sum())
         start[:2] = np.log(nuggets) / _NUGGET_STEP
         bounds = (
-            [(math.log(LEAST_NUGGET) / _NUGGET_STEP, 1)] * 2
+            [(math.log(_LEAST_NUGGET) / _NUGGET_STEP, 1)] * 2
             + [(-10, 10)]
             + [(-2.5, 6)] * free.sum()
         )
@@ -138,7 +136,7 @@ class Likelihood:
         prior, by_metric = self._prior(metric, log_det_metric)
         cost = float(self._share @ costs[chosen] + self._evidence * log_det + prior)
         weights, fit = weights[:, chosen], fit[chosen]
-        noise_prior = np.array([0.0 if self._noisy else T("np", 0.2), T("fp", 0.0)])
+        noise_prior = np.array([0.0 if self._noisy else _NOISE_PRIOR, 0.0])
         cost += noise_prior @ np.log(nuggets)
         if self._best is None or cost < self._best.cost:
             variance = fit / max(count - 1, 1)

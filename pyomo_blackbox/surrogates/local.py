@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.surrogates.likelihood import Likelihood, Posterior, kernel
 from pyomo_blackbox.surrogates.warps import IDENTITY
-from pyomo_blackbox.tune import T
 
-_COLD_ITERATIONS, _WARM_ITERATIONS = T("cold", 15), T("warm", 4)
+_COLD_ITERATIONS, _WARM_ITERATIONS = 15, 4
+_MOST_CALLS, _MOST_NOISY_CALLS = 90, 150  # A fit takes cubic time.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Axes:
 class LocalModel:
     """Predicts every output, and is a ``VectorFunction`` for IPOPT.
 
-    The calls come nearest first. ``previous`` is the last model in the same axes: its hyperparameters are the start for these.
+    The calls come nearest first. ``previous`` is the last model in the same axes: its
+    hyperparameters are the start for these.
     """
 
     def __init__(
@@ -139,13 +140,11 @@ class LocalModel:
 def nearest(inputs: np.ndarray, axes: Axes, last: LocalModel | None, noisy: bool) -> np.ndarray:
     """Enough points for a quadratic and as many again, nearest first by the last metric."""
     n = inputs.shape[1]
-    count = max(
-        min(int(T("k", 1.0) * (n + 1) * (n + 2)) + T("k0", 6), T("kmax", 90)), 2 * n + 2
-    ) * (3 if noisy else 1)
+    count = max(min((n + 1) * (n + 2) + 6, _MOST_CALLS), 2 * n + 2) * (3 if noisy else 1)
     if last is None:
         scaled = axes(inputs)
     else:
         scaled = replace(last.axes, centre=axes.centre)(inputs) @ last.posterior.metric.T
     return np.argsort((scaled * scaled).sum(axis=1), kind="stable")[
-        : min(count, max(150, 2 * n + 2))
+        : min(count, max(_MOST_NOISY_CALLS, 2 * n + 2))
     ]

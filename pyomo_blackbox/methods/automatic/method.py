@@ -15,15 +15,14 @@ from pyomo_blackbox.methods.rbfopt import Rbfopt
 from pyomo_blackbox.methods.refinement import Refinement, is_large_lattice
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
-from pyomo_blackbox.tune import T
 
 # In calls for each searched variable, plus one.
-_DESIGN = T("init", 6)
+_DESIGN = 6
 _FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
 _CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
 
 _GLOBAL_SHARE = 0.35
-_WIDE_RADIUS = T("g0", 0.5)
+_WIDE_RADIUS = 0.5
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,7 @@ class Automatic(Method):
     def _global_first(self) -> Proposals:
         search = self.search
         is_pbnb = self._global_class is Pbnb
-        share = math.ceil(search.remaining() * (0.9 if is_pbnb else T("share", _GLOBAL_SHARE)))
+        share = math.ceil(search.remaining() * (0.9 if is_pbnb else _GLOBAL_SHARE))
         turns: Turns = self._explorer(lambda: max(share - turns.spent, 1))
         yield from turns.take(share)
         while turns.ending is None:

@@ -46,7 +46,7 @@ class Cycle:
         self.position, self.completed = self._options.global_steps, self.completed - 1
 
     def propose(self, count: int, accurate: bool) -> list[Proposal]:
-        """The next steps of the cycle. Each treats the earlier ones as known, at their forecasts."""
+        """The cycle's next steps. Each treats the earlier ones as known, at their forecasts."""
         nodes, kappa = self._nodes, self._options.global_steps
         raw = nodes.values()
         estimates, lower, upper = rescaling(raw[0], self._options)(raw)
@@ -137,7 +137,7 @@ class Cycle:
         lower: np.ndarray,
         upper: np.ndarray,
     ) -> Proposal:
-        """Section 4: is the target likelier at a low-fidelity node, (13), than at the point, (14)?"""
+        """Is the target likelier at a low-fidelity node, (13), than at the new point, (14)?"""
         nodes, smoother = self._nodes, self._smoother
         possible = [w for w in nodes.intervals if lower[w] <= target <= upper[w]]
         if not possible:

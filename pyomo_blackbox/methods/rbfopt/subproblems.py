@@ -1,4 +1,4 @@
-"""Solving the search blocks: screen starts in NumPy, run IPOPT once, round, keep away from nodes."""
+"""Solving the search blocks: screen starts, run IPOPT once, round, keep away from nodes."""
 
 from __future__ import annotations
 

@@ -7,12 +7,15 @@ from collections.abc import Callable, Generator, Sequence
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
+from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
 from pyomo_blackbox.methods.refinement.region import Region, Step
 from pyomo_blackbox.problem.fitting import Fitter
-from pyomo_blackbox.tune import T
 
 _GOOD_RATIO, _POOR_RATIO = 0.6, 0.1
 _LARGEST_RADIUS = 1.0
+_SHORTEST_HOP, _LONGEST_HOP = 0.01, 0.4
+_OPTIMISM = 1.5  # In standard deviations.
+_FIRST_PENALTY = 0.3  # Of the samples' weight. It is raised as steps show the need.
 
 
 class Descent:
@@ -31,7 +34,7 @@ class Descent:
             search.problem.algebra, search.problem.flowsheet, search.samples.points[list(hidden)]
         )
         self._rest = search.problem.completion.start
-        self._penalty = T("rho", 0.3) * search.samples.penalty_weight()
+        self._penalty = _FIRST_PENALTY * search.samples.penalty_weight()
         self._failures = 0
         self._neighbours_tried = 0
 
@@ -42,15 +45,15 @@ class Descent:
     def run(self, resolution: float, abandon: Callable[[Descent], bool] = lambda _: False) -> Steps:
         """Descend until steps shorter than ``resolution`` are all that is left."""
         space = self._search.space
-        continuous = ~space.integer
+        has_continuous = not space.integer.all()
         self._neighbours_tried = 0
         self.last_gain = np.inf
         # Below half a step of the finest integer, an integer region cannot shrink.
-        resolution = resolution if continuous.any() else 0.5 / space.width.max()
+        resolution = resolution if has_continuous else 0.5 / space.width.max()
         is_closing = True
         while True:
             # Closing a recycle takes steps as small as the violation.
-            is_closing = is_closing and self._violation(self.centre) > 0 and continuous.any()
+            is_closing = is_closing and self._violation(self.centre) > 0 and has_continuous
             smallest = min(resolution, 1e-9) if is_closing else resolution
             if self.radius < smallest and not (yield from self._try_neighbour()):
                 return
@@ -77,14 +80,14 @@ class Descent:
     def hop(self, steps: int) -> Generator[Batch, Outcomes, bool]:
         """Try promising points at every scale around the optimum. True once one is better."""
         search, space = self._search, self._search.space
-        finest = min(np.where(space.integer, 2 / space.width, T("hopmin", 0.01)).max(), 0.1)
+        finest = min(np.where(space.integer, 2 / space.width, _SHORTEST_HOP).max(), 0.1)
         for _ in range(steps):
             models = self._fitter.fit(self.point)
             if models is None:
                 break
-            radius = finest * (T("hopmax", 0.4) / finest) ** search.rng.random()
+            radius = finest * (_LONGEST_HOP / finest) ** search.rng.random()
             region = Region(search, models, self.point, radius, self._penalty)
-            points = region.promising_points(search.workers, T("hopopt", 1.5) * search.rng.random())
+            points = promising_points(region, search.workers, _OPTIMISM * search.rng.random())
             before, merit = self.point, self._merit(self.centre)
             self._absorb((yield Batch(points, "refinement: hop")))
             if self._merit(self.centre) < merit:
@@ -119,7 +122,7 @@ class Descent:
             return False
         if step.violation < 0.5 * self._violation(self.centre):
             return True
-        return gain > self._negligible_gain() and length > T("short", 0.1) * smallest
+        return gain > self._negligible_gain() and length > smallest / 10
 
     def _negligible_gain(self) -> float:
         objective = self._objective(self.centre)
@@ -130,7 +133,9 @@ class Descent:
         points = step.point[None]
         if self._search.workers > 1:
             near = region.resized(self.point, min(2 * length, self.radius))
-            points = np.vstack([points, near.informative_points(self._search.workers - 1, points)])
+            points = np.vstack(
+                [points, informative_points(near, self._search.workers - 1, step.point)]
+            )
         before = self._merit(self.centre)
         guesses = np.tile(step.rest, (len(points), 1))
         outcomes = yield Batch(points, "refinement", project=False, guesses=guesses)
@@ -142,25 +147,26 @@ class Descent:
             self._rest, self.last_gain = step.rest, ratio * gain
         if ratio >= _POOR_RATIO and outcomes.fresh[0]:
             self._failures = 0
-            grown = (
-                max(self.radius * T("keep", 1), T("grow", 2) * length)
+            wanted = (
+                max(self.radius, 2 * length)
                 if ratio > _GOOD_RATIO
                 else max(self.radius / 2, length)
             )
-            self.radius = min(grown, _LARGEST_RADIUS)
-            return
+            self.radius = min(wanted, _LARGEST_RADIUS)
+        elif outcomes.fresh[0] and np.isnan(outcomes.values[0]):
+            self._failures += 1
+            self.radius *= 0.8  # The edge of failure has moved, which is most of the lesson.
+        else:
+            yield from self._after_a_poor_step(region, length)
+
+    def _after_a_poor_step(self, region: Region, length: float) -> Steps:
         self._failures += 1
-        if index >= 0 and np.isnan(outcomes.values[0]) and outcomes.fresh[0]:
-            self.radius *= T(
-                "failshrink", 0.8
-            )  # The edge of failure has moved; that is most of the lesson.
-            return
-        # Each failure teaches the surrogates, so shrink slowly; but a long run of them is noise.
-        is_noise = self._failures > T("run", 1) * self._search.space.n + 3
+        # Each poor step teaches the surrogates, so shrink slowly; but a long run of them is noise.
+        is_noise = self._failures > self._search.space.n + 3
         shrunk = min(self.radius * (0.5 if is_noise else 0.9), 4 * length)
         self.radius = max(shrunk, self.radius / 5)
         region = region.resized(self.point, self.radius)
-        if self._failures >= T("fails", 2) and not region.is_poised():
+        if self._failures > 1 and not region.is_poised():
             yield from self._improve_geometry(region)
 
     def _without_a_step(self, region: Region, length: float, smallest: float) -> Steps:
@@ -179,7 +185,7 @@ class Descent:
             region = region.resized(self.point, self.radius)
 
     def _improve_geometry(self, region: Region) -> Generator[Batch, Outcomes, bool]:
-        points = region.informative_points(self._search.workers)
+        points = informative_points(region, self._search.workers)
         if not len(points):
             return False
         outcomes = yield Batch(points, "refinement: geometry", project=False)
@@ -189,13 +195,13 @@ class Descent:
     def _try_neighbour(self) -> Generator[Batch, Outcomes, bool]:
         """A smooth model says little of the next integer, so look before giving up."""
         space = self._search.space
-        while self._neighbours_tried < T("nb", 1) * space.integer.sum():
+        while self._neighbours_tried < space.integer.sum():
             self._neighbours_tried += 1
             models = self._fitter.fit(self.point)
             if models is None:
                 break
             region = Region(self._search, models, self.point, self.radius, self._penalty)
-            points = region.promising_points(self._search.workers, T("nopt", 1), adjacent=True)
+            points = promising_points(region, self._search.workers, 1, adjacent=True)
             if not len(points):
                 break
             before = self.centre

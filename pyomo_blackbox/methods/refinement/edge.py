@@ -7,9 +7,8 @@ from scipy.optimize import nnls
 
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.problem.surrogate_model import Cut
-from pyomo_blackbox.tune import T
 
-_REACH = T("reach", 4)  # In radii: farther samples say little about a curved edge.
+_REACH = 4  # In radii: farther samples say little about a curved edge.
 
 
 def failure_cut(search: Search, centre: np.ndarray, radius: float) -> Cut | None:
@@ -44,4 +43,4 @@ def _widest_gap(points: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, flo
     heights = points @ normal
     safe, unsafe = heights[~failed].max(), heights[failed].min()
     # Nearer the successes: a failed call teaches the surrogates nothing.
-    return normal, safe + T("edge", 0.3) * (unsafe - safe) if safe < unsafe else None
+    return normal, safe + 0.3 * (unsafe - safe) if safe < unsafe else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
+from pyomo_blackbox.methods.refinement.probes import informative_points
 from pyomo_blackbox.methods.refinement.region import Region
 from pyomo_blackbox.problem.fitting import Fitter
 
@@ -30,12 +31,13 @@ def descend_noisily(search: Search, start: int) -> Steps:
         target = (
             centre if step is None or samples.likely_to_fail(step.point[None])[0] else step.point
         )
-        points = np.vstack([target, region.informative_points(size - 1, [target])])
+        points = np.vstack([target, informative_points(region, size - 1, target)])
         outcomes = yield Batch(points, "refinement", project=False)
         if np.isnan(outcomes.values[0]):
             radius /= 2
             continue
-        signal = region.signal_to_noise()
+        probed = zip(problem.boxes, region.model_inputs(region.random_points(50)))
+        signal = min(model.signal_to_noise(x) for box, (model, x) in probed if box.simulator.noisy)
         reached_edge = np.abs((target - centre) / search.space.width).max() > 0.9 * radius
         if signal < _FAINT_SIGNAL:
             radius = min(1.3 * radius, _LARGEST_RADIUS)

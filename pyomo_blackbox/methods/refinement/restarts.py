@@ -15,9 +15,12 @@ from pyomo_blackbox.methods.replication import ranked_groups
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
 from pyomo_blackbox.problem import Space
-from pyomo_blackbox.tune import T
 
-_COARSE, _FINE = T("coarse", 1e-3), 1e-7  # Resolutions, as shares of each range.
+_COARSE, _FINE = 1e-3, 1e-7  # Resolutions, as shares of each range.
+_FIRST_RADIUS = 0.25
+_START_SPACING = 0.17  # As a share of the box's diagonal.
+_SAME_BASIN = 0.1
+_SETTLING_STEP, _HOPELESS_GAIN = 0.08, 0.1  # The gain is a share of the gap to the best value.
 _FRUITLESS_DESCENTS = 20
 _CANDIDATES = 400
 _MOST_MODELLED_INTEGERS = 20
@@ -38,7 +41,7 @@ class Refinement:
         self._polished: set[int] = set()
         self._fruitless = 0
         self._returns = 0
-        self._polish_reserve = T("polish", 2) * (search.space.n + 1)
+        self._polish_reserve = 2 * (search.space.n + 1)
         self._is_under_way = False
 
     def propose(self) -> Proposals:
@@ -50,7 +53,7 @@ class Refinement:
         while self._fruitless < _FRUITLESS_DESCENTS:
             yield from self.polish_if_due()
             # New starts, first the middle of the box: bounds are often drawn around a known design.
-            count = max(int(T("more", 0.5) * (space.n + 1)), search.workers)
+            count = max((space.n + 1) // 2, search.workers)
             middle = space.from_unit(np.full((1, space.n), 0.5))
             yield Batch(
                 design(search, count) if self._is_under_way else middle, "refinement: start"
@@ -90,13 +93,13 @@ class Refinement:
             self._fruitless += _FRUITLESS_DESCENTS // 2
         else:
             self._is_under_way = True
-            descent = Descent(self._search, start, radius or T("r0", 0.25), self._lures(start))
+            descent = Descent(self._search, start, radius or _FIRST_RADIUS, self._lures(start))
             self._descents.append(descent)
             yield from descent.run(_COARSE, self._is_futile)
             home = start if home is None else home
             apart = np.abs((samples.points[home] - descent.point) / self._search.space.width).max()
             self._returns = (
-                self._returns + 1 if len(self._descents) > 1 and apart < T("ret", 0.2) else 0
+                self._returns + 1 if len(self._descents) > 1 and apart < 2 * _SAME_BASIN else 0
             )
             gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
             self._fruitless = 0 if gained else self._fruitless + 1
@@ -106,10 +109,7 @@ class Refinement:
         """Look around the best optimum: the longer, the more descents have led back to it."""
         best = self._search.samples.best
         descent = next((d for d in self._descents if best in d.visited), None)
-        steps = int(
-            min(T("hop0", 1) + T("hop", 2) * self._returns, T("hopcap", 6))
-            * (self._search.space.n + 1)
-        )
+        steps = min(1 + 2 * self._returns, 6) * (self._search.space.n + 1)
         while descent is not None:
             spare = self._search.remaining() - (0 if self._polished else self._polish_reserve)
             if not (yield from descent.hop(min(steps, spare) // self._search.workers)):
@@ -123,7 +123,7 @@ class Refinement:
             return
         descent = next((d for d in self._descents if best in d.visited), None)
         if descent is None:
-            descent = Descent(self._search, best, T("r0", 0.25))
+            descent = Descent(self._search, best, _FIRST_RADIUS)
             self._descents.append(descent)
         descent.radius = max(descent.radius, 3 * _COARSE)
         yield from descent.run(_FINE)
@@ -132,7 +132,7 @@ class Refinement:
     def _lures(self, start: int) -> list[int]:
         """Earlier descents' better points: a surrogate through them leads back to their basin."""
         values = self._search.samples.values()
-        if not self._search.problem.is_plain or not T("hide", 1):
+        if not self._search.problem.is_plain:
             return []
         return [
             i for descent in self._descents for i in descent.visited if values[i] < values[start]
@@ -150,11 +150,11 @@ class Refinement:
         value = samples.values(np.array([descent.centre]))[0]
         for other in self._descents[:-1]:
             apart = np.abs((other.point - descent.point) / space.width).max()
-            if apart < T("merge", 0.1) and samples.values(np.array([other.centre]))[0] <= value:
+            if apart < _SAME_BASIN and samples.values(np.array([other.centre]))[0] <= value:
                 return True
         gap = value - samples.best_objective
-        is_settling = descent.last_length < T("settle", 0.08) and samples.feasible[descent.centre]
-        return is_settling and max(descent.expected_gain, descent.last_gain) < T("gap", 0.1) * gap
+        is_settling = descent.last_length < _SETTLING_STEP and samples.feasible[descent.centre]
+        return is_settling and max(descent.expected_gain, descent.last_gain) < _HOPELESS_GAIN * gap
 
     def _next_start(self) -> int | None:
         """The best unused sample that has no better one close by."""
@@ -168,7 +168,7 @@ class Refinement:
                 : min(len(samples) - samples.n_failed, _CANDIDATES + len(used))
             ]
         unit = space.to_unit(samples.points[order])
-        spacing = T("sep", 0.17) * math.sqrt(space.n)
+        spacing = _START_SPACING * math.sqrt(space.n)
         for rank, index in enumerate(order.tolist()):
             if (
                 index not in used

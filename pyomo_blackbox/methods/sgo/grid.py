@@ -79,7 +79,7 @@ class Grid:
                     heapq.heappush(self._ready, (level_of(child), -weight, child))
 
     def smooth(self) -> None:
-        """Refit by ridge regression, which damps higher levels more, choosing by cross-validation."""
+        """Refit by cross-validated ridge regression, which damps higher levels more."""
         polynomial, ok = self.polynomial, ~np.isnan(self.values)
         damping = 0.5 ** self._term_levels[1:]
         terms = polynomial.terms(polynomial.coordinates(polynomial.nodes[ok]))[:, 1:] * damping

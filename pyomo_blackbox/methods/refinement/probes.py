@@ -1,0 +1,101 @@
+"""Points of a region that are worth a call although the surrogates' optimum lies elsewhere."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.methods.refinement.region import Region
+
+_INNER_SHELL = 0.3  # In radii. The descent has already seen what lies closer to the centre.
+_ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
+_ALONG_VALLEY = 100
+_NEARLY_AS_UNKNOWN = 0.3
+
+
+def promising_points(
+    region: Region, count: int, optimism: float, adjacent: bool = False
+) -> np.ndarray:
+    """New points that would be best if the surrogates erred by ``optimism`` deviations."""
+    search = region.search
+    pool = _untried(
+        region, region.neighbours(region.centre) if adjacent else _scatter(region), adjacent
+    )
+    if not region.can_screen or not len(pool):
+        return search.rng.permutation(pool)[:count]
+    deviations = optimism * search.rng.choice([-1, 1], len(search.problem.flowsheet.known))
+
+    def ranked(pool: np.ndarray) -> np.ndarray:
+        merits = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
+        return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))]
+
+    pool = ranked(pool)
+    for share in () if adjacent or count > 1 else _ZOOMS:
+        leaders = pool[:8]
+        jitter = search.rng.standard_normal((12, *leaders.shape))
+        nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.integer)
+        pool = ranked(_untried(region, np.vstack([leaders, *nearby]), adjacent))
+    return pool[:count]
+
+
+def _scatter(region: Region) -> np.ndarray:
+    """Candidates in every direction, along a few axes, and along the valley so far."""
+    samples, rng, n = region.search.samples, region.search.rng, len(region.centre)
+    pool = region.random_points(60 + 20 * n)
+    moves = rng.random(pool.shape) < rng.choice([1.5 / n, 1], (len(pool), 1))
+    best = samples.points[np.argsort(samples.values(), kind="stable")[: 4 * n + 4]]
+    first, second = rng.integers(len(best), size=(2, _ALONG_VALLEY))
+    along = region.centre + rng.uniform(0.3, 2, (_ALONG_VALLEY, 1)) * (best[first] - best[second])
+    return np.vstack([np.where(moves, pool, region.centre), along])
+
+
+def _untried(region: Region, pool: np.ndarray, adjacent: bool) -> np.ndarray:
+    search = region.search
+    pool = np.unique(np.clip(search.space.snap(pool), region.lower, region.upper), axis=0)
+    is_far = np.abs((pool - region.centre) / region.reach).max(axis=1) > _INNER_SHELL
+    pool = pool[(is_far | adjacent) & ~search.samples.known(pool)]
+    satisfied = search.constraints.satisfied(pool)
+    return pool[satisfied] if satisfied.any() or adjacent else pool
+
+
+def informative_points(region: Region, count: int, beside: np.ndarray | None = None) -> np.ndarray:
+    """New points where the surrogates know least, given that ``beside`` is simulated too."""
+    pool = _on_the_rim(region, count)
+    if not len(pool):
+        return pool
+    given = int(beside is not None)
+    pool = pool if beside is None else np.vstack([beside, pool])
+    ignorance = [model.ignorance(inputs) for model, inputs in region.model_inputs(pool)]
+    covariance = np.nan_to_num(np.sum(ignorance, axis=0))
+    if region.can_screen and count == 1 and not given:
+        # Of the points that would teach about as much, take the one that may also be better.
+        is_unknown = covariance.diagonal() >= _NEARLY_AS_UNKNOWN * covariance.diagonal().max()
+        return pool[[np.where(is_unknown, region.merits(pool), np.inf).argmin()]]
+    return pool[_greedy_pivots(covariance, given, count)]
+
+
+def _on_the_rim(region: Region, count: int) -> np.ndarray:
+    search, space = region.search, region.search.space
+    directions = search.rng.standard_normal((30 + 4 * space.n + 2 * count, space.n))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # Rounding would undo nearly every move of an integer that may change by one.
+    directions[:, space.integer & (region.reach == 1)] *= 0.7 * np.sqrt(space.n)
+    pool = np.clip(
+        space.snap(region.centre + directions * region.reach), region.lower, region.upper
+    )
+    pool = np.unique(pool if search.noisy else pool[~search.samples.known(pool)], axis=0)
+    for is_preferred in (region.is_safe, search.constraints.satisfied):
+        preferred = is_preferred(pool)
+        pool = pool[preferred] if preferred.sum() >= count else pool
+    return pool
+
+
+def _greedy_pivots(covariance: np.ndarray, given: int, count: int) -> list[int]:
+    """Pivoted Cholesky: after the first ``given`` rows, take the most uncertain, and condition."""
+    picked: list[int] = []
+    for turn in range(min(given + count, len(covariance))):
+        variances = covariance.diagonal().copy()
+        variances[picked] = -np.inf
+        picked.append(turn if turn < given else int(variances.argmax()))
+        column = covariance[picked[-1]]
+        covariance = covariance - np.outer(column, column / max(column[picked[-1]], 1e-14))
+    return picked[given:]
