@@ -68,7 +68,7 @@ def _advice(results: Any, recent: Sequence[Any]) -> list[str]:
     if reason is StopReason.ALL_FAILED:
         return [
             "Set the inputs to a design that works and call the black box's evaluate(): it shows "
-            "the error. Check the order of inputs. A journal remembers failures, so start a new one."
+            "the error. Check the order of inputs. A journal remembers failures: start a new one."
         ]
     if reason is StopReason.INFEASIBLE:
         return ["Relax the constraints named above, or the bounds of their variables."]

@@ -42,7 +42,7 @@ class Fitter:
             rows.append(row)
             state[box.outputs] = outputs
 
-    def fit(self, point: np.ndarray) -> list[LocalModel] | None:
+    def fit(self, point: np.ndarray, retune: bool = True) -> list[LocalModel] | None:
         """Models around a point, or None while some black box has never succeeded."""
         state = self._flowsheet.blank_state(point.tolist())
         models = []
@@ -55,14 +55,20 @@ class Fitter:
                 return None
             centre = np.array(inputs)[box.varying]
             data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
-            model = self._fit_box(number, box, centre, *data)
+            model = self._fit_box(number, box, centre, *data, retune)
             true = None if row is None else box.calls.outputs_of(row)
             state[box.outputs] = true or model.predict(centre[None])[0].tolist()
             models.append(model)
         return models
 
     def _fit_box(
-        self, number: int, box: Box, centre: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+        self,
+        number: int,
+        box: Box,
+        centre: np.ndarray,
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        retune: bool,
     ) -> LocalModel:
         slots = [-1 if box.slots[i] is None else box.slots[i] for i in box.varying]
         lower, upper = self._lower[slots], self._upper[slots]
@@ -83,7 +89,7 @@ class Fitter:
         fitted = []
         for key, axes in enumerate(choices):
             model = LocalModel(
-                inputs[near], outputs[near], axes, noisy, self._previous.get((number, key))
+                inputs[near], outputs[near], axes, noisy, self._previous.get((number, key)), retune
             )
             self._previous[number, key] = model
             fitted.append(model)

@@ -25,15 +25,22 @@ _NOISE_PRIOR = 0.2  # Pulls toward interpolation, unless the black box is declar
 _METRIC_STEP, _NUGGET_STEP = 0.3, 3.0  # L-BFGS-B's first step has length one.
 _MOST_ROTATED = 16
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
-_ALPHA = 2.0  # The kernel's shape: heavier tails than a Gaussian suit clustered calls.
 
 
-def kernel(q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rational quadratic kernel less one, and its derivatives by the squared distance."""
-    base = 1 / (1 + q / _ALPHA)
-    less_one = np.expm1(-_ALPHA * np.log1p(q / _ALPHA))
-    first = -(1 + less_one) * base
-    return less_one, first, -(1 + 1 / _ALPHA) * first * base
+def kernel(q: np.ndarray) -> np.ndarray:
+    """k(q) - 1 at squared distances q, where k = (1 + q / 2)^-2 is a rational quadratic kernel.
+
+    Its tails are heavier than a Gaussian's, which suits clustered calls. Leaving out the one
+    keeps the digits that matter when length scales are long.
+    """
+    base = 2 / (2 + q)
+    return -0.5 * q * base * (1 + base)
+
+
+def kernel_derivatives(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    base = 2 / (2 + q)
+    first = -base * base * base
+    return first, -1.5 * first * base
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,7 @@ class Likelihood:
             + [(-10, 10)]
             + [(-2.5, 6)] * free.sum()
         )
-        if len(self._x) > 1 and self._varies.any():
+        if iterations and len(self._x) > 1 and self._varies.any():
             options = {
                 "maxiter": iterations,
                 "maxfun": iterations + 1,
@@ -117,8 +124,8 @@ class Likelihood:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         x, count = self._x, len(self._x)
         scaled = x @ metric.T
-        less_one, slope, _ = kernel(cdist(scaled, scaled, "sqeuclidean"))
-        gram = less_one + 1
+        distances = cdist(scaled, scaled, "sqeuclidean")
+        gram = kernel(distances) + 1
         gram.flat[:: count + 1] += nuggets @ self._blur
         factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
         sign, log_det_metric = np.linalg.slogdet(metric)
@@ -150,7 +157,7 @@ class Likelihood:
         inverse.flat[:: count + 1] /= 2
         by_gram = self._evidence * (inverse - np.outer(ones, ones / total))
         by_gram -= (weights * (self._share * (count - 1) / fit)) @ weights.T
-        by_distance = by_gram * slope
+        by_distance = by_gram * kernel_derivatives(distances)[0]
         laplacian = by_distance.sum(axis=1)[:, None] * x - by_distance @ x
         return (
             cost,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.surrogates.likelihood import Likelihood, Posterior, kernel
+from pyomo_blackbox.surrogates.likelihood import Likelihood, Posterior, kernel, kernel_derivatives
 from pyomo_blackbox.surrogates.warps import IDENTITY
 
 _COLD_ITERATIONS, _WARM_ITERATIONS = 15, 4
@@ -38,7 +38,7 @@ class LocalModel:
     """Predicts every output, and is a ``VectorFunction`` for IPOPT.
 
     The calls come nearest first. ``previous`` is the last model in the same axes: its
-    hyperparameters are the start for these.
+    hyperparameters are the start for these, or stay as they are unless ``retune``.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class LocalModel:
         axes: Axes,
         noisy: bool,
         previous: LocalModel | None = None,
+        retune: bool = True,
     ) -> None:
         self.axes = axes
         x = axes(inputs)
@@ -55,7 +56,7 @@ class LocalModel:
         if previous is None:
             fit = likelihood.maximize(None, _COLD_ITERATIONS)
         else:
-            fit = likelihood.maximize(previous.posterior, _WARM_ITERATIONS)
+            fit = likelihood.maximize(previous.posterior, _WARM_ITERATIONS if retune else 0)
         self.posterior: Posterior = fit
         self._nodes = x @ fit.metric.T
         self._top = fit.warps.top(fit.warped)
@@ -63,7 +64,7 @@ class LocalModel:
         self._level = fit.mean + fit.weights.sum(axis=0)
         if not noisy and np.abs(x[0]).max(initial=0) < 1e-12:
             # The nugget must not blur the centre: constraints are judged from there.
-            self._level = fit.warped[0] - kernel((self._nodes**2).sum(axis=1))[0] @ fit.weights
+            self._level = fit.warped[0] - kernel((self._nodes**2).sum(axis=1)) @ fit.weights
         closest = outputs[: 2 * x.shape[1] + 2]
         self.spread = np.maximum(np.ptp(closest, axis=0), 1e-9 * np.abs(closest).max(axis=0))
         self.spread[self.spread == 0] = 1.0
@@ -86,7 +87,7 @@ class LocalModel:
         """For each pair of points, the share of the prior covariance that the data leave."""
         explained = self._explained(self._covariances(inputs))
         points = self.axes(inputs) @ self.posterior.metric.T
-        return 1 + kernel(cdist(points, points, "sqeuclidean"))[0] - explained.T @ explained
+        return 1 + kernel(cdist(points, points, "sqeuclidean")) - explained.T @ explained
 
     def signal_to_noise(self, inputs: np.ndarray) -> float:
         """The range of the predictions in deviations of the noise: the median over the outputs."""
@@ -96,7 +97,7 @@ class LocalModel:
 
     def _covariances(self, inputs: np.ndarray) -> np.ndarray:
         points = self.axes(inputs) @ self.posterior.metric.T
-        return kernel(cdist(points, self._nodes, "sqeuclidean"))[0]
+        return kernel(cdist(points, self._nodes, "sqeuclidean"))
 
     def _unwarp(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         warps = self.posterior.warps
@@ -110,7 +111,8 @@ class LocalModel:
         if key != self._last[0]:
             fit = self.posterior
             offsets = fit.metric @ self.axes(inputs) - self._nodes
-            less_one, slope, bend = kernel((offsets * offsets).sum(axis=1))
+            distances = (offsets * offsets).sum(axis=1)
+            less_one, (slope, bend) = kernel(distances), kernel_derivatives(distances)
             directions = 2 * offsets @ fit.metric
             gradients = fit.weights.T @ (slope[:, None] * directions)
             unwarped = self._unwarp(self._level + less_one @ fit.weights)

@@ -92,7 +92,10 @@ class Automatic(Method):
     def _global_first(self) -> Proposals:
         search = self.search
         is_pbnb = self._global_class is Pbnb
-        share = math.ceil(search.remaining() * (0.9 if is_pbnb else _GLOBAL_SHARE))
+        share = math.ceil(
+            search.remaining()
+            * (0.9 if is_pbnb else float(__import__("os").environ.get("SH", _GLOBAL_SHARE)))
+        )
         turns: Turns = self._explorer(lambda: max(share - turns.spent, 1))
         yield from turns.take(share)
         while turns.ending is None:

@@ -81,8 +81,8 @@ class Descent:
         """Try promising points at every scale around the optimum. True once one is better."""
         search, space = self._search, self._search.space
         finest = min(np.where(space.integer, 2 / space.width, _SHORTEST_HOP).max(), 0.1)
-        for _ in range(steps):
-            models = self._fitter.fit(self.point)
+        for step in range(steps):
+            models = self._fitter.fit(self.point, retune=step % 3 == 0)
             if models is None:
                 break
             radius = finest * (_LONGEST_HOP / finest) ** search.rng.random()

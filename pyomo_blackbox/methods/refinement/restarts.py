@@ -69,11 +69,11 @@ class Refinement:
     def _search_lattice(self) -> Proposals:
         """Move the integers from neighbour to neighbour, and descend in the other variables."""
         search = self._search
-        method = LatticeSearch(search, LatticeSearch.Options())
+        method = LatticeSearch(search)
         turns = Turns(search, method.propose())
         while turns.ending is None:
             yield from turns.take(min(5 * search.space.n, search.remaining() // 2 + 1))
-            search.nominees[:] = method.report().candidates
+            search.nominees[:] = method.ends
             if not search.space.integer.all():
                 yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
         return turns.ending

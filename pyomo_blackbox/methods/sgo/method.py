@@ -18,10 +18,9 @@ from pyomo_blackbox.methods.contract import (
 from pyomo_blackbox.methods.sgo.grid import Grid
 from pyomo_blackbox.methods.sgo.multistart import Multistart
 from pyomo_blackbox.methods.sgo.options import FINAL_SIZES, SgoOptions
-from pyomo_blackbox.tune import T
 
 _MOST_SMOOTHED = 600  # Regression on a noisy grid is dense.
-_FIRST_REGION_SHARE = T("first", 0.5)
+_FIRST_REGION_SHARE = 0.5
 
 
 class Sgo(Method):
@@ -51,9 +50,7 @@ class Sgo(Method):
             if search.samples.n_failed == len(search.samples):
                 return Ending(False, "every node of the grid failed")
             yield from self._minimize(grid)
-            self._shrink(
-                options.reduction ** ((done + 1) / (search.space.n if T("volume", 0) else 1))
-            )
+            self._shrink(options.reduction ** (done + 1))
         return Ending(True, "the region shrank to its final size")
 
     def report(self) -> Report:

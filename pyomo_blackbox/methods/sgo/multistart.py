@@ -38,7 +38,7 @@ class Multistart:
         for start in _spaced(polynomial.coordinates(nodes), _START_SPACING)[:starts]:
             block.x.set_values(dict(enumerate((0.98 * start).tolist())))
             solution = self._program.solve(
-                max_iterations=60, relax_integers=True, ipopt_options={"tol": 1e-7, "mu_init": 1e-4}
+                max_iterations=60, relax_integers=True, ipopt_options={"tol": 1e-7, "mu_init": 1e-6}
             )
             if solution.ok:
                 found.append((solution.objective, solution.values(list(block.x.values()))))

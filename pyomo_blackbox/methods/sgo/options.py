@@ -39,7 +39,7 @@ class SgoOptions:
         real(0),
         "End the inner loop when the new coefficients sum to this share of the values' range.",
     )
-    starts: int = option(5, integer(1), "The starts from which IPOPT minimizes each polynomial.")
+    starts: int = option(3, integer(1), "The starts from which IPOPT minimizes each polynomial.")
 
     def __post_init__(self) -> None:
         if not self.initial_level <= self.max_level <= HIGHEST_LEVEL:
