@@ -22,6 +22,11 @@ def rastrigin(x: np.ndarray) -> float:
     return float(np.sum(shifted**2 + 10 - 10 * np.cos(2 * np.pi * shifted)))
 
 
+def ripples(x: np.ndarray) -> float:
+    """Not separable, or ``sgo`` would find that out and converge at once."""
+    return float(np.log1p(rastrigin(x)) + np.sin(x.mean()))
+
+
 def noisy_rastrigin(x: np.ndarray) -> float:
     """Without noise, ``pbnb`` converges within a few thousand calls."""
     return rastrigin(x) + 20 * NOISE.standard_normal()
@@ -93,8 +98,15 @@ WORKLOADS = {
     "million_calls": Workload(
         "pbnb", partial(box_model, 10, noisy=True), noisy_rastrigin, 1_000_000, ALONE
     ),
-    "1000_points": Workload("rbfopt", partial(box_model, 10), rastrigin, 1050, ALONE, warm_up=950),
-    "20_variables": Workload("sgo", partial(box_model, 20), rastrigin, 20_000),
+    "1000_points": Workload(
+        "rbfopt",
+        partial(box_model, 10),
+        rastrigin,
+        1050,
+        ALONE | {"restart_cycles": 0},
+        warm_up=950,
+    ),
+    "20_variables": Workload("sgo", partial(box_model, 20), ripples, 20_000),
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
     "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
     "1_worker": _sleeping(workers=1, calls=40),

@@ -15,7 +15,8 @@ _MOST_CANDIDATES = 16
 
 
 def replication_budget(max_evals: int) -> int:
-    return min(max(12, max_evals // 10), max_evals // 3, 1000)
+    wanted = min(max_evals // 10, 2 * math.isqrt(max_evals))
+    return min(max(12, wanted), max_evals // 3)
 
 
 def ranked_groups(samples: Samples, most: int = 50) -> list[np.ndarray]:

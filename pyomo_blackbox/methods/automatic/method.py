@@ -52,7 +52,7 @@ class Automatic(Method):
         explorer: type[Method] = Pbnb if is_cheap or n > Rbfopt.max_variables else Rbfopt
         if is_large_lattice(search.space):
             count = search.space.integer.sum()
-            return Idone, self._global_first, f"{count} variables are integers"
+            return Idone, self._refinement.propose, f"{count} variables are integers"
         if search.low_fidelity_remaining() and n <= Rbfopt.max_variables:
             return Rbfopt, self._global_first, "there is a low-fidelity function to explore with"
         if search.noisy:
@@ -76,6 +76,7 @@ class Automatic(Method):
     def report(self) -> Report:
         name = self._global_class.name
         choice = {
+            self._refinement.propose: "a neighbourhood search with annealing",
             self._global_first: f"{name}, then refinement",
             self._design_first: f"a design, then refinement with restarts and turns of {name}",
             self._model_first: f"refinement on surrogates in the whole model, with turns of {name}",
@@ -92,10 +93,7 @@ class Automatic(Method):
     def _global_first(self) -> Proposals:
         search = self.search
         is_pbnb = self._global_class is Pbnb
-        share = math.ceil(
-            search.remaining()
-            * (0.9 if is_pbnb else float(__import__("os").environ.get("SH", _GLOBAL_SHARE)))
-        )
+        share = math.ceil(search.remaining() * (0.9 if is_pbnb else _GLOBAL_SHARE))
         turns: Turns = self._explorer(lambda: max(share - turns.spent, 1))
         yield from turns.take(share)
         while turns.ending is None:

@@ -1,11 +1,14 @@
-"""Descents from neighbour to neighbour, with a fresh start whenever one stalls."""
+"""Descents guided by a model, and annealing whenever one stalls."""
 
 from __future__ import annotations
+
+from collections.abc import Generator
 
 import numpy as np
 from scipy.special import ndtr
 
-from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, Search
+from pyomo_blackbox.methods.lattice_search.annealing import Annealing
 from pyomo_blackbox.methods.lattice_search.moves import Moves
 from pyomo_blackbox.methods.lattice_search.process import Process
 from pyomo_blackbox.methods.sampling import design
@@ -13,7 +16,8 @@ from pyomo_blackbox.methods.sampling import design
 _DESIGN = 10
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 130, 300
 _CANDIDATES, _PARENTS, _GENERATIONS = 100, 5, 2
-_PATIENCE = 6  # Calls without a better point, for each variable.
+_PATIENCE = 2  # Calls without a better point, for each variable.
+_ANNEALING = 60  # Calls for each variable.
 
 
 class LatticeSearch:
@@ -27,25 +31,28 @@ class LatticeSearch:
 
     def propose(self) -> Proposals:
         search, samples = self._search, self._search.samples
-        first = 0
+        annealing = Annealing(search, self._moves)
+        yield Batch(design(search, max(_DESIGN, search.workers) - len(samples)), "design")
         while True:
             before = len(samples)
-            yield Batch(design(search, max(_DESIGN, search.workers) - before + first), "design")
-            if not np.isnan(samples.objectives[first:]).all():
-                yield from self._descend(first)
-            if len(samples) == first:
+            if samples.n_failed < len(samples):
+                centre = yield from self._descend()
+                calls = min(_ANNEALING * search.space.n, search.remaining() - 2 * search.space.n)
+                yield from annealing.run(centre, calls)
+            if len(samples) == before:
+                yield Batch(design(search, max(_DESIGN, search.workers)), "design")
+            if len(samples) == before:
                 return Ending(False, "it finds no point that is new and feasible")
-            first = len(samples)
 
-    def _descend(self, first: int) -> Steps:
-        """Use only the samples from ``first`` on: earlier ones would lead back to their basin."""
+    def _descend(self) -> Generator[Batch, Outcomes, int]:
+        """Go on from the best sample until progress stalls, and return the last centre."""
         search, samples, n = self._search, self._search.samples, self._search.space.n
-        centre = record = first + int(np.nanargmin(samples.values()[first:]))
+        centre = record = int(np.nanargmin(samples.values()))
         self.ends.insert(0, samples.points[centre].copy())
         window, seen, steps_left, last_gain = np.empty(0, int), len(samples), 0, len(samples)
-        while len(samples) - last_gain <= _PATIENCE * n + 10 or search.remaining() <= 5 * n:
+        while len(samples) - last_gain <= _PATIENCE * n + 10 or search.remaining() <= 2 * n:
             is_due = steps_left <= 0
-            window = self._nearest(first, centre) if is_due else np.r_[window, seen : len(samples)]
+            window = self._nearest(centre) if is_due else np.r_[window, seen : len(samples)]
             steps_left = int(np.clip(len(window) // 3, 3, 30)) if is_due else steps_left
             seen = len(samples)
             points, values = samples.points[window], _warped(samples.values(window))
@@ -60,13 +67,14 @@ class LatticeSearch:
             steps_left -= search.workers
             last_gain -= not outcomes.fresh.any()  # A step that finds nothing new tries patience.
             if not len(outcomes.fresh):
-                return
+                break
+        return centre
 
-    def _nearest(self, first: int, centre: int) -> np.ndarray:
+    def _nearest(self, centre: int) -> np.ndarray:
         points, space = self._search.samples.points, self._search.space
         size = int(np.clip(2.5 * space.n, _SMALLEST_WINDOW, _LARGEST_WINDOW))
-        distances = (np.abs(points[first:] - points[centre]) / space.width).sum(axis=1)
-        return first + np.sort(np.argsort(distances, kind="stable")[:size])
+        distances = (np.abs(points - points[centre]) / space.width).sum(axis=1)
+        return np.sort(np.argsort(distances, kind="stable")[:size])
 
     def _choose(self, good: np.ndarray, centre: int) -> np.ndarray:
         """The new neighbours, and neighbours of those, with the most expected improvement."""

@@ -23,7 +23,7 @@ _SAME_BASIN = 0.1
 _SETTLING_STEP, _HOPELESS_GAIN = 0.08, 0.1  # The gain is a share of the gap to the best value.
 _FRUITLESS_DESCENTS = 20
 _CANDIDATES = 400
-_MOST_MODELLED_INTEGERS = 20
+_MOST_MODELLED_INTEGERS = 12
 
 
 def is_large_lattice(space: Space) -> bool:
@@ -41,6 +41,7 @@ class Refinement:
         self._polished: set[int] = set()
         self._fruitless = 0
         self._returns = 0
+        self._hopped_from: set[int | None] = set()
         self._polish_reserve = 2 * (search.space.n + 1)
         self._is_under_way = False
 
@@ -109,7 +110,9 @@ class Refinement:
         """Look around the best optimum: the longer, the more descents have led back to it."""
         best = self._search.samples.best
         descent = next((d for d in self._descents if best in d.visited), None)
-        steps = min(1 + 2 * self._returns, 6) * (self._search.space.n + 1)
+        is_new = best not in self._hopped_from
+        self._hopped_from.add(best)
+        steps = min(is_new + 2 * self._returns, 6) * (self._search.space.n + 1)
         while descent is not None:
             spare = self._search.remaining() - (0 if self._polished else self._polish_reserve)
             if not (yield from descent.hop(min(steps, spare) // self._search.workers)):
@@ -152,9 +155,13 @@ class Refinement:
             apart = np.abs((other.point - descent.point) / space.width).max()
             if apart < _SAME_BASIN and samples.values(np.array([other.centre]))[0] <= value:
                 return True
-        gap = value - samples.best_objective
-        is_settling = descent.last_length < _SETTLING_STEP and samples.feasible[descent.centre]
-        return is_settling and max(descent.expected_gain, descent.last_gain) < _HOPELESS_GAIN * gap
+        if descent.last_length >= _SETTLING_STEP or not samples.feasible[descent.centre]:
+            return False
+        # A descent that has only begun may take short, modest steps and still go far.
+        gained = samples.values(np.array(descent.visited[:1]))[0] - value
+        is_young = len(descent.visited) <= 3 * (space.n + 1)
+        scale = min(value - samples.best_objective, gained if is_young else math.inf)
+        return max(descent.expected_gain, descent.last_gain) < _HOPELESS_GAIN * scale
 
     def _next_start(self) -> int | None:
         """The best unused sample that has no better one close by."""
