@@ -44,9 +44,11 @@ def path_block(model: ReluModel) -> pyo.ConcreteModel:
     values = [range(a, b + 1) for a, b in zip(model.lower, model.upper, strict=True)]
     axes = range(len(values))
     block = pyo.ConcreteModel("ReLU minimum")
-    block.bias = pyo.Param(mutable=True, initialize=0)
+    block.bias = pyo.Param(mutable=True, initialize=0, within=pyo.Any)
     block.choice = pyo.Var([(i, j) for i in axes for j in values[i]], bounds=(0, 1))
-    block.value_cost = pyo.Param(block.choice.index_set(), mutable=True, initialize=0)
+    block.value_cost = pyo.Param(
+        block.choice.index_set(), mutable=True, initialize=0, within=pyo.Any
+    )
     block.one_value = pyo.Constraint(
         axes, rule=lambda b, i: sum(b.choice[i, j] for j in values[i]) == 1
     )
@@ -65,7 +67,7 @@ def _add_pairs(block: Any, values: Sequence[range], links: range) -> None:
     pairs = [(i, j, k) for i in links for j, k in product(values[i - 1], values[i])]
     block.pair = pyo.Var(pairs, bounds=(0, None))
     steps = sorted({(i, k - j) for i, j, k in pairs})
-    block.step_cost = pyo.Param(steps, mutable=True, initialize=0)
+    block.step_cost = pyo.Param(steps, mutable=True, initialize=0, within=pyo.Any)
     block.leaving = pyo.Constraint(
         [(i, j) for i in links for j in values[i - 1]],
         rule=lambda b, i, j: sum(b.pair[i, j, k] for k in values[i]) == b.choice[i - 1, j],
@@ -79,6 +81,6 @@ def _add_pairs(block: Any, values: Sequence[range], links: range) -> None:
 def load_costs(block: Any, model: ReluModel) -> None:
     """Bring the block's costs up to date with the model's weights."""
     block.bias.set_value(float(model.weights[0]))
-    costs = [*block.value_cost.values(), *block.step_cost.values()]
-    for cost, value in zip(costs, np.concatenate(model.tables()).tolist(), strict=True):
-        cost.set_value(value)
+    values = iter(np.concatenate(model.tables()).tolist())
+    for costs in (block.value_cost, block.step_cost):
+        costs.store_values(dict(zip(costs, values)), check=False)

@@ -60,10 +60,11 @@ class Refinement:
                 design(search, count) if self._is_under_way else middle, "refinement: start"
             )
             self._is_under_way = True
-            if (yield from self.descend_once()).converged:
-                yield from self.hop()
-            else:
+            if not (yield from self.descend_once()).converged:
+                # Every sample has a better one nearby, which points to one funnel.
                 self._fruitless += 1
+                self._returns = max(self._returns, 1)
+            yield from self.hop()
         yield from self.polish()
         return Ending(False, f"{_FRUITLESS_DESCENTS} restarts in a row found nothing better")
 
@@ -110,9 +111,10 @@ class Refinement:
         """Look around the best optimum: the longer, the more descents have led back to it."""
         best = self._search.samples.best
         descent = next((d for d in self._descents if best in d.visited), None)
-        is_new = best not in self._hopped_from
+        # Rounding makes false optima in a narrow valley, so with integers it always pays to look.
+        least = 2 if self._search.space.integer.any() else int(best not in self._hopped_from)
         self._hopped_from.add(best)
-        steps = min(is_new + 2 * self._returns, 6) * (self._search.space.n + 1)
+        steps = min(least + 2 * self._returns, 6) * (self._search.space.n + 1)
         while descent is not None:
             spare = self._search.remaining() - (0 if self._polished else self._polish_reserve)
             if not (yield from descent.hop(min(steps, spare) // self._search.workers)):
