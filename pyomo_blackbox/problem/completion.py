@@ -110,7 +110,12 @@ class Completion:
         failed = self._rank(best)[0] > self._tolerance and not remainder.is_overdetermined
         starts = [self._first_start] if failed and (is_small or best is UNDEFINED) else []
         if is_small and (self._count <= 5 or self._count % 10 == 0):
-            starts += list(random_starts(self._rng, 3, start, self._lower, self._upper))
+            afar = random_starts(self._rng, 3, start, self._lower, self._upper)
+            if failed:
+                starts += list(afar)
+            elif remainder.has_freedom:
+                # Far from their start, equations have unphysical roots that look like bargains.
+                starts += list(np.where(np.isfinite(self._upper - self._lower), afar, start))
         for other in starts:
             found = (
                 self._relax(state, other)

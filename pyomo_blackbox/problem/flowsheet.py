@@ -16,7 +16,7 @@ from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.algebra import Algebra, Port
 from pyomo_blackbox.problem.bounds import bounds_of_inputs
 from pyomo_blackbox.problem.expressions import variables_in
-from pyomo_blackbox.problem.sequencing import find_feeds, sequence
+from pyomo_blackbox.problem.sequencing import Feed, find_feeds, sequence
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.cache import CallLog
 from pyomo_blackbox.simulation.calls import Simulator
@@ -91,7 +91,7 @@ class Flowsheet:
         ]
         every_input = list(dict.fromkeys(index for indices in inputs for index in indices))
         feeds = find_feeds(algebra, set(every_input))
-        stages, kept = sequence(algebra, inputs, feeds, lambda index: True)
+        _, kept = sequence(algebra, inputs, feeds, lambda index: True)
         # Fed inputs need no bounds, unless there is a loop and so a choice of where to tear it.
         bounds = bounds_of_inputs(
             algebra, [i for i in every_input if i not in feeds or kept != feeds]
@@ -110,30 +110,24 @@ class Flowsheet:
             algebra.integer[self.searched],
         )
         order = [box for stage in stages for box in stage]
-        following = sorted(set(every_input) - set(self.searched))
-        outputs = [index for box in order for index in algebra.ports[box].outputs]
-        self.known = self.searched + following + outputs
-        self.following = following
-        self._blank = [float(lower[i]) if i not in feeds else math.nan for i in following]
-        self._blank += [math.nan] * len(outputs)
-
-        slot = {index: position for position, index in enumerate(self.known)}
-        links = {
-            i: Link(
-                slot[i],
-                slot[source],
-                slope,
-                offset,
-                *map(float, (algebra.lower[i], algebra.upper[i])),
-            )
-            for i, (source, slope, offset) in feeds.items()
-        }
-        known = algebra.variables(self.known)
-        self.boxes = [
-            Box(algebra.ports[box], known, slot, [links[i] for i in inputs[box] if i in links])
-            for box in order
-        ]
         self.stages = [[order.index(box) for box in stage] for stage in stages]
+        self.following = sorted(set(every_input) - set(self.searched))
+        outputs = [index for box in order for index in algebra.ports[box].outputs]
+        self.known = self.searched + self.following + outputs
+        self._blank = [math.nan if i in feeds else float(lower[i]) for i in self.following]
+        self._blank += [math.nan] * len(outputs)
+        self.boxes = [self._make_box(algebra, box, inputs[box], feeds) for box in order]
+
+    def _make_box(
+        self, algebra: Algebra, number: int, inputs: list[int], feeds: dict[int, Feed]
+    ) -> Box:
+        slot = {index: position for position, index in enumerate(self.known)}
+        links = []
+        for index in filter(feeds.__contains__, inputs):
+            source, slope, offset = feeds[index]
+            bounds = float(algebra.lower[index]), float(algebra.upper[index])
+            links.append(Link(slot[index], slot[source], slope, offset, *bounds))
+        return Box(algebra.ports[number], algebra.variables(self.known), slot, links)
 
     def blank_state(self, point: Sequence[float]) -> list[float]:
         """The state before any black box has run."""
