@@ -87,8 +87,12 @@ class Replication:
         return indices[at_point & ~np.isnan(samples.objectives[indices])]
 
     def _score(self, point: np.ndarray) -> float:
-        draws = self._draws(point, self._first)
-        return float(self._search.samples.values(draws).mean()) if len(draws) else math.inf
+        samples, draws = self._search.samples, self._draws(point, self._first)
+        if not len(draws):
+            return math.inf
+        # Feasibility is judged at the mean outputs, so a minority of draws may break a constraint.
+        is_feasible = samples.feasible[draws].mean() > 0.5
+        return float((samples.objectives[draws] if is_feasible else samples.values(draws)).mean())
 
     def groups(self) -> list[np.ndarray]:
         """Sets of replications, the one to be believed first."""

@@ -11,6 +11,7 @@ from pyomo_blackbox.plugin.history import NOT_CALLED
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.simulation.calls import Call, Result, execute
 from pyomo_blackbox.simulation.journal import Journal
+from pyomo_blackbox.simulation.processes import interrupt_deferred
 from pyomo_blackbox.simulation.runners import Runner
 
 Key = tuple[int, tuple[float, ...], bool]
@@ -86,7 +87,8 @@ class Caller:
 
     def _write(self, call: Call, result: Result, point: list[float], step: str) -> None:
         if self._journal is not None:
-            self._journal.append(call, result, dict(zip(self._names, point)), step)
+            with interrupt_deferred():
+                self._journal.append(call, result, dict(zip(self._names, point)), step)
 
     def is_ready(self, point: list[float], cheap: bool = False) -> bool:
         """Whether ``simulate`` would need no new call."""
