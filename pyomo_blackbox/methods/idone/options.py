@@ -13,7 +13,7 @@ class IdoneOptions:
         None,
         one_of("basic", "advanced"),
         "The paper's basic model, which is separable, or its advanced one, which also links each "
-        "variable to the next. Default: advanced if that has at most 1,000 basis functions.",
+        "variable to the next. Default: advanced if that has at most 500 basis functions.",
     )
     regularization: float = option(
         1e-3, real(1e-9, 1e9), "λ in equation (4): how firmly the weights keep to their prior."

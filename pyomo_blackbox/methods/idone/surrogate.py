@@ -12,7 +12,8 @@ from pyomo_blackbox.methods.idone.options import IdoneOptions
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.relu import ReluModel
 
-_MOST_ADVANCED_BASIS = 1000
+# More weights than this are seldom determined by the calls, and the LP grows with them.
+_MOST_ADVANCED_BASIS = 500
 _REFIT_GROWTH = 1.5
 # In units of the distance from the least value up to the median.
 _OUTLIER = 2.0
