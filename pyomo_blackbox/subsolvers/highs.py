@@ -226,7 +226,10 @@ class Highs:
         return [
             self._highs.changeColsCost(size, columns, new.costs),
             self._highs.changeColsBounds(size, columns, new.lower, new.upper),
-            *(self._highs.changeRowBounds(i, new.row_lower[i], new.row_upper[i]) for i in moved),
+            *(
+                self._highs.changeRowBounds(i, new.row_lower[i], new.row_upper[i])
+                for i in moved.tolist()
+            ),
         ]
 
     def _pass(self, model: Matrices) -> list[Any]:

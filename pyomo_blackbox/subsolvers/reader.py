@@ -73,7 +73,7 @@ def _split_terms(terms: Iterable[Any]) -> tuple[list[Any], list[float]]:
         if term.__class__ in _PRODUCTS:
             left, right = term.args
             if left.__class__ in _LITERALS:
-                coefficient, term = float(left), right
+                coefficient, term = float(term.args[0]), right
         elif term.__class__ is expr.NegationExpression:
             coefficient, term = -1.0, term.args[0]
         factors.append(term)

@@ -41,15 +41,15 @@ class Lattice:
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         positions = self.positions(points)
-        return ((positions > -1e-6) & (positions < self.steps + 1e-6)).all(axis=1)
+        return np.asarray(((positions > -1e-6) & (positions < self.steps + 1e-6)).all(axis=1))
 
     def everywhere(self) -> np.ndarray:
-        return np.indices(self.steps + 1).reshape(len(self.steps), -1).T.astype(float)
+        return np.indices((self.steps + 1).tolist()).reshape(len(self.steps), -1).T.astype(float)
 
     def explore(self, positions: np.ndarray, p: float, rng: np.random.Generator) -> np.ndarray:
         """Equation (6): with probability p, a step up or down; at a bound, a step inwards."""
         draws = rng.random(positions.shape)
-        delta = (draws < p) * np.where(draws < p / 2, -1, 1)
+        delta = np.where(draws < p / 2, -1, np.where(draws < p, 1, 0))
         outside = (positions + delta < 0) | (positions + delta > self.steps)
         return np.clip(positions + np.where(outside, -delta, delta), 0, self.steps)
 
