@@ -21,17 +21,19 @@ def replication_budget(max_evals: int) -> int:
 
 def ranked_groups(samples: Samples, most: int = 50) -> list[np.ndarray]:
     """The successful samples of each point, best first by a mean that distrusts few draws."""
-    usable = np.flatnonzero(~np.isnan(samples.objectives))
-    if not len(usable):
+    values = samples.values()
+    succeeded = ~np.isnan(values)
+    first = samples.first_at_same_point.astype(np.int32)
+    points = np.flatnonzero(np.bincount(first[succeeded]))
+    if not len(points):
         return []
-    _, group, counts = np.unique(
-        samples.first_at_same_point[usable], return_inverse=True, return_counts=True
-    )
-    values = samples.values(usable)
+    values, group = values[succeeded], np.searchsorted(points, first[succeeded])
+    counts = np.bincount(group)
     means = np.bincount(group, values) / counts
-    noise = math.sqrt(((values - means[group]) ** 2).sum() / max(len(values) - len(counts), 1))
+    values -= means[group]
+    noise = math.sqrt(values @ values / max(len(values) - len(counts), 1))
     order = np.argsort(means + 2 * noise / np.sqrt(counts), kind="stable")
-    return [usable[group == g] for g in order[:most]]
+    return [np.flatnonzero(succeeded & (first == point)) for point in points[order[:most]]]
 
 
 class Replication:

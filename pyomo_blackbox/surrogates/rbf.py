@@ -109,6 +109,7 @@ class Interpolant:
         self._weights = (system.rows @ values) @ system.rows
         self._tail = values[system.anchors] - self._weights @ system.to_anchors
         self._among_anchors = system.to_anchors[system.anchors]
+        self._last = b"", (self._tail, self._tail)
         self._at_zero = float(system.basis.value(np.zeros(1))[0])
 
     @property
@@ -140,6 +141,13 @@ class Interpolant:
 
     def _cardinal(self, x: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The power's derivatives by the radial values and by the anchors' polynomials, halved."""
+        if self._last[0] != x.tobytes():  # IPOPT asks for the Jacobian and the Hessian in turn.
+            self._last = x.tobytes(), self._solve_cardinal(x, distances)
+        return self._last[1]
+
+    def _solve_cardinal(
+        self, x: np.ndarray, distances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         system = self.system
         radial, weights = system.basis.value(distances), system.lagrange(x)
         spread = (system.rows @ (radial - system.to_anchors @ weights)) @ system.rows

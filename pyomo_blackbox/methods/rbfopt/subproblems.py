@@ -21,6 +21,7 @@ Cost = Callable[[np.ndarray], np.ndarray]
 _IPOPT = {"tol": 1e-4, "acceptable_tol": 1e-2, "acceptable_iter": 2, "mu_init": 1e-5}
 _MOST_ITERATIONS = 25
 _MOST_NEIGHBOURS = 200
+_MANY_NODES = 500
 
 
 class Subproblems:
@@ -40,7 +41,7 @@ class Subproblems:
             return self._barred(points, model.predict(nodes.scaled(points)))
 
         light = Interpolant(model.system, model.node_values, with_power=False)
-        pool = np.vstack([space.snap(lowest), self._candidates(bounds, lowest[0])])
+        pool = np.vstack([space.snap(lowest), self._candidates(bounds, lowest[0], len(nodes))])
         return self._optimize("minimum", nodes, light, bounds, pool, cost, 0.0)[0]
 
     def least_bumpy(
@@ -56,7 +57,7 @@ class Subproblems:
             return np.where(self.is_new(nodes, model, points), self._barred(points, costs), np.inf)
 
         kind = "bumpiness" if np.isfinite(target) else "infstep"
-        pool = self._candidates(bounds, centre)
+        pool = self._candidates(bounds, centre, len(nodes))
         point, lowest_cost = self._optimize(kind, nodes, model, bounds, pool, cost, target)
         return point if lowest_cost < np.inf else None
 
@@ -78,10 +79,11 @@ class Subproblems:
         penalty = 2 * ~search.constraints.satisfied(points) + search.samples.likely_to_fail(points)
         return np.nan_to_num(costs, nan=1e9) + 1e9 * penalty
 
-    def _candidates(self, bounds: Bounds, centre: np.ndarray) -> np.ndarray:
+    def _candidates(self, bounds: Bounds, centre: np.ndarray, n_nodes: int) -> np.ndarray:
         """Uniform points, and points around ``centre`` at every scale."""
         space, rng = self._search.space, self._search.rng
-        count = min(50 + 15 * space.n, 200)
+        # Screening one takes time that is quadratic in the nodes.
+        count = min(50 + 15 * space.n, 200 if n_nodes <= _MANY_NODES else 75)
         uniform = spread_over(rng.random((count, space.n)), *bounds, space.integer)
         scales = np.maximum(
             10 ** rng.uniform(-2.5, -0.5, (count, 1)) * space.width, 0.7 * space.integer
