@@ -17,7 +17,7 @@ from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
 
 # In calls for each searched variable, plus one.
-_DESIGN = 6
+_FIRST_DESIGN, _SECOND_DESIGN = 2, 4
 _FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
 _CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
 
@@ -104,8 +104,12 @@ class Automatic(Method):
         return turns.ending
 
     def _design_first(self) -> Proposals:
-        search = self.search
-        yield from self._design(min(_DESIGN * (search.space.n + 1), search.remaining() // 4))
+        """One early descent serves a run that is cut short; a larger design then seeds the rest."""
+        search, size = self.search, self.search.space.n + 1
+        yield from self._design(min(_FIRST_DESIGN * size, search.remaining() // 4))
+        yield from self._refinement.descend_once()
+        if count := min(_SECOND_DESIGN * size, search.remaining() // 4):
+            yield Batch(design(search, count, tries=10), "design")
         return (yield from self._alternate())
 
     def _model_first(self) -> Proposals:

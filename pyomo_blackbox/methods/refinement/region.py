@@ -171,4 +171,4 @@ class Region:
         directions = len(self.centre) - self.search.constraints.n_equalities
         if len(offsets) <= directions:
             return False
-        return directions < 1 or np.linalg.svd(offsets, compute_uv=False)[directions - 1] >= 0.15
+        return directions < 1 or np.linalg.svd(offsets, compute_uv=False)[directions - 1] >= _POISED
