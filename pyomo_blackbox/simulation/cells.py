@@ -45,14 +45,19 @@ def is_number(cell: Any) -> bool:
     return bool(_readings(cell))
 
 
-def decimal_mark(cells: Iterable[Any], usual: str | None) -> str | None:
-    """The one mark that the cells show; ``usual`` if they show none; None if they show both."""
+def marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks of the cells that can be read in one style only."""
     shown: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
             shown.update(readings)
+    return shown
+
+
+def decimal_mark(shown: set[str], usual: str | None) -> str | None:
+    """The one mark that is shown; ``usual`` if there is none; None if there are both."""
     if len(shown) == 1:
-        return shown.pop()
+        return min(shown)
     return None if shown else usual
 
 

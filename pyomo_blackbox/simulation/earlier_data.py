@@ -10,7 +10,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import DataError
-from pyomo_blackbox.simulation.cells import decimal_mark, is_missing, is_number, to_number
+from pyomo_blackbox.simulation.cells import (
+    decimal_mark,
+    is_missing,
+    is_number,
+    marks_shown,
+    to_number,
+)
 from pyomo_blackbox.simulation.headers import Column, Header, HeaderMatcher, fold, title_of
 from pyomo_blackbox.simulation.journal import is_journal
 from pyomo_blackbox.simulation.tables import Table, tables_of
@@ -20,7 +26,8 @@ __all__ = ["Column", "Row", "is_journal", "read_rows"]
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _MOST_TITLE_ROWS = 100
 _FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
-_SUMMARIES = {"total", "totals", "grandtotal", "subtotal", "sum", "mean", "average", "median"}
+_TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
+_AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at average conditions.
 
 
 class Row(NamedTuple):
@@ -103,7 +110,7 @@ class _Reader:
         self._outputs = range(inputs, inputs + outputs)
         self._optional = range(inputs + outputs, len(columns))
         self._is_file = self._table.delimiter is not None or self._table.is_sheet
-        self._mark: str | None = None
+        self._marks: dict[int, str | None] = {}
         self._partial: list[str] = []
 
     def check_header(self) -> None:
@@ -128,9 +135,11 @@ class _Reader:
 
     def read(self) -> list[Row]:
         body = list(self._body())
-        cells = (self._cell(cells, index) for _, cells in body for index in self._places)
+        shown = {i: marks_shown(self._cell(cells, i) for _, cells in body) for i in self._places}
+        anywhere = set().union(*shown.values())
         # Semicolons suggest decimal commas, so there "1.234" alone settles nothing.
-        self._mark = decimal_mark(cells, None if self._table.delimiter == ";" else "")
+        usual = None if self._table.delimiter == ";" else ""
+        self._marks = {i: decimal_mark(own or anywhere, usual) for i, own in shown.items()}
         rows = [self._row(label, cells) for label, cells in body]
         if self._partial:
             _LOGGER.warning(
@@ -174,8 +183,9 @@ class _Reader:
 
     def _is_summary(self, label: Any, cells: Sequence[Any]) -> bool:
         first = next(place for place, cell in enumerate(cells) if not is_missing(cell))
-        if not isinstance(cells[first], str) or fold(cells[first]).rstrip(":") not in _SUMMARIES:
-            return False
+        word = fold(cells[first]).rstrip(":")
+        if word not in _AVERAGES:
+            return word in _TOTALS
         if not all(is_number(self._cell(cells, index)) for index in self._inputs):
             return True
         raise DataError(
@@ -225,7 +235,7 @@ class _Reader:
 
     def _number(self, label: Any, cells: Sequence[Any], index: int) -> float | None:
         try:
-            return to_number(self._cell(cells, index), self._mark)
+            return to_number(self._cell(cells, index), self._marks.get(index))
         except ValueError as error:
             raise DataError(f"{self._where(label, index)}: {error}.") from None
 

@@ -58,6 +58,8 @@ def test_the_code_page_is_the_one_in_which_the_titles_match(read, name, encoding
         "Runs of T, May\n\n t , DÉBIT ,Purity (%)\rK,1/s,-\n1250.5, .125 ,-9.0D-1\n\n300,2,n/a\n",
         'run,purity,note,débit,T\n#1,-0.9,"a,\nb",0.125,"1,250.5"\n#2,,,2,300\nTotal,5,,,\n',
         "T\tdébit\tpurity\n1 250,5\t0,125\t-0,9\n# repeat\nT\tdébit\tpurity\n300\t2\nChecked, ok\n",
+        "T;débit;purity\n1250.5;0,125;-0.9\n300;2,0;\n",
+        "run,T,débit,purity\na,1250.5,0.125,-0.9\nb,300,2,\nTotal,1550.5,2.125,-0.9\n",
         "# T débit purity\n1.2505e+03  0.125 -0.9\n300 2 nan\n",
     ],
 )
