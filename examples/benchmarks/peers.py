@@ -23,7 +23,13 @@ def random_search(task: Task, seed: int) -> None:
 
 
 def direct(task: Task, seed: int) -> None:
-    optimize.direct(task.objective, optimize.Bounds(task.lower, task.upper), maxfun=task.budget)
+    def objective(x: np.ndarray) -> float:
+        try:
+            return task.objective(x)
+        except Finished:  # No exception crosses the C of SciPy 1.11, and DIRECT soon ends.
+            return task.best_objective
+
+    optimize.direct(objective, optimize.Bounds(task.lower, task.upper), maxfun=task.budget)
 
 
 def restarted_scipy(method: str, task: Task, seed: int) -> None:

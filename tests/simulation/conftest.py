@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 import textwrap
@@ -8,6 +9,14 @@ import pytest
 
 from pyomo_blackbox.simulation.calls import Simulator
 from pyomo_blackbox.wiring import Argument, Wiring
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell's background job ignores the signal, and so would the scripts that tests start."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture
