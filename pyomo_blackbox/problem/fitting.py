@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_blackbox.problem.algebra import Algebra
 from pyomo_blackbox.problem.flowsheet import Box, Flowsheet
-from pyomo_blackbox.surrogates.local import Axes, LocalModel, nearest
+from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning, nearest
+from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
 
 # A positive input whose bounds are this far apart is also tried on a logarithmic axis.
 _WIDE_RATIO = 3
@@ -27,8 +28,10 @@ class Fitter:
         space, following = flowsheet.space, flowsheet.following
         self._lower = np.r_[space.lower, algebra.lower[following], -np.inf]
         self._upper = np.r_[space.upper, algebra.upper[following], np.inf]
-        self._previous: dict[tuple[int, int], LocalModel] = {}
-        self._winners: dict[int, LocalModel] = {}
+        self._lineages = [
+            [_Lineage(group, box.simulator.noisy) for group in output_groups(len(box.port.outputs))]
+            for box in flowsheet.boxes
+        ]
         self._hidden: list[list[int]] = [[] for _ in flowsheet.boxes]
         for point in hidden:
             self._hide(flowsheet.blank_state(point.tolist()))
@@ -42,7 +45,7 @@ class Fitter:
             rows.append(row)
             state[box.outputs] = outputs
 
-    def fit(self, point: np.ndarray, retune: bool = True) -> list[LocalModel] | None:
+    def fit(self, point: np.ndarray, tuning: Tuning = Tuning.IMPROVE) -> list[BoxModel] | None:
         """Models around a point, or None while some black box has never succeeded."""
         state = self._flowsheet.blank_state(point.tolist())
         models = []
@@ -55,21 +58,15 @@ class Fitter:
                 return None
             centre = np.array(inputs)[box.varying]
             data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
-            model = self._fit_box(number, box, centre, *data, retune)
+            choices = self._axes(box, centre, data[0])
+            model = BoxModel([each.fit(*data, choices, tuning) for each in self._lineages[number]])
             true = None if row is None else box.calls.outputs_of(row)
             state[box.outputs] = true or model.predict(centre[None])[0].tolist()
             models.append(model)
         return models
 
-    def _fit_box(
-        self,
-        number: int,
-        box: Box,
-        centre: np.ndarray,
-        inputs: np.ndarray,
-        outputs: np.ndarray,
-        retune: bool,
-    ) -> LocalModel:
+    def _axes(self, box: Box, centre: np.ndarray, inputs: np.ndarray) -> list[Axes]:
+        """The inputs as they are and, if any has a wide positive range, with logarithms."""
         slots = [-1 if box.slots[i] is None else box.slots[i] for i in box.varying]
         lower, upper = self._lower[slots], self._upper[slots]
         bounded = np.isfinite(upper - lower) & (upper > lower)
@@ -83,15 +80,27 @@ class Fitter:
             choices.append(
                 Axes(centre, np.where(wide, np.log(upper / np.where(wide, lower, 1)), width), wide)
             )
+        return choices
+
+
+class _Lineage:
+    """The successive models of one group of outputs: the last in each choice of axes."""
+
+    def __init__(self, group: slice, noisy: bool) -> None:
+        self._group, self._noisy = group, noisy
+        self._previous: dict[int, LocalModel] = {}
+        self._winner: LocalModel | None = None
+
+    def fit(
+        self, inputs: np.ndarray, outputs: np.ndarray, choices: list[Axes], tuning: Tuning
+    ) -> LocalModel:
         # Likelihoods compare only on the same calls, so the last winner picks them.
-        noisy = box.simulator.noisy
-        near = nearest(inputs, choices[0], self._winners.get(number), noisy)
-        fitted = []
-        for key, axes in enumerate(choices):
-            model = LocalModel(
-                inputs[near], outputs[near], axes, noisy, self._previous.get((number, key)), retune
-            )
-            self._previous[number, key] = model
-            fitted.append(model)
-        self._winners[number] = min(fitted, key=lambda model: model.posterior.cost)
-        return self._winners[number]
+        near = nearest(inputs, choices[0], self._winner, self._noisy)
+        data = inputs[near], outputs[near, self._group]
+        fitted = [
+            LocalModel(*data, axes, self._noisy, self._previous.get(key), tuning)
+            for key, axes in enumerate(choices)
+        ]
+        self._previous.update(enumerate(fitted))
+        self._winner = min(fitted, key=lambda model: model.posterior.cost)
+        return self._winner

@@ -1,4 +1,4 @@
-"""The whole model, with a surrogate in place of each black box."""
+"""Solving the whole model on the surrogates."""
 
 from __future__ import annotations
 
@@ -6,18 +6,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
 
-from pyomo_blackbox.problem.algebra import Algebra, add_rows
+from pyomo_blackbox.problem.algebra import Algebra
 from pyomo_blackbox.problem.completion import Completion
-from pyomo_blackbox.problem.expressions import substitution
 from pyomo_blackbox.problem.flowsheet import Flowsheet
 from pyomo_blackbox.problem.space import Space
-from pyomo_blackbox.subsolvers import Program, VectorNode
-from pyomo_blackbox.surrogates.local import LocalModel
+from pyomo_blackbox.problem.surrogate_block import SLACK_PRICE, surrogate_block
+from pyomo_blackbox.subsolvers import Program
+from pyomo_blackbox.surrogates.outputs import BoxModel
 
-# The price of a slack, in objective spreads for one output spread: far above any multiplier.
-_SLACK_PRICE = 1e3
 _MAX_NODES = 40
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
 _CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
@@ -47,66 +44,18 @@ class Cut(NamedTuple):
     offset: float
 
 
-def surrogate_block(
-    algebra: Algebra, flowsheet: Flowsheet, models: Sequence[LocalModel], with_cut: bool
-) -> Any:
-    """Build the block; with x = origin + scale u and y = s(x) + spread (excess - deficit)::
-
-        minimize    weight (f(x, y, z) - offset) + pull |u - anchor|^2 + price sum(excess + deficit)
-        subject to  the user's rows in x, y and the other variables z
-
-    The user's algebra stays strict, and only the surrogates may be contradicted.
-    """
-    space, axes = flowsheet.space, range(flowsheet.space.n)
-    block = pyo.ConcreteModel("model on surrogates")
-    block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.integer[i] else pyo.Reals)
-    for name in ("origin", "scale", "anchor", "pull", "normal"):
-        block.add_component(name, pyo.Param(axes, mutable=True, initialize=0))
-    for name in ("weight", "offset", "limit"):
-        block.add_component(name, pyo.Param(mutable=True, initialize=0))
-    constrained = sorted(algebra.outputs.intersection(i for r in algebra.rows for i in r.variables))
-    block.spread = pyo.Param(constrained, mutable=True, initialize=1)
-    block.excess = pyo.Var(constrained, bounds=(0, None))
-    block.deficit = pyo.Var(constrained, bounds=(0, None))
-
-    x = [block.origin[i] + block.scale[i] * block.u[i] for i in axes]
-    pairs = list(zip(algebra.variables(flowsheet.searched), x))
-    in_u = substitution(pairs)
-    for number, (box, model) in enumerate(zip(flowsheet.boxes, models)):
-        node = VectorNode(model)
-        block.add_component(f"surrogate_{number}", node)
-        arguments = [in_u(box.port.inputs[position]) for position in box.varying]
-        for position, index in enumerate(box.port.outputs):
-            y = node.output(position, arguments)
-            if index in block.spread:
-                y = y + block.spread[index] * (block.excess[index] - block.deficit[index])
-            pairs.append((algebra.x[index], y))
-    rewrite = substitution(pairs)
-    add_rows(block, "rows", algebra.rows, rewrite)
-    if with_cut:
-        block.cut = pyo.Constraint(
-            expr=sum(block.normal[i] * block.u[i] for i in axes) <= block.limit
-        )
-    block.merit = pyo.Objective(
-        expr=block.weight * (rewrite(algebra.objective) - block.offset)
-        + sum(block.pull[i] * (block.u[i] - block.anchor[i]) ** 2 for i in axes)
-        + _SLACK_PRICE * sum(block.excess[i] + block.deficit[i] for i in constrained)
-    )
-    return block
-
-
 class SurrogateModel:
-    """Solves that block for refinement and for projection. It is compiled once."""
+    """Serves refinement and projection. Each form of the block is compiled once."""
 
     def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
-        self._compiled: dict[bool, _Compiled] = {}
+        self._compiled: dict[tuple[bool, bool], _Compiled] = {}
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
         self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
 
     def predict_states(
-        self, models: Sequence[LocalModel], points: np.ndarray, deviations: np.ndarray | None = None
+        self, models: Sequence[BoxModel], points: np.ndarray, deviations: np.ndarray | None = None
     ) -> np.ndarray:
         """The states that the surrogates give, moved by ``deviations``, one for each slot."""
         blank = self._flowsheet.blank_state(())
@@ -119,28 +68,25 @@ class SurrogateModel:
 
     def solve(
         self,
-        models: Sequence[LocalModel],
+        models: Sequence[BoxModel],
         start: np.ndarray,
         region: tuple[np.ndarray, np.ndarray],
         rest: np.ndarray,
         objective: tuple[float, float] | None = None,
         cut: Cut | None = None,
         relax_integers: bool = False,
+        worst: float | None = None,
     ) -> Candidate | None:
         """Minimize within ``region``; ``objective`` is its value and its spread thereabouts.
 
-        Without one, find the point nearest to ``start``. None means that IPOPT failed.
+        Without one, find the point nearest to ``start``. Given ``worst``, the violation there,
+        solve the minimax form. None means that IPOPT failed.
         """
-        with_cut = cut is not None
-        if with_cut not in self._compiled:
-            block = surrogate_block(self._algebra, self._flowsheet, models, with_cut)
-            self._compiled[with_cut] = _Compiled(block, self._algebra)
-        compiled, space = self._compiled[with_cut], self._flowsheet.space
-        block = compiled.block
-        self._load_models(block, models)
+        compiled = self._load_models(models, with_cut=cut is not None, minimax=worst is not None)
+        block, space = compiled.block, self._flowsheet.space
         origin, scale = _load_geometry(block, space, start, region, cut, projecting=not objective)
         offset, spread = objective or (0.0, np.inf)
-        block.offset, block.weight = offset, 1 / spread
+        block.offset, block.weight, block.worst = offset, 1 / spread, worst or 1
 
         values = np.zeros(len(self._algebra.x))
         values[self._completion.rest] = rest
@@ -159,7 +105,7 @@ class SurrogateModel:
         values[compiled.indices] = solution.x[compiled.positions]
         slack = solution.x[compiled.slacks].sum()
         distance = sum(block.pull[i].value * (u[i] - block.anchor[i].value) ** 2 for i in block.u)
-        gain = solution.objective - distance - _SLACK_PRICE * slack
+        gain = solution.objective - distance - SLACK_PRICE * slack
         return Candidate(
             _onto_bounds(origin + scale * u, region, 1e-8 if self._algebra.rows else 1e-4),
             offset + spread * gain if objective else np.nan,
@@ -167,12 +113,18 @@ class SurrogateModel:
             consistent=slack < 1e-7,
         )
 
-    def _load_models(self, block: Any, models: Sequence[LocalModel]) -> None:
+    def _load_models(self, models: Sequence[BoxModel], with_cut: bool, minimax: bool) -> _Compiled:
+        if (with_cut, minimax) not in self._compiled:
+            block = surrogate_block(self._algebra, self._flowsheet, models, with_cut, minimax)
+            self._compiled[with_cut, minimax] = _Compiled(block, self._algebra)
+        compiled = self._compiled[with_cut, minimax]
+        block = compiled.block
         for number, (box, model) in enumerate(zip(self._flowsheet.boxes, models)):
             block.component(f"surrogate_{number}").function = model
             for index, spread in zip(box.port.outputs, model.spread.tolist()):
                 if index in block.spread:
                     block.spread[index] = spread
+        return compiled
 
 
 def _load_geometry(
@@ -216,8 +168,7 @@ class _Compiled:
         self.block, self.program = block, Program(block)
         variables = self.program.variables
         self.u = [self.program.index(var) for var in block.u.values()]
-        slacks = [*block.excess.values(), *block.deficit.values()]
-        self.slacks = [self.program.index(var) for var in slacks]
+        self.slacks = [self.program.index(var) for var in block.slack.values()]
         self.positions = [p for p, v in enumerate(variables) if v.parent_block() is algebra.model]
         self.indices = [variables[position].index() for position in self.positions]
 

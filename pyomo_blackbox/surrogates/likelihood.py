@@ -79,7 +79,10 @@ class Likelihood:
         self._best: Posterior | None = None
 
     def maximize(self, previous: Posterior | None, iterations: int) -> Posterior:
-        """Improve on earlier hyperparameters, or on ones that suit the extent of the data."""
+        """Search from earlier hyperparameters, or from ones that suit the extent of the data.
+
+        The result is the best of this search and all earlier ones.
+        """
         n = self._x.shape[1]
         metric = np.eye(n) * math.exp(-self._log_extent) / 2
         nuggets = np.array([1e-2 if self._noisy else 10 * _LEAST_NUGGET, 1e-3])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,15 @@ from pyomo_blackbox.surrogates.warps import IDENTITY
 
 _COLD_ITERATIONS, _WARM_ITERATIONS = 15, 4
 _MOST_CALLS, _MOST_NOISY_CALLS = 90, 150  # A fit takes cubic time.
+
+
+class Tuning(enum.Enum):
+    """What becomes of the last model's hyperparameters."""
+
+    KEEP = enum.auto()
+    IMPROVE = enum.auto()
+    # They are improved, and then compete with a new start: the likelihood has local optima.
+    CHALLENGE = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -37,8 +47,7 @@ class Axes:
 class LocalModel:
     """Predicts every output, and is a ``VectorFunction`` for IPOPT.
 
-    The calls come nearest first. ``previous`` is the last model in the same axes: its
-    hyperparameters are the start for these, or stay as they are unless ``retune``.
+    The calls come nearest first. ``previous`` is the last model in the same axes.
     """
 
     def __init__(
@@ -48,15 +57,16 @@ class LocalModel:
         axes: Axes,
         noisy: bool,
         previous: LocalModel | None = None,
-        retune: bool = True,
+        tuning: Tuning = Tuning.IMPROVE,
     ) -> None:
         self.axes = axes
         x = axes(inputs)
         likelihood = Likelihood(x, outputs, noisy)
-        if previous is None:
+        if previous is not None:
+            iterations = 0 if tuning is Tuning.KEEP else _WARM_ITERATIONS
+            fit = likelihood.maximize(previous.posterior, iterations)
+        if previous is None or tuning is Tuning.CHALLENGE:
             fit = likelihood.maximize(None, _COLD_ITERATIONS)
-        else:
-            fit = likelihood.maximize(previous.posterior, _WARM_ITERATIONS if retune else 0)
         self.posterior: Posterior = fit
         self._nodes = x @ fit.metric.T
         self._top = fit.warps.top(fit.warped)

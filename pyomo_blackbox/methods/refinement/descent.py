@@ -10,6 +10,7 @@ from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
 from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
 from pyomo_blackbox.methods.refinement.region import Region, Step
 from pyomo_blackbox.problem.fitting import Fitter
+from pyomo_blackbox.surrogates.local import Tuning
 
 _GOOD_RATIO, _POOR_RATIO = 0.6, 0.1
 _LARGEST_RADIUS = 1.0
@@ -37,6 +38,7 @@ class Descent:
         self._penalty = _FIRST_PENALTY * search.samples.penalty_weight()
         self._failures = 0
         self._neighbours_tried = 0
+        self._tuning = Tuning.IMPROVE
 
     @property
     def point(self) -> np.ndarray:
@@ -57,11 +59,14 @@ class Descent:
             smallest = min(resolution, 1e-9) if is_closing else resolution
             if self.radius < smallest and not (yield from self._try_neighbour()):
                 return
-            models = self._fitter.fit(self.point)
+            models = self._fitter.fit(self.point, self._tuning)
             if models is None:
                 return
+            self._tuning = Tuning.IMPROVE
             region = Region(self._search, models, self.point, self.radius, self._penalty)
-            step = region.best_step(self._objective(self.centre), self._rest)
+            step = region.best_step(
+                self._objective(self.centre), self._rest, self._violation(self.centre)
+            )
             gain = 0.0 if step is None else self._predicted_gain(step)
             length = self.radius if step is None else self._length(step.point)
             self.expected_gain = gain
@@ -82,7 +87,7 @@ class Descent:
         search, space = self._search, self._search.space
         finest = min(np.where(space.integer, 2 / space.width, _SHORTEST_HOP).max(), 0.1)
         for step in range(steps):
-            models = self._fitter.fit(self.point, retune=step % 3 == 0)
+            models = self._fitter.fit(self.point, Tuning.KEEP if step % 3 else Tuning.IMPROVE)
             if models is None:
                 break
             radius = finest * (_LONGEST_HOP / finest) ** search.rng.random()
@@ -143,6 +148,8 @@ class Descent:
         ratio = (before - self._merit(index)) / gain if index >= 0 and gain > 0 else -np.inf
         self._absorb(outcomes)
         self.last_length = length
+        if ratio < _GOOD_RATIO:
+            self._tuning = Tuning.CHALLENGE
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain
         if ratio >= _POOR_RATIO and outcomes.fresh[0]:

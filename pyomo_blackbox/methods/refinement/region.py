@@ -11,7 +11,7 @@ from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement.edge import failure_cut
 from pyomo_blackbox.methods.sampling import spread_over
 from pyomo_blackbox.problem.surrogate_model import Candidate
-from pyomo_blackbox.surrogates.local import LocalModel
+from pyomo_blackbox.surrogates.outputs import BoxModel
 
 _MOST_PAIRS = 500
 # In radii: samples this near must extend this far in every direction.
@@ -33,7 +33,7 @@ class Region:
     def __init__(
         self,
         search: Search,
-        models: Sequence[LocalModel],
+        models: Sequence[BoxModel],
         centre: np.ndarray,
         radius: float,
         penalty: float,
@@ -55,8 +55,11 @@ class Region:
         """Another region on the same surrogates."""
         return Region(self.search, self.models, centre, radius, self._penalty)
 
-    def best_step(self, objective: float, rest: np.ndarray) -> Step | None:
-        """The optimum of the whole model on the surrogates. None if IPOPT finds none."""
+    def best_step(self, objective: float, rest: np.ndarray, violation: float = 0.0) -> Step | None:
+        """The optimum of the whole model on the surrogates. None if IPOPT finds none.
+
+        The arguments describe the centre.
+        """
         scale = (objective, self._objective_spread(objective))
         start = self.centre
         if self.can_screen:
@@ -67,7 +70,16 @@ class Region:
         candidate = self._solve(start, (self.lower, self.upper), rest, scale)
         if candidate is None and start is not self.centre:
             candidate = self._solve(self.centre, (self.lower, self.upper), rest, scale)
-        return None if candidate is None else self._step(candidate)
+        step = self._step(candidate)
+        restored = -np.inf if step is None else violation - step.violation
+        if violation and restored < violation / 2:
+            # Contradicting the surrogates least may trade the worst constraint for the others.
+            other = self._step(
+                self._solve(start, (self.lower, self.upper), rest, scale, worst=violation)
+            )
+            if other is not None and violation - other.violation > 2 * restored:
+                return other
+        return step
 
     def _solve(
         self,
@@ -76,11 +88,14 @@ class Region:
         rest: np.ndarray,
         scale: tuple[float, float],
         relax: bool = False,
+        worst: float | None = None,
     ) -> Candidate | None:
         model = self._problem.surrogate_model
-        return model.solve(self.models, start, bounds, rest, scale, self._cut, relax)
+        return model.solve(self.models, start, bounds, rest, scale, self._cut, relax, worst)
 
-    def _step(self, candidate: Candidate) -> Step | None:
+    def _step(self, candidate: Candidate | None) -> Step | None:
+        if candidate is None:
+            return None
         point, objective, rest, consistent = candidate
         if consistent and not self.can_screen:
             return Step(point, objective, 0.0, rest)
@@ -157,7 +172,7 @@ class Region:
         spread = np.median(changes[near] / np.maximum(distances[near], 1)) if len(near) else 0.0
         return float(max(spread, 1e-7 * abs(objective)) or 1.0)
 
-    def model_inputs(self, points: np.ndarray) -> list[tuple[LocalModel, np.ndarray]]:
+    def model_inputs(self, points: np.ndarray) -> list[tuple[BoxModel, np.ndarray]]:
         """Each black box's surrogate, with the inputs that it would get at these points."""
         states = self._problem.surrogate_model.predict_states(self.models, points)
         boxes = zip(self._problem.boxes, self.models)

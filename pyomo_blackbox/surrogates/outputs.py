@@ -1,0 +1,53 @@
+"""The surrogate of one black box: local models of its outputs, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_blackbox.surrogates.local import LocalModel
+
+_MOST_SEPARATE_OUTPUTS = 12
+
+
+def output_groups(count: int) -> list[slice]:
+    """The outputs that share a model, and with it a metric, a noise level and a factorization.
+
+    A cost, a purity and a temperature seldom vary alike, so a few outputs get a model each.
+    Many are taken for a profile, whose points do.
+    """
+    if count > _MOST_SEPARATE_OUTPUTS:
+        return [slice(0, count)]
+    return [slice(position, position + 1) for position in range(count)]
+
+
+class BoxModel:
+    """One ``LocalModel`` for each of ``output_groups``. It is a ``VectorFunction`` for IPOPT."""
+
+    def __init__(self, models: Sequence[LocalModel]) -> None:
+        self.spread = np.concatenate([model.spread for model in models])
+        self._parts = list(zip(models, output_groups(len(self.spread)), strict=True))
+
+    def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
+        return np.hstack(
+            [
+                model.predict(inputs, None if deviations is None else deviations[group])
+                for model, group in self._parts
+            ]
+        )
+
+    def ignorance(self, inputs: np.ndarray) -> np.ndarray:
+        return np.mean([model.ignorance(inputs) for model, _ in self._parts], axis=0)
+
+    def signal_to_noise(self, inputs: np.ndarray) -> float:
+        return float(np.median([model.signal_to_noise(inputs) for model, _ in self._parts]))
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([model.values(x) for model, _ in self._parts])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([model.jacobian(x) for model, _ in self._parts])
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.add.reduce([model.hessian(x, weights[group]) for model, group in self._parts])
