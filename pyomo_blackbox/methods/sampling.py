@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.contract import Batch, Search, Steps
 
 _POOL_SIZE = 20_000
 
@@ -65,3 +66,11 @@ def design(
         inside = pool[search.constraints.satisfied(pool)][: len(outside)]
         points[outside[: len(inside)]] = inside
     return points
+
+
+def first_design(search: Search, size: int) -> Steps:
+    """Bring the samples to ``size``, beginning with the middle of the box."""
+    size = math.ceil((size - len(search.samples)) / search.workers) * search.workers
+    if size > 0:
+        middle = search.space.from_unit(np.full(search.space.n, 0.5))
+        yield Batch(np.vstack([middle, design(search, size - 1, tries=10)]), "design")

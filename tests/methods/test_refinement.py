@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from kit import bowl, box_model, solve
+from kit import assert_true_and_feasible, bowl, box_model, solve
+from scipy.optimize import LinearConstraint, milp
 
 
 def test_a_curved_valley():
@@ -15,6 +16,40 @@ def test_an_optimum_on_the_edge_of_a_failing_region():
     m = box_model(lambda x, y: bowl(x, y) if x + y < -0.9 else None)
     solve(m, "blackbox", max_evals=90)
     assert pyo.value(m.cost) == pytest.approx(1 + 0.6**2 / 1.5, abs=5e-3)
+
+
+def test_outputs_that_vary_unlike_each_other():
+    loads = np.array([61, 37, 19, 7, 1])
+    m = box_model(lambda *x: (sum(x), loads @ np.power(x, -3)), [(1, 20)] * 5, outputs=["w", "d"])
+    m.stiff = pyo.Constraint(expr=m.box.outputs["d"] <= 1)
+    m.cost = pyo.Objective(expr=m.box.outputs["w"])
+    lightest = (loads**0.25).sum() ** (4 / 3)  # From the Lagrange conditions.
+    found = solve(m, "blackbox", max_evals=70, target=1.001 * lightest).blackbox
+    assert found.stop_reason == "target"
+    assert_true_and_feasible(m)
+
+
+def test_constraints_of_very_different_sizes_are_met_from_far_away():
+    def exchangers(a, b, c, d, e, f, g, h):
+        balances = (d + f) / 400 - 1, (e + g - d) / 400 - 1, (h - e) / 100 - 1
+        areas = 833.3 * (d - 100) - a * (f - 100), 1250 * (e - d) - b * (g - d)
+        return *balances, *areas, 2500 * (500 - e) - c * (h - e)
+
+    m = box_model(exchangers, [(1e2, 1e4)] * 3 + [(10, 1e3)] * 5, outputs=range(6))
+    m.limits = pyo.Constraint(range(6), rule=lambda m, i: m.box.outputs[i] <= 0)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[1] + m.x[2])
+    assert solve(m, "blackbox", max_evals=120, target=3e4).blackbox.stop_reason == "target"
+    assert_true_and_feasible(m)
+
+
+def test_many_binaries_use_the_algebra_on_their_outputs():
+    worth, weight = np.random.default_rng(0).uniform(1, 10, (2, 20))
+    m = box_model(lambda *x: (worth @ x, weight @ x), [(0, 1)] * 20, range(20), outputs=["v", "w"])
+    m.capacity = pyo.Constraint(expr=m.box.outputs["w"] <= 40)
+    m.cost = pyo.Objective(expr=-m.box.outputs["v"])
+    best = milp(-worth, constraints=LinearConstraint(weight, ub=40), integrality=1, bounds=(0, 1))
+    found = solve(m, "blackbox", max_evals=75, target=0.999 * best.fun).blackbox
+    assert found.stop_reason == "target" and "whole model" in found.choice
 
 
 def test_undeclared_noise_is_not_chased():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_blackbox.surrogates.local import Axes, LocalModel
+from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
 
 
 def rates(x):
@@ -10,9 +11,12 @@ def rates(x):
     )
 
 
-def fitted(logarithmic):
+def fitted(logarithmic, separately=False):
     inputs = np.random.default_rng(0).uniform(0.5, 3, (25, 2))
     axes = Axes(inputs[0], np.ones(2), np.array([False, logarithmic]))
+    if separately:
+        columns = [rates(inputs)[:, group] for group in output_groups(3)]
+        return BoxModel([LocalModel(inputs, column, axes, noisy=False) for column in columns])
     return LocalModel(inputs, rates(inputs), axes, noisy=False)
 
 
@@ -22,8 +26,9 @@ def test_a_rate_over_many_decades_keeps_its_relative_accuracy():
 
 
 @pytest.mark.parametrize("logarithmic", [False, True])
-def test_derivatives_agree_with_finite_differences(logarithmic):
-    model, x, weights = fitted(logarithmic), np.array([1.7, 1.1]), np.array([30, -1, 2])
+@pytest.mark.parametrize("separately", [False, True])
+def test_derivatives_agree_with_finite_differences(logarithmic, separately):
+    model, x, weights = fitted(logarithmic, separately), np.array([1.7, 1.1]), np.array([30, -1, 2])
 
     def differences(function):
         return np.array([(function(x + h) - function(x - h)) / 2e-4 for h in 1e-4 * np.eye(2)])

@@ -6,14 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search, Steps
+from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search
 from pyomo_blackbox.methods.idone import Idone
 from pyomo_blackbox.methods.pbnb import Pbnb
 from pyomo_blackbox.methods.rbfopt import Rbfopt
-from pyomo_blackbox.methods.refinement import Refinement, is_large_lattice
-from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.methods.refinement import Refinement, has_useful_algebra, is_large_lattice
+from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
 
 # In calls for each searched variable, plus one.
@@ -22,7 +20,6 @@ _FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
 _CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
 
 _GLOBAL_SHARE = 0.35
-_WIDE_RADIUS = 0.5
 
 
 @dataclass(frozen=True)
@@ -75,8 +72,9 @@ class Automatic(Method):
 
     def report(self) -> Report:
         name = self._global_class.name
+        descent = "one descent in the whole model, then " if has_useful_algebra(self.search) else ""
         choice = {
-            self._refinement.propose: "a neighbourhood search with annealing",
+            self._refinement.propose: f"{descent}a neighbourhood search with annealing",
             self._global_first: f"{name}, then refinement",
             self._design_first: f"a design, then refinement with restarts and turns of {name}",
             self._model_first: f"refinement on surrogates in the whole model, with turns of {name}",
@@ -106,25 +104,18 @@ class Automatic(Method):
     def _design_first(self) -> Proposals:
         """One early descent serves a run that is cut short; a larger design then seeds the rest."""
         search, size = self.search, self.search.space.n + 1
-        yield from self._design(min(_FIRST_DESIGN * size, search.remaining() // 4))
+        least = min(size + 1, search.remaining() - 1)
+        yield from first_design(
+            search, max(min(_FIRST_DESIGN * size, search.remaining() // 4), least)
+        )
         yield from self._refinement.descend_once()
         if count := min(_SECOND_DESIGN * size, search.remaining() // 4):
             yield Batch(design(search, count, tries=10), "design")
         return (yield from self._alternate())
 
     def _model_first(self) -> Proposals:
-        """Each black box needs only enough calls for a slope in its own inputs."""
-        yield from self._design(max(len(box.varying) for box in self.search.problem.boxes) + 2)
-        yield from self._refinement.descend_once(_WIDE_RADIUS)
+        yield from self._refinement.descend_from_design()
         return (yield from self._alternate())
-
-    def _design(self, size: int) -> Steps:
-        search = self.search
-        size = max(size, min(search.space.n + 2, search.remaining() - 1)) - len(search.samples)
-        size = math.ceil(size / search.workers) * search.workers
-        if size > 0:
-            middle = search.space.from_unit(np.full(search.space.n, 0.5))
-            yield Batch(np.vstack([middle, design(search, size - 1, tries=10)]), "design")
 
     def _alternate(self) -> Proposals:
         """Restarted descents find good optima soonest; on a long run a global method joins in."""

@@ -148,7 +148,9 @@ class Descent:
         ratio = (before - self._merit(index)) / gain if index >= 0 and gain > 0 else -np.inf
         self._absorb(outcomes)
         self.last_length = length
-        if ratio < _GOOD_RATIO:
+        # On a smooth objective alone, a second fit takes time and saves no calls.
+        is_simple = self._search.problem.is_plain and not self._search.space.integer.any()
+        if ratio < _GOOD_RATIO and not is_simple:
             self._tuning = Tuning.CHALLENGE
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain

@@ -12,7 +12,7 @@ from pyomo_blackbox.methods.lattice_search import LatticeSearch
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.noisy import descend_noisily
 from pyomo_blackbox.methods.replication import ranked_groups
-from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
 from pyomo_blackbox.problem import Space
 
@@ -24,11 +24,21 @@ _SETTLING_STEP, _HOPELESS_GAIN = 0.08, 0.1  # The gain is a share of the gap to 
 _FRUITLESS_DESCENTS = 20
 _CANDIDATES = 400
 _MOST_MODELLED_INTEGERS = 12
+_MOST_BRANCHED_INTEGERS = 50
+_WIDE_RADIUS = 0.5
 
 
 def is_large_lattice(space: Space) -> bool:
     """Whether there are too many integers for a smooth local model to be of use."""
     return bool(space.integer.sum() > _MOST_MODELLED_INTEGERS)
+
+
+def has_useful_algebra(search: Search) -> bool:
+    """Whether a large lattice is worth one descent: its outputs tell more than the merit does."""
+    algebra = search.problem.algebra
+    constrains_outputs = any(not algebra.outputs.isdisjoint(row.variables) for row in algebra.rows)
+    is_affordable = not search.noisy and search.space.integer.sum() <= _MOST_BRANCHED_INTEGERS
+    return is_affordable and (constrains_outputs or len(algebra.outputs) > 1)
 
 
 class Refinement:
@@ -71,6 +81,9 @@ class Refinement:
     def _search_lattice(self) -> Proposals:
         """Move the integers from neighbour to neighbour, and descend in the other variables."""
         search = self._search
+        if has_useful_algebra(search) and not self._descents:
+            calls = min(4 * (search.space.n + 1), search.remaining() * 2 // 3)
+            yield from Turns(search, self.descend_from_design()).take(calls)
         method = LatticeSearch(search)
         turns = Turns(search, method.propose())
         while turns.ending is None:
@@ -80,10 +93,19 @@ class Refinement:
                 yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
         return turns.ending
 
-    def descend_once(self, radius: float | None = None) -> Proposals:
+    def descend_from_design(self) -> Proposals:
+        """Each black box needs only enough calls for a slope in its own inputs."""
+        size = max(len(box.varying) for box in self._search.problem.boxes) + 2
+        yield from first_design(self._search, size)
+        return (yield from self._descend(self._next_start(), _WIDE_RADIUS))
+
+    def descend_once(self) -> Proposals:
         """One descent, from the best point that lies in no basin that is known."""
-        samples = self._search.samples
         start = None if is_large_lattice(self._search.space) else self._next_start()
+        return (yield from self._descend(start, _FIRST_RADIUS))
+
+    def _descend(self, start: int | None, radius: float) -> Proposals:
+        samples = self._search.samples
         if start is None:
             return Ending(False, "no distinct good point is left")
         before, home = samples.best_objective, samples.best
@@ -95,7 +117,7 @@ class Refinement:
             self._fruitless += _FRUITLESS_DESCENTS // 2
         else:
             self._is_under_way = True
-            descent = Descent(self._search, start, radius or _FIRST_RADIUS, self._lures(start))
+            descent = Descent(self._search, start, radius, self._lures(start))
             self._descents.append(descent)
             yield from descent.run(_COARSE, self._is_futile)
             home = start if home is None else home
