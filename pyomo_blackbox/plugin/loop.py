@@ -33,10 +33,7 @@ class Loop:
         outcomes = None
         with closing(proposals):
             while True:
-                if (
-                    not ledger.problem.noisy
-                    and ledger.samples.n_distinct >= ledger.problem.space.size
-                ):
+                if ledger.problem.is_exhausted(ledger.samples):
                     raise Stop(StopReason.EXHAUSTED)
                 try:
                     with np.errstate(all="ignore"):

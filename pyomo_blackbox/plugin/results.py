@@ -103,7 +103,7 @@ def _message(
             StopReason.CALLBACK: "The callback asked to stop.",
             StopReason.INTERRUPTED: "The run was interrupted.",
             StopReason.CONVERGED: f"The method converged: {own_reason}.",
-            StopReason.EXHAUSTED: "Every point of the domain has been simulated.",
+            StopReason.EXHAUSTED: "Every point that the inputs allow has been simulated.",
             StopReason.FINISHED: f"The method ended: {own_reason}.",
             StopReason.ALL_FAILED: f"All {len(run.history)} points failed.",
             StopReason.INFEASIBLE: "The constraints cannot hold, whatever the outputs are.",

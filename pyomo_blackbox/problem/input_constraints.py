@@ -45,18 +45,18 @@ class InputConstraints:
 
     def satisfied(self, points: np.ndarray) -> np.ndarray:
         """Which points meet the direct rows, to far less than the tolerance."""
-        return self._violation(points) <= self._tolerance / 100
+        return self.violation(points) <= self._tolerance / 100
 
     def admits(self, point: np.ndarray) -> bool:
         """Whether one point meets all the rows, within the tolerance."""
-        return bool(self._violation(point[None])[0] <= self._tolerance) and self._helpers_exist(
-            point
-        )
+        meets_direct_rows = self.violation(point[None])[0] <= self._tolerance
+        return bool(meets_direct_rows) and self._helpers_exist(point)
 
     def _helpers_exist(self, point: np.ndarray) -> bool:
         return not self._helpers or self._nearest.solve(point, point, point)[0] is not None
 
-    def _violation(self, points: np.ndarray) -> np.ndarray:
+    def violation(self, points: np.ndarray) -> np.ndarray:
+        """By how much each point breaks the direct rows at most."""
         if not self._direct or not len(points):
             return np.zeros(len(points))
         return violations(self._direct, self._bodies.batch_values(points)).max(axis=1)
@@ -97,9 +97,9 @@ class InputConstraints:
         for attempt in range(1 if self._nearest.is_linear else 1 + _EXTRA_STARTS):
             if attempt:
                 pool = self._space.snap(random_starts(self._rng, 2000, point, lower, upper))
-                start = pool[np.nan_to_num(self._violation(pool), nan=np.inf).argmin()]
+                start = pool[np.nan_to_num(self.violation(pool), nan=np.inf).argmin()]
             nearest, _ = self._nearest.solve(point, lower, upper, start)
-            if nearest is not None and self._violation(nearest[None])[0] <= self._tolerance:
+            if nearest is not None and self.violation(nearest[None])[0] <= self._tolerance:
                 return nearest
             if attempt and not self._helpers and self.satisfied(start[None])[0]:
                 return start  # The rows are not smooth enough for IPOPT.

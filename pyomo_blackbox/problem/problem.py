@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,11 @@ from pyomo_blackbox.problem.flowsheet import Flowsheet
 from pyomo_blackbox.problem.input_constraints import InputConstraints
 from pyomo_blackbox.problem.inspection import check_components, find_black_boxes, find_objective
 from pyomo_blackbox.problem.remainder import n_unmatched
+from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.problem.surrogate_model import SurrogateModel
 from pyomo_blackbox.problem.user_solver import available_solver
+
+_MOST_LISTED_NUMBERS = 200_000
 
 
 class Problem:
@@ -51,6 +55,24 @@ class Problem:
         # A solver leaves values a hair outside their bounds, or off a whole number.
         slack = np.where(space.integer, self.tolerance, 1e-8 * space.width)
         return space.snap(point) if (np.abs(space.snap(point) - point) <= slack).all() else None
+
+    def is_exhausted(self, samples: Samples) -> bool:
+        """Whether every point that could be simulated has been."""
+        if self.noisy or self.space.size == math.inf:
+            return False
+        allowed = self._allowed_points
+        if allowed is None:
+            return samples.n_distinct >= self.space.size
+        return samples.n_distinct >= len(allowed) and bool(samples.known(allowed).all())
+
+    @cached_property
+    def _allowed_points(self) -> np.ndarray | None:
+        """What the constraints on inputs leave of an integer space, if that can be listed."""
+        space = self.space
+        if not self.input_constraints.present or space.size * space.n > _MOST_LISTED_NUMBERS:
+            return None
+        points = space.lower + np.array(list(np.ndindex(*(space.width.astype(int) + 1))))
+        return points[self.input_constraints.violation(points) <= self.tolerance]
 
     @cached_property
     def has_recycle(self) -> bool:

@@ -154,3 +154,11 @@ def test_a_noisy_answer_is_a_mean_and_not_the_luckiest_draw(solver):
     assert m.box.output.value == pytest.approx(truth, abs=4 * 0.2 / math.sqrt(found.n_replications))
     assert m.box.output.value > min(record.objective for record in found.history)
     assert 0.01 < found.standard_error < 0.2
+
+
+def test_a_run_ends_once_the_constraints_leave_no_new_integer_point(solver):
+    m = box_model(bounds=[(0, 5), (-3, 2)], integers=[0, 1])
+    m.budget = pyo.Constraint(expr=m.x[0] + m.x[1] <= -1)
+    found = solve(m, solver).blackbox
+    assert (found.stop_reason, found.n_evals) == ("exhausted", 6)
+    assert (m.x[0].value, m.x[1].value) == (0, -1)

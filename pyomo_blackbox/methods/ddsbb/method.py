@@ -64,7 +64,11 @@ class Ddsbb(Method):
         branched = len(self._leaves) > 1
         # A run that stops at the root has a bound once the 2 n + 1 coefficients are determined.
         determined = samples.n_distinct - samples.n_failed > 2 * space.n
-        if samples.n_distinct >= space.size or (determined and not branched):
+        if self.search.problem.is_exhausted(samples):
+            for leaf in self._leaves:
+                leaf.bounds_objective = samples.best is not None
+                leaf.bound = self._least_value(leaf)
+        elif determined and not branched:
             for leaf in self._leaves:
                 self._bounding.update(leaf)
         elif branched:
@@ -193,9 +197,9 @@ class Ddsbb(Method):
                 else:
                     children.append(child)
         self._leaves = leaves
-        return sorted(children, key=self._priority)
+        return sorted(children, key=self._least_value)
 
-    def _priority(self, node: Node) -> float:
+    def _least_value(self, node: Node) -> float:
         return float(self._bounding.values(node).min(initial=math.inf))
 
     def _axis(self, leaf: Node) -> int | None:

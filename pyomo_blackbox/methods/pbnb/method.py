@@ -122,8 +122,7 @@ class Pbnb(Method):
         return math.fsum(box.volume_ratio for box in self._contending)
 
     def _exhausted(self) -> bool:
-        search = self.search
-        return not search.noisy and search.samples.n_distinct >= search.space.size
+        return self.search.problem.is_exhausted(self.search.samples)
 
     def _finish_on_known_points(self) -> None:
         """The loop ends a run once every point is known; the tree needs no calls to follow."""
