@@ -37,8 +37,9 @@ def restarted_scipy(method: str, task: Task, seed: int) -> None:
     rng = np.random.default_rng(seed)
     n = len(task.lower)
 
-    # SciPy asks for the objective and each kind of constraint separately.
-    @functools.lru_cache(maxsize=n + 2)
+    # SciPy asks for the objective and each kind of constraint separately, and COBYQA asks again
+    # about old points. Counting those as requests would end its run early.
+    @functools.cache
     def at(*u: float) -> Evaluation:
         return task.evaluate(task.lower + np.array(u) * (task.upper - task.lower))
 
