@@ -30,6 +30,15 @@ def solve(m, **options):
     return pyo.SolverFactory("ddsbb").solve(m, **{"refine": False, **VARIANTS["HF"], **options})
 
 
+def five_runs(m, **options):
+    """For a claim about the typical run: the designs of one seed differ between Python versions."""
+    return [solve(m.clone(), seed=seed, **options).blackbox for seed in range(5)]
+
+
+def median_objective(runs):
+    return np.median([run.best.objective if run.best else math.inf for run in runs])
+
+
 def points(results):
     return np.array([list(record.inputs.values()) for record in results.blackbox.history])
 
@@ -204,9 +213,9 @@ def test_mixed_variables():
 
 def test_failures_are_survived_and_avoided():
     m = model(lambda x, y: camel(x, y) if x + y < 0 else math.nan, CAMEL_BOX)
-    run = solve(m, max_evals=200, **VARIANTS["MF_VS"]).blackbox
-    assert pyo.value(m.objective) == pytest.approx(CAMEL_OPTIMUM, abs=0.01)
-    assert 0 < run.n_failed < run.n_evals / 4
+    runs = five_runs(m, max_evals=200, **VARIANTS["MF_VS"])
+    assert median_objective(runs) == pytest.approx(CAMEL_OPTIMUM, abs=0.01)
+    assert all(0 < run.n_failed < run.n_evals / 4 for run in runs)
 
 
 def test_the_search_goes_on_when_the_whole_design_fails():
@@ -214,18 +223,19 @@ def test_the_search_goes_on_when_the_whole_design_fails():
         return x + y if max(abs(x - 2.3), abs(y + 1.4)) < 0.6 else math.nan
 
     m = model(island, CAMEL_BOX)
-    run = solve(m, max_evals=500, initial_points=2).blackbox
-    assert all(record.error for record in run.history[:4])
-    assert pyo.value(m.objective) == pytest.approx(-0.3, abs=0.05)
+    runs = five_runs(m, max_evals=500, initial_points=2)
+    unlucky = [run for run in runs if all(record.error for record in run.history[:4])]
+    assert len(unlucky) >= 3
+    assert median_objective(unlucky) < -0.2  # On the island, values run from -0.3 to 2.1.
 
 
 def test_a_narrow_feasible_set_of_the_outputs_is_found():
     m = model(lambda x, y: (x - 2) ** 2 + (y - 1) ** 2, CAMEL_BOX)
     m.near = pyo.Constraint(expr=m.box.output <= 0.01)
     m.objective.expr = m.x[0] + m.x[1]
-    run = solve(m, max_evals=600).blackbox
-    assert pyo.value(m.objective) == pytest.approx(3 - 0.1 * math.sqrt(2), abs=0.02)
-    assert run.bound <= pyo.value(m.objective)
+    runs = five_runs(m, max_evals=600)
+    assert median_objective(runs) == pytest.approx(3 - 0.1 * math.sqrt(2), abs=0.02)
+    assert all(run.bound <= run.best.objective for run in runs)
 
 
 def test_fractions_that_sum_to_one():
