@@ -69,7 +69,7 @@ class Likelihood:
         self._handicap = _WARP_PENALTY * (self._warps.power != IDENTITY)
         self._handicap = self._handicap - log_slopes.sum(axis=0) * (count - 1) / count
         self._varies = np.ptp(y, axis=0) > 0
-        varying = max(self._varies.sum(), 1)
+        varying = max(int(self._varies.sum()), 1)
         self._evidence = min(varying, _MOST_INDEPENDENT_OUTPUTS)
         self._share = self._varies * (self._evidence / varying)
         self._right = np.column_stack([np.ones(count), self._warped])
@@ -147,7 +147,7 @@ class Likelihood:
         cost = float(self._share @ costs[chosen] + self._evidence * log_det + prior)
         weights, fit = weights[:, chosen], fit[chosen]
         noise_prior = np.array([0.0 if self._noisy else _NOISE_PRIOR, 0.0])
-        cost += noise_prior @ np.log(nuggets)
+        cost += float(noise_prior @ np.log(nuggets))
         if self._best is None or cost < self._best.cost:
             variance = fit / max(count - 1, 1)
             warps, warped = self._warps[chosen], self._warped[:, chosen]
