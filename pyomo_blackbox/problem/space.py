@@ -11,6 +11,7 @@ import numpy as np
 # Points closer than this share of every range are one point, so that a round trip through
 # the unit cube does not cost a second call.
 _RESOLUTION = 2.0**-44
+_MANY_INTEGERS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,11 @@ class Space:
     def size(self) -> float:
         """The number of points: infinite unless every variable is an integer."""
         return math.prod((self.width + 1).tolist()) if self.integer.all() else math.inf
+
+    @cached_property
+    def is_large_lattice(self) -> bool:
+        """Whether there are too many integers to search by smooth models and branching alone."""
+        return bool(self.integer.sum() > _MANY_INTEGERS)
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
         return (points - self.lower) / self.width

@@ -17,7 +17,7 @@ from pyomo_blackbox.surrogates.outputs import BoxModel
 
 _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.
-_MANY_INTEGERS, _FEW_NODES = 12, 3
+_FEW_NODES = 3
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
 _CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
 _UNCONSTRAINED = {
@@ -97,7 +97,7 @@ class SurrogateModel:
         solution = compiled.program.solve(
             start=compiled.start(values, (start - origin) / scale),
             max_iterations=200,
-            max_nodes=_FEW_NODES if space.integer.sum() > _MANY_INTEGERS else _MAX_NODES,
+            max_nodes=_FEW_NODES if space.is_large_lattice else _MAX_NODES,
             relax_integers=relax_integers,
             ipopt_options=self._ipopt_options,
         )

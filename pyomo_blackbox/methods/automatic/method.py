@@ -10,7 +10,7 @@ from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Re
 from pyomo_blackbox.methods.idone import Idone
 from pyomo_blackbox.methods.pbnb import Pbnb
 from pyomo_blackbox.methods.rbfopt import Rbfopt
-from pyomo_blackbox.methods.refinement import Refinement, has_useful_algebra, is_large_lattice
+from pyomo_blackbox.methods.refinement import Refinement, has_useful_algebra
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
 
@@ -47,7 +47,7 @@ class Automatic(Method):
         search, n = self.search, self.search.space.n
         is_cheap = search.remaining() >= _CHEAP_CALLS * (n + 1)
         explorer: type[Method] = Pbnb if is_cheap or n > Rbfopt.max_variables else Rbfopt
-        if is_large_lattice(search.space):
+        if search.space.is_large_lattice:
             count = search.space.integer.sum()
             return Idone, self._refinement.propose, f"{count} variables are integers"
         if search.low_fidelity_remaining() and n <= Rbfopt.max_variables:

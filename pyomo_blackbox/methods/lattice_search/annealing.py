@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
-from pyomo_blackbox.methods.lattice_search.moves import Moves
+from pyomo_blackbox.methods.lattice_search.moves import MOST_LEVELS, Moves
 
-_MOST_LEVELS = 32  # A variable with no more values than this may be a label, without an order.
 _FIRST_HEAT, _LAST_HEAT = 0.16, 0.08  # As shares of the median rise of a move.
 _GREED = 3.0
 _CANDIDATES = 60
@@ -20,13 +19,13 @@ class Annealing:
         self._search, self._moves = search, moves
         space = search.space
         self._axes = np.flatnonzero(space.integer)
-        self._is_label = space.width < _MOST_LEVELS
+        self._is_label = space.width < MOST_LEVELS
         self._rises: list[float] = []
         self._harm, self._tries = (
-            np.zeros((space.n, _MOST_LEVELS)),
-            np.ones((space.n, _MOST_LEVELS)),
+            np.zeros((space.n, MOST_LEVELS)),
+            np.ones((space.n, MOST_LEVELS)),
         )
-        self._harm[np.arange(_MOST_LEVELS) > space.width[:, None]] = np.inf
+        self._harm[np.arange(MOST_LEVELS) > space.width[:, None]] = np.inf
 
     def run(self, centre: int, calls: int) -> Steps:
         search, samples = self._search, self._search.samples
@@ -72,11 +71,11 @@ class Annealing:
 
     def _change_one(self, points: np.ndarray) -> np.ndarray:
         space, rng = self._search.space, self._search.rng
-        weights = np.sqrt(np.minimum(space.width[self._axes], _MOST_LEVELS))
+        weights = np.sqrt(np.minimum(space.width[self._axes], MOST_LEVELS))
         axes = rng.choice(self._axes, len(points), p=weights / weights.sum())
         # Gumbel's trick draws each level with a weight of exp(-greed * mean harm).
         merit = (
-            rng.gumbel(size=(len(points), _MOST_LEVELS)) - _GREED * (self._harm / self._tries)[axes]
+            rng.gumbel(size=(len(points), MOST_LEVELS)) - _GREED * (self._harm / self._tries)[axes]
         )
         relabelled = points.copy()
         relabelled[np.arange(len(points)), axes] = space.lower[axes] + merit.argmax(axis=1)

@@ -6,6 +6,8 @@ import numpy as np
 
 from pyomo_blackbox.problem import Space
 
+MOST_LEVELS = 32  # A variable with no more values than this may be a label, without an order.
+
 
 class Moves:
     """Each method takes points, one a row, and returns one neighbour of each."""

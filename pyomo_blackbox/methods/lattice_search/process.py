@@ -7,9 +7,9 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dpotri
 from scipy.optimize import minimize
 
+from pyomo_blackbox.methods.lattice_search.moves import MOST_LEVELS
 from pyomo_blackbox.problem import Space
 
-_MOST_LEVELS = 32
 _MOST_INDICATORS = 1000
 _JITTER = 1e-8
 
@@ -23,7 +23,7 @@ class Process:
 
     def __init__(self, space: Space) -> None:
         self._n = space.n
-        few = np.flatnonzero(space.integer & (space.width > 1) & (space.width < _MOST_LEVELS))
+        few = np.flatnonzero(space.integer & (space.width > 1) & (space.width < MOST_LEVELS))
         few = few[np.cumsum(space.width[few] + 1) <= _MOST_INDICATORS]
         self._label_axes = np.repeat(few, space.width[few].astype(int) + 1)
         levels = [np.arange(space.lower[i], space.upper[i] + 1) for i in few]

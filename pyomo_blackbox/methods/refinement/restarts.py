@@ -14,7 +14,6 @@ from pyomo_blackbox.methods.refinement.noisy import descend_noisily
 from pyomo_blackbox.methods.replication import ranked_groups
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
-from pyomo_blackbox.problem import Space
 
 _COARSE, _FINE = 1e-3, 1e-7  # Resolutions, as shares of each range.
 _FIRST_RADIUS = 0.25
@@ -23,14 +22,8 @@ _SAME_BASIN = 0.1
 _SETTLING_STEP, _HOPELESS_GAIN = 0.08, 0.1  # The gain is a share of the gap to the best value.
 _FRUITLESS_DESCENTS = 20
 _CANDIDATES = 400
-_MOST_MODELLED_INTEGERS = 12
 _MOST_BRANCHED_INTEGERS = 50
 _WIDE_RADIUS = 0.5
-
-
-def is_large_lattice(space: Space) -> bool:
-    """Whether there are too many integers for a smooth local model to be of use."""
-    return bool(space.integer.sum() > _MOST_MODELLED_INTEGERS)
 
 
 def has_useful_algebra(search: Search) -> bool:
@@ -58,7 +51,7 @@ class Refinement:
     def propose(self) -> Proposals:
         """Descend until no distinct good point is left."""
         search, space = self._search, self._search.space
-        if is_large_lattice(space):
+        if space.is_large_lattice:
             return (yield from self._search_lattice())
         self._fruitless = 0
         while self._fruitless < _FRUITLESS_DESCENTS:
@@ -101,7 +94,7 @@ class Refinement:
 
     def descend_once(self) -> Proposals:
         """One descent, from the best point that lies in no basin that is known."""
-        start = None if is_large_lattice(self._search.space) else self._next_start()
+        start = None if self._search.space.is_large_lattice else self._next_start()
         return (yield from self._descend(start, _FIRST_RADIUS))
 
     def _descend(self, start: int | None, radius: float) -> Proposals:
