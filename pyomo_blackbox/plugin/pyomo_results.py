@@ -14,8 +14,8 @@ from pyomo.contrib.solver.common.util import NoSolutionError
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_blackbox.plugin.results import BlackBoxResults
-from pyomo_blackbox.plugin.stopping import StopReason
+from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.results.outcome import BlackBoxResults
 
 _Old, _New = TerminationCondition, new.TerminationCondition
 _CONDITIONS = {

@@ -14,13 +14,13 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError
 from pyomo.scripting.solve_config import default_config_block
 
+from pyomo_blackbox.engine.run import Run
+from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.methods.contract import Method
-from pyomo_blackbox.plugin.answer import find_answer, remember_calls, variable_values
 from pyomo_blackbox.plugin.options import config_for, flatten, resolve
 from pyomo_blackbox.plugin.pyomo_results import legacy_results, new_style_results
-from pyomo_blackbox.plugin.results import BlackBoxResults, collect
-from pyomo_blackbox.plugin.run import Run
-from pyomo_blackbox.plugin.stopping import StopReason
+from pyomo_blackbox.results.answer import find_answer, remember_calls, variable_values
+from pyomo_blackbox.results.outcome import BlackBoxResults, collect
 
 logger = logging.getLogger("pyomo_blackbox")
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_blackbox.problem.algebra import Algebra, Row, constraint_block, violations
-from pyomo_blackbox.problem.bounds import propagate
-from pyomo_blackbox.problem.elastic import elastic_block, random_starts, usable_start
+from pyomo_blackbox.problem.completion.elastic import elastic_block, random_starts, usable_start
+from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block, violations
+from pyomo_blackbox.problem.reading.bounds import propagate
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
 
 _SCREENED_NUMBERS = 200_000

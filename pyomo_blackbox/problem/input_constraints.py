@@ -14,11 +14,11 @@ from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
-from pyomo_blackbox.problem.algebra import Algebra, Row, add_rows, violations
-from pyomo_blackbox.problem.elastic import random_starts, usable_start
-from pyomo_blackbox.problem.expressions import linear_terms, substitution
-from pyomo_blackbox.problem.flowsheet import Flowsheet
-from pyomo_blackbox.problem.remainder import n_unmatched
+from pyomo_blackbox.problem.completion.elastic import random_starts, usable_start
+from pyomo_blackbox.problem.completion.remainder import n_unmatched
+from pyomo_blackbox.problem.reading.algebra import Algebra, Row, add_rows, violations
+from pyomo_blackbox.problem.reading.expressions import linear_terms, substitution
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
 
 _MANY_ROWS = 200

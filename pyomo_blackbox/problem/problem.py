@@ -8,16 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.problem.algebra import Algebra
-from pyomo_blackbox.problem.completion import Completion
+from pyomo_blackbox.problem.completion.completion import Completion
+from pyomo_blackbox.problem.completion.remainder import n_unmatched
+from pyomo_blackbox.problem.completion.user_solver import available_solver
 from pyomo_blackbox.problem.feasibility import find_contradiction
-from pyomo_blackbox.problem.flowsheet import Flowsheet
 from pyomo_blackbox.problem.input_constraints import InputConstraints
-from pyomo_blackbox.problem.inspection import check_components, find_black_boxes, find_objective
-from pyomo_blackbox.problem.remainder import n_unmatched
+from pyomo_blackbox.problem.reading.algebra import Algebra
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.problem.reading.inspection import (
+    check_components,
+    find_black_boxes,
+    find_objective,
+)
 from pyomo_blackbox.problem.samples import Samples
-from pyomo_blackbox.problem.surrogate_model import SurrogateModel
-from pyomo_blackbox.problem.user_solver import available_solver
+from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 
 _MOST_LISTED_NUMBERS = 200_000
 

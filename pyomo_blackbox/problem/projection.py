@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_blackbox.problem.fitting import Fitter
 from pyomo_blackbox.problem.problem import Problem
+from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 
 
 def project(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome
 from pyomo_blackbox.subsolvers.outer_approximation import OuterApproximation
 from pyomo_blackbox.subsolvers.solution import Status

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome
 from pyomo_blackbox.subsolvers.solution import Status
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import CompiledExpressions, Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, Point
 from pyomo_blackbox.subsolvers.solution import Status
 
 _ROUNDOFF = 1e-13  # Of the size of a row's terms: no solver can meet the row more closely.

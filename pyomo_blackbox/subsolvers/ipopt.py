@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.subsolvers.callbacks import Callbacks
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome
 from pyomo_blackbox.subsolvers.presolve import (
     BOUND_PUSH,

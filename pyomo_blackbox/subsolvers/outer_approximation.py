@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.highs import Highs, Matrices, linearize
 from pyomo_blackbox.subsolvers.instance import Instance
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.compiled import Point
+from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, inside, spread
 
 BOUND_PUSH = 1e-3

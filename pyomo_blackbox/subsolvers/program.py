@@ -13,7 +13,7 @@ from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
 
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.subsolvers.branching import BranchAndBound
-from pyomo_blackbox.subsolvers.compiled import CompiledExpressions, Vector
+from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, Vector
 from pyomo_blackbox.subsolvers.highs import Highs
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome, inside, spread
 from pyomo_blackbox.subsolvers.ipopt import solve_nonlinear

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
 from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
-from pyomo_blackbox.methods.refinement.region import Region, Step
-from pyomo_blackbox.problem.fitting import Fitter
+from pyomo_blackbox.methods.refinement.region import Step, TrustRegion
+from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 from pyomo_blackbox.surrogates.local import Tuning
 
 _GOOD_RATIO, _POOR_RATIO = 0.6, 0.1
@@ -63,7 +63,7 @@ class Descent:
             if models is None:
                 return
             self._tuning = Tuning.IMPROVE
-            region = Region(self._search, models, self.point, self.radius, self._penalty)
+            region = TrustRegion(self._search, models, self.point, self.radius, self._penalty)
             step = region.best_step(
                 self._objective(self.centre), self._rest, self._violation(self.centre)
             )
@@ -91,7 +91,7 @@ class Descent:
             if models is None:
                 break
             radius = finest * (_LONGEST_HOP / finest) ** search.rng.random()
-            region = Region(search, models, self.point, radius, self._penalty)
+            region = TrustRegion(search, models, self.point, radius, self._penalty)
             points = promising_points(region, search.workers, _OPTIMISM * search.rng.random())
             before, merit = self.point, self._merit(self.centre)
             self._absorb((yield Batch(points, "refinement: hop")))
@@ -134,7 +134,7 @@ class Descent:
         typical = np.nanmedian(np.abs(self._search.samples.objectives - objective))
         return max(1e-9 * min(typical, abs(objective)), 1e-13 * abs(objective))
 
-    def _take(self, region: Region, step: Step, gain: float, length: float) -> Steps:
+    def _take(self, region: TrustRegion, step: Step, gain: float, length: float) -> Steps:
         points = step.point[None]
         if self._search.workers > 1:
             near = region.resized(self.point, min(2 * length, self.radius))
@@ -168,7 +168,7 @@ class Descent:
         else:
             yield from self._after_a_poor_step(region, length)
 
-    def _after_a_poor_step(self, region: Region, length: float) -> Steps:
+    def _after_a_poor_step(self, region: TrustRegion, length: float) -> Steps:
         self._failures += 1
         # Each poor step teaches the surrogates, so shrink slowly; but a long run of them is noise.
         is_noise = self._failures > self._search.space.n + 3
@@ -178,7 +178,7 @@ class Descent:
         if self._failures > 1 and not region.is_poised():
             yield from self._improve_geometry(region)
 
-    def _without_a_step(self, region: Region, length: float, smallest: float) -> Steps:
+    def _without_a_step(self, region: TrustRegion, length: float, smallest: float) -> Steps:
         """The surrogates see nothing to gain. Believe them only where they are well founded."""
         space = self._search.space
         self.last_length = length
@@ -193,7 +193,7 @@ class Descent:
                 return  # The smaller region cuts the step off, so there is a new one.
             region = region.resized(self.point, self.radius)
 
-    def _improve_geometry(self, region: Region) -> Generator[Batch, Outcomes, bool]:
+    def _improve_geometry(self, region: TrustRegion) -> Generator[Batch, Outcomes, bool]:
         points = informative_points(region, self._search.workers)
         if not len(points):
             return False
@@ -209,7 +209,7 @@ class Descent:
             models = self._fitter.fit(self.point)
             if models is None:
                 break
-            region = Region(self._search, models, self.point, self.radius, self._penalty)
+            region = TrustRegion(self._search, models, self.point, self.radius, self._penalty)
             points = promising_points(region, self._search.workers, 1, adjacent=True)
             if not len(points):
                 break

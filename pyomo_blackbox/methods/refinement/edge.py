@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pyomo_blackbox.methods.contract import Search
-from pyomo_blackbox.problem.surrogate_model import Cut
+from pyomo_blackbox.problem.surrogate_model.model import Cut
 
 _REACH = 4  # In radii: farther samples say little about a curved edge.
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
 from pyomo_blackbox.methods.refinement.probes import informative_points
-from pyomo_blackbox.methods.refinement.region import Region
-from pyomo_blackbox.problem.fitting import Fitter
+from pyomo_blackbox.methods.refinement.region import TrustRegion
+from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.2, 0.4
 _CALLS = 40  # For each variable, plus one: about what the local surrogates can hold.
@@ -26,7 +26,7 @@ def descend_noisily(search: Search, start: int) -> Steps:
         models = fitter.fit(centre)
         if models is None:
             return
-        region = Region(search, models, centre, radius, samples.penalty_weight())
+        region = TrustRegion(search, models, centre, radius, samples.penalty_weight())
         step = region.best_step(float(samples.objectives[start]), rest)
         target = (
             centre if step is None or samples.likely_to_fail(step.point[None])[0] else step.point

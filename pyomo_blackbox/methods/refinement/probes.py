@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_blackbox.methods.refinement.region import Region
+from pyomo_blackbox.methods.refinement.region import TrustRegion
 
 _INNER_SHELL = 0.3  # In radii. The descent has already seen what lies closer to the centre.
 _ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
@@ -13,7 +13,7 @@ _NEARLY_AS_UNKNOWN = 0.3
 
 
 def promising_points(
-    region: Region, count: int, optimism: float, adjacent: bool = False
+    region: TrustRegion, count: int, optimism: float, adjacent: bool = False
 ) -> np.ndarray:
     """New points that would be best if the surrogates erred by ``optimism`` deviations."""
     search = region.search
@@ -37,7 +37,7 @@ def promising_points(
     return pool[:count]
 
 
-def _scatter(region: Region) -> np.ndarray:
+def _scatter(region: TrustRegion) -> np.ndarray:
     """Candidates in every direction, along a few axes, and along the valley so far."""
     samples, rng, n = region.search.samples, region.search.rng, len(region.centre)
     pool = region.random_points(60 + 20 * n)
@@ -48,7 +48,7 @@ def _scatter(region: Region) -> np.ndarray:
     return np.vstack([np.where(moves, pool, region.centre), along])
 
 
-def _untried(region: Region, pool: np.ndarray, adjacent: bool) -> np.ndarray:
+def _untried(region: TrustRegion, pool: np.ndarray, adjacent: bool) -> np.ndarray:
     search = region.search
     pool = np.unique(np.clip(search.space.snap(pool), region.lower, region.upper), axis=0)
     is_far = np.abs((pool - region.centre) / region.reach).max(axis=1) > _INNER_SHELL
@@ -57,7 +57,9 @@ def _untried(region: Region, pool: np.ndarray, adjacent: bool) -> np.ndarray:
     return pool[satisfied] if satisfied.any() or adjacent else pool
 
 
-def informative_points(region: Region, count: int, beside: np.ndarray | None = None) -> np.ndarray:
+def informative_points(
+    region: TrustRegion, count: int, beside: np.ndarray | None = None
+) -> np.ndarray:
     """New points where the surrogates know least, given that ``beside`` is simulated too."""
     pool = _on_the_rim(region, count)
     if not len(pool):
@@ -73,7 +75,7 @@ def informative_points(region: Region, count: int, beside: np.ndarray | None = N
     return pool[_greedy_pivots(covariance, given, count)]
 
 
-def _on_the_rim(region: Region, count: int) -> np.ndarray:
+def _on_the_rim(region: TrustRegion, count: int) -> np.ndarray:
     search, space = region.search, region.search.space
     directions = search.rng.standard_normal((30 + 4 * space.n + 2 * count, space.n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

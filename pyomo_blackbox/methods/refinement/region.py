@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement.edge import failure_cut
 from pyomo_blackbox.methods.sampling import spread_over
-from pyomo_blackbox.problem.surrogate_model import Candidate
+from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.outputs import BoxModel
 
 _MOST_PAIRS = 500
@@ -27,7 +27,7 @@ class Step(NamedTuple):
     rest: np.ndarray
 
 
-class Region:
+class TrustRegion:
     """The box within ``radius`` of each range around ``centre``, and one step of each integer."""
 
     def __init__(
@@ -51,9 +51,9 @@ class Region:
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self.can_screen = not self._problem.completion.rest
 
-    def resized(self, centre: np.ndarray, radius: float) -> Region:
+    def resized(self, centre: np.ndarray, radius: float) -> TrustRegion:
         """Another region on the same surrogates."""
-        return Region(self.search, self.models, centre, radius, self._penalty)
+        return TrustRegion(self.search, self.models, centre, radius, self._penalty)
 
     def best_step(self, objective: float, rest: np.ndarray, violation: float = 0.0) -> Step | None:
         """The optimum of the whole model on the surrogates. None if IPOPT finds none.

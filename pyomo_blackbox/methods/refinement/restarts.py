@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
-from pyomo_blackbox.methods.lattice_search import LatticeSearch
 from pyomo_blackbox.methods.refinement.descent import Descent
+from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
 from pyomo_blackbox.methods.refinement.noisy import descend_noisily
 from pyomo_blackbox.methods.replication import ranked_groups
 from pyomo_blackbox.methods.sampling import design, first_design

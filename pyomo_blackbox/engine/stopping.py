@@ -1,0 +1,108 @@
+"""Why a run ends."""
+
+from __future__ import annotations
+
+import enum
+import math
+import time
+
+from pyomo_blackbox.plugin.options import RunOptions
+from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.results.history import History
+
+
+class StopReason(str, enum.Enum):
+    """Each member equals its text, so ``stop_reason == "max_evals"`` holds."""
+
+    MAX_EVALS = "max_evals"
+    TIME_LIMIT = "time_limit"
+    TARGET = "target"
+    STALL = "stall_evals"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+    CONVERGED = "converged"
+    EXHAUSTED = "exhausted"
+    FINISHED = "finished"
+    ALL_FAILED = "all_failed"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Stop(Exception):
+    """Unwinds the loop."""
+
+    def __init__(self, reason: StopReason) -> None:
+        self.reason = reason
+
+
+class StopRules:
+    """The user's rules, and giving up on a simulator that never succeeds."""
+
+    def __init__(
+        self,
+        options: RunOptions,
+        problem: Problem,
+        history: History,
+        samples: Samples,
+        start: float,
+    ) -> None:
+        self.deadline = None if options.time_limit is None else start + options.time_limit
+        self.watches_records = any(
+            rule is not None for rule in (options.target, options.stall_evals, options.callback)
+        )
+        self.searching = True  # False while the best points are only being replicated.
+        self.target = -math.inf if options.target is None else problem.algebra.sign * options.target
+        self._patience = options.stall_evals or math.inf
+        self._callback = options.callback
+        self._history, self._samples = history, samples
+        self._hopeless = max(25, 10 * (problem.space.n + 1))
+        self._progress = (math.inf, math.inf)
+        self._calls_since_progress = 0
+
+    def out_of_time(self) -> bool:
+        return self.deadline is not None and time.monotonic() >= self.deadline
+
+    def after(self, index: int, objective: float, fresh: bool) -> StopReason | None:
+        """The reason to stop now that a sample has been added, if there is one."""
+        if objective == -math.inf:
+            return StopReason.UNBOUNDED
+        if self.watches_records and (reason := self._watch(index, fresh)):
+            return reason
+        if fresh and self._samples.n_failed == index + 1 >= self._hopeless:
+            return StopReason.ALL_FAILED
+        return None
+
+    def _watch(self, index: int, fresh: bool) -> StopReason | None:
+        if self._callback is not None:
+            try:
+                answer = self._callback(self._history[index])
+            except StopIteration:
+                return StopReason.CALLBACK
+            # Only a boolean counts: a callback that returns the count of bytes written goes on.
+            if answer is True or (hasattr(answer, "dtype") and answer.dtype == bool and answer):
+                return StopReason.CALLBACK
+        if not self.searching:
+            return None
+        if self._samples.best_objective <= self.target:
+            return StopReason.TARGET
+        self._calls_since_progress = (
+            0 if self._improves(index) else self._calls_since_progress + fresh
+        )
+        return StopReason.STALL if self._calls_since_progress >= self._patience else None
+
+    def _improves(self, index: int) -> bool:
+        """Progress is a better feasible objective or, before there is one, a smaller violation."""
+        samples = self._samples
+        if index == samples.best:
+            standing = (0.0, samples.best_objective)
+            needed = (0.0, samples.best_objective + 1e-9 * abs(samples.best_objective))
+        elif index == samples.least_infeasible:
+            standing = needed = (float(samples.violations[index]), 0.0)
+        else:
+            return False
+        improved = needed < self._progress
+        self._progress = min(standing, self._progress) if improved else self._progress
+        return improved

@@ -1,0 +1,1 @@
+"""Solving the rest of the model once a point is simulated."""

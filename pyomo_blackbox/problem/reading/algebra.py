@@ -1,0 +1,226 @@
+"""A private, flat copy of a user's algebra. The user's model is only ever read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.external import _PythonCallbackFunctionID
+
+from pyomo_blackbox.component import ExternalBlackBoxData
+from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution, variables_in
+
+
+@dataclass(frozen=True)
+class Row:
+    """``lower <= body <= upper``. ``source`` is the user's constraint, or a description."""
+
+    source: Any
+    body: Any
+    lower: float
+    upper: float
+    variables: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.source if isinstance(self.source, str) else self.source.name
+
+    @property
+    def is_equality(self) -> bool:
+        return self.lower == self.upper
+
+    def relation(self, body: Any) -> tuple[Any, ...]:
+        """This row's bounds around another body, as a Constraint takes them."""
+        if self.is_equality:
+            return body, self.lower
+        return _finite(self.lower), body, _finite(self.upper)
+
+
+@dataclass(frozen=True)
+class Port:
+    """A black box in the copy. ``declared`` are its inputs before outputs were stood in for."""
+
+    component: ExternalBlackBoxData
+    inputs: list[Any]
+    declared: list[Any]
+    outputs: list[int]
+
+
+def _finite(bound: float) -> float | None:
+    return bound if math.isfinite(bound) else None
+
+
+class Algebra:
+    """The variables ``x[i]``, the rows, and the objective in the minimized sense.
+
+    Parameters and fixed Vars are numbers here. The bounds of an output are rows. Where an output
+    feeds a black box, a new variable stands in for it and a row equates the two, so a direct
+    feed and one through a constraint are the same thing from here on.
+    """
+
+    def __init__(self, model: Any, objective: Any, boxes: Sequence[ExternalBlackBoxData]) -> None:
+        self.model = pyo.ConcreteModel("algebra")
+        self.model.x = pyo.Var(pyo.NonNegativeIntegers, dense=False)
+        self.x: list[Any] = []
+        self.sources: list[Any] = []  # The user's Var behind each variable, or a name.
+        self.pinned: list[tuple[Any, float]] = []  # Vars whose bounds leave one value.
+        self.rows: list[Row] = []
+        self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
+        self._copies: dict[int, Any] = {}
+        self._stand_ins: dict[int, Any] = {}
+        self._copy = Rewriter(self._copy_leaf)
+
+        outputs = self._add_outputs(boxes)
+        self.outputs = {index for indices in outputs for index in indices}
+        self.ports = [self._add_port(box, indices) for box, indices in zip(boxes, outputs)]
+        links = {id(link) for box in boxes for link in box.link.values()}
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            if id(constraint) not in links:
+                self._add_row(constraint, self._copy(constraint.body), constraint.lb, constraint.ub)
+        if objective.expr is None:
+            raise ModelError(f"The objective '{objective.name}' has no expression.")
+        self.objective = self._copy(objective.expr) * (1 if self.sign > 0 else -1)
+
+        self.lower = np.array([-math.inf if v.lb is None else v.lb for v in self.x], dtype=float)
+        self.upper = np.array([math.inf if v.ub is None else v.ub for v in self.x], dtype=float)
+        self.integer = np.array([v.is_integer() for v in self.x], dtype=bool)
+        self.initial = np.array([math.nan if v.value is None else v.value for v in self.x], float)
+        del self._copy, self._copies
+
+    def name_of(self, index: int) -> str:
+        source = self.sources[index]
+        return source if isinstance(source, str) else source.name
+
+    def variables(self, indices: Sequence[int] | np.ndarray) -> list[Any]:
+        return [self.x[index] for index in indices]
+
+    @contextmanager
+    def fixing(self, indices: Sequence[int]) -> Iterator[None]:
+        """Fix variables while a program is compiled or handed to a solver."""
+        variables = self.variables(indices)
+        for var in variables:
+            var.fix(var.value or 0.0, skip_validation=True)
+        try:
+            yield
+        finally:
+            for var in variables:
+                var.unfix()
+
+    def _new_variable(self, source: Any, like: Any, integer: bool = False) -> Any:
+        var = self.model.x[len(self.x)]
+        var.domain = pyo.Integers if integer else pyo.Reals
+        var.bounds = _bounds(like, integer)
+        var.set_value(like.value, skip_validation=True)
+        self.x.append(var)
+        self.sources.append(source)
+        return var
+
+    def _add_row(self, source: Any, body: Any, lower: float | None, upper: float | None) -> None:
+        if lower is not None or upper is not None:
+            low = -math.inf if lower is None else float(lower)
+            high = math.inf if upper is None else float(upper)
+            indices = tuple(var.index() for var in variables_in(body))
+            self.rows.append(Row(source, body, low, high, indices))
+
+    def _add_outputs(self, boxes: Sequence[ExternalBlackBoxData]) -> list[list[int]]:
+        indices: list[list[int]] = []
+        for box in boxes:
+            indices.append([])
+            for original in box._outputs.values():
+                if id(original) in self._copies:
+                    raise ModelError(f"'{original.name}' is declared as an output twice.")
+                var = self._new_variable(original, original)
+                indices[-1].append(var.index())
+                self._copies[id(original)] = _value(original) if original.fixed else var
+                self._constrain_output(var, original)
+        return indices
+
+    def _constrain_output(self, var: Any, original: Any) -> None:
+        if original.fixed:
+            var.bounds = (original.value, original.value)
+            self._add_row(f"the fixed value of {original.name}", var, *var.bounds)
+            return
+        self._add_row(f"the bounds of {original.name}", var, *var.bounds)
+        if original.is_integer():
+            whole = self._new_variable(f"{original.name} (rounded)", original, integer=True)
+            self._add_row(f"the integer domain of {original.name}", var - whole, 0, 0)
+
+    def _add_port(self, box: ExternalBlackBoxData, outputs: list[int]) -> Port:
+        declared = [self._copy(expression) for expression in box.inputs.values()]
+        fed = [v for e in declared for v in variables_in(e) if v.index() in self.outputs]
+        stand_in = substitution((var, self._stand_in(var)) for var in fed)
+        return Port(box, [stand_in(expression) for expression in declared], declared, outputs)
+
+    def _stand_in(self, output: Any) -> Any:
+        if output.index() not in self._stand_ins:
+            name = self.name_of(output.index())
+            var = self._stand_ins[output.index()] = self._new_variable(f"{name} (torn)", output)
+            self._add_row(f"the feed from {name}", var - output, 0, 0)
+        return self._stand_ins[output.index()]
+
+    def _copy_leaf(self, leaf: Any) -> Any:
+        if id(leaf) in self._copies:
+            return self._copies[id(leaf)]
+        if isinstance(leaf, _PythonCallbackFunctionID) or not leaf.is_numeric_type():
+            return leaf
+        if not leaf.is_variable_type() or leaf.fixed:
+            return _value(leaf)
+        if isinstance(leaf.parent_block(), ExternalBlackBoxData):
+            raise ModelError(
+                f"'{leaf.name}' is used, but its black box '{leaf.parent_block().name}' is "
+                "deactivated or outside the block being solved. Activate it, or fix the output."
+            )
+        if not leaf.is_continuous() and not leaf.is_integer():
+            raise ModelError(f"The domain of '{leaf.name}' must be a range of reals or integers.")
+        lower, upper = _bounds(leaf, leaf.is_integer())
+        if lower is not None and lower == upper:
+            self.pinned.append((leaf, lower))
+            return lower
+        return self._new_variable(leaf, leaf, leaf.is_integer())
+
+
+def _value(leaf: Any) -> float:
+    value = pyo.value(leaf, exception=False)
+    if value is None:
+        raise ModelError(f"'{leaf.name}' is fixed or a Param, but has no value.")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _bounds(var: Any, integer: bool) -> tuple[float | None, float | None]:
+    lower, upper = var.bounds
+    crossed = lower is not None and upper is not None and lower > upper
+    if integer:
+        lower = None if lower is None else math.ceil(lower)
+        upper = None if upper is None else math.floor(upper)
+    if lower is not None and upper is not None and lower > upper:
+        problem = "are crossed: lower exceeds upper" if crossed else "hold no integer"
+        raise ModelError(f"The bounds of '{var.name}', {var.bounds}, {problem}.")
+    return lower, upper
+
+
+def constraint_block(name: str, rows: Sequence[Row], rewrite: Rewriter | None = None) -> Any:
+    """A new model with these rows as ``rows``. The variables stay where they are."""
+    block = pyo.ConcreteModel(name)
+    add_rows(block, "rows", rows, rewrite)
+    return block
+
+
+def add_rows(block: Any, name: str, rows: Sequence[Row], rewrite: Rewriter | None = None) -> None:
+    constraints = pyo.ConstraintList()
+    block.add_component(name, constraints)
+    for row in rows:
+        if row.variables:
+            constraints.add(row.relation(rewrite(row.body) if rewrite else row.body))
+
+
+def violations(rows: Sequence[Row], bodies: np.ndarray) -> np.ndarray:
+    """By how much the values of the rows' bodies, along the last axis, miss their bounds."""
+    lower, upper = np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T
+    with np.errstate(invalid="ignore"):
+        return np.maximum(np.maximum(lower - bodies, bodies - upper), 0)

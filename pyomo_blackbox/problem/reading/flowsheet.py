@@ -1,0 +1,150 @@
+"""From a point of the search space to the inputs of each black box.
+
+A *state* is a list of what a simulation makes known: the searched variables, then the inputs
+that follow from them, then every output.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.reading.algebra import Algebra, Port
+from pyomo_blackbox.problem.reading.bounds import bounds_of_inputs
+from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.sequencing import Feed, find_feeds, sequence
+from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.simulation.cache import CallLog
+from pyomo_blackbox.simulation.calls import Simulator
+from pyomo_blackbox.subsolvers import CompiledExpressions
+
+
+class Link(NamedTuple):
+    """``state[target] = slope * state[source] + offset``, kept within the target's bounds.
+
+    A simulator is never called outside them; the broken equality then counts as a violation.
+    """
+
+    target: int
+    source: int
+    slope: float
+    offset: float
+    lower: float
+    upper: float
+
+
+class BlackBox:
+    """One black box: how to find its inputs in a state, and all its calls so far."""
+
+    def __init__(self, port: Port, known: list[Any], slot: dict[int, int], links: list[Link]):
+        component = port.component
+        self.port = port
+        self.links = links
+        self.simulator = Simulator(
+            component._wiring(),
+            component._function.target,
+            component._low_fidelity.target,
+            component._noisy,
+            component._timeout,
+        )
+        first = slot[port.outputs[0]]
+        self.outputs = slice(first, first + len(port.outputs))
+        # The positions of the inputs that are not constant: the surrogates' variables.
+        self.varying = [i for i, expression in enumerate(port.inputs) if variables_in(expression)]
+        # For each input that is a plain variable, its place in a state.
+        self.slots = [
+            slot[e.index()] if i in self.varying and e.is_variable_type() else None
+            for i, e in enumerate(port.inputs)
+        ]
+        self.calls = CallLog(len(port.inputs), len(port.outputs), component._noisy)
+        self.cheap_calls = CallLog(len(port.inputs), 3 * len(port.outputs))
+        self._inputs = CompiledExpressions(port.inputs, known)
+
+    def inputs(self, state: list[float]) -> list[float]:
+        """The function's inputs. Those that follow from earlier outputs enter the state."""
+        for target, source, slope, offset, lower, upper in self.links:
+            state[target] = min(max(slope * state[source] + offset, lower), upper)
+        return self._inputs.scalar_values(state)
+
+    def batch_inputs(self, states: np.ndarray) -> np.ndarray:
+        """``inputs`` for one state a row."""
+        for target, source, slope, offset, lower, upper in self.links:
+            states[:, target] = np.clip(slope * states[:, source] + offset, lower, upper)
+        return self._inputs.batch_values(states)
+
+
+class Flowsheet:
+    """The search space and the black boxes in the order they run.
+
+    ``known`` and ``searched`` are indices of the algebra's variables. ``contradictory`` is set
+    when deriving bounds showed that nothing is feasible; the space then means nothing.
+    """
+
+    def __init__(self, algebra: Algebra) -> None:
+        inputs = [
+            list(dict.fromkeys(v.index() for e in port.inputs for v in variables_in(e)))
+            for port in algebra.ports
+        ]
+        every_input = list(dict.fromkeys(index for indices in inputs for index in indices))
+        feeds = find_feeds(algebra, set(every_input))
+        _, kept = sequence(algebra, inputs, feeds, lambda index: True)
+        # Fed inputs need no bounds, unless there is a loop and so a choice of where to tear it.
+        bounds = bounds_of_inputs(
+            algebra, [i for i in every_input if i not in feeds or kept != feeds]
+        )
+        self.contradictory = bounds is None
+        lower, upper = bounds or (np.zeros(len(algebra.x)), np.zeros(len(algebra.x)))
+        stages, feeds = sequence(algebra, inputs, feeds, lambda i: upper[i] - lower[i] < math.inf)
+
+        self.searched = [i for i in every_input if i not in feeds and lower[i] < upper[i]]
+        for index in self.searched:
+            _require_bounds(algebra, index, lower[index], upper[index])
+        self.space = Space(
+            tuple(map(algebra.name_of, self.searched)),
+            lower[self.searched],
+            upper[self.searched],
+            algebra.integer[self.searched],
+        )
+        order = [box for stage in stages for box in stage]
+        self.stages = [[order.index(box) for box in stage] for stage in stages]
+        self.following = sorted(set(every_input) - set(self.searched))
+        outputs = [index for box in order for index in algebra.ports[box].outputs]
+        self.known = self.searched + self.following + outputs
+        self._blank = [math.nan if i in feeds else float(lower[i]) for i in self.following]
+        self._blank += [math.nan] * len(outputs)
+        self.boxes = [self._make_box(algebra, box, inputs[box], feeds) for box in order]
+
+    def _make_box(
+        self, algebra: Algebra, number: int, inputs: list[int], feeds: dict[int, Feed]
+    ) -> BlackBox:
+        slot = {index: position for position, index in enumerate(self.known)}
+        links = []
+        for index in filter(feeds.__contains__, inputs):
+            source, slope, offset = feeds[index]
+            bounds = float(algebra.lower[index]), float(algebra.upper[index])
+            links.append(Link(slot[index], slot[source], slope, offset, *bounds))
+        return BlackBox(algebra.ports[number], algebra.variables(self.known), slot, links)
+
+    def blank_state(self, point: Sequence[float]) -> list[float]:
+        """The state before any black box has run."""
+        return [*point, *self._blank]
+
+
+def _require_bounds(algebra: Algebra, index: int, lower: float, upper: float) -> None:
+    sides = [side for side, bound in (("lower", lower), ("upper", upper)) if math.isinf(bound)]
+    if not sides:
+        return
+    name, missing = algebra.name_of(index), " or ".join(sides)
+    if isinstance(algebra.sources[index], str):
+        raise ModelError(
+            f"Black boxes feed each other in a loop, so '{name}' must be searched, but it has no "
+            f"{missing} bound. Give an output in the loop bounds, with setlb() and setub()."
+        )
+    raise ModelError(
+        f"'{name}' is an input of a black box but has no {missing} bound, and none follows from "
+        "the constraints. Give it bounds=(lower, upper), or fix it."
+    )

@@ -1,0 +1,1 @@
+"""The whole model, with a surrogate in place of each black box."""

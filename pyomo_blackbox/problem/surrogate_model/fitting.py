@@ -1,0 +1,106 @@
+"""Keeping a local surrogate of each black box up to date."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_blackbox.problem.reading.algebra import Algebra
+from pyomo_blackbox.problem.reading.flowsheet import BlackBox, Flowsheet
+from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning, nearest
+from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
+
+# A positive input whose bounds are this far apart is also tried on a logarithmic axis.
+_WIDE_RATIO = 3
+
+
+class Fitter:
+    """Each black box is modelled in its own inputs. Successive fits warm-start each other.
+
+    The calls at the ``hidden`` points are left out.
+    """
+
+    def __init__(
+        self, algebra: Algebra, flowsheet: Flowsheet, hidden: Iterable[np.ndarray] = ()
+    ) -> None:
+        self._flowsheet = flowsheet
+        space, following = flowsheet.space, flowsheet.following
+        self._lower = np.r_[space.lower, algebra.lower[following], -np.inf]
+        self._upper = np.r_[space.upper, algebra.upper[following], np.inf]
+        self._lineages = [
+            [_Lineage(group, box.simulator.noisy) for group in output_groups(len(box.port.outputs))]
+            for box in flowsheet.boxes
+        ]
+        self._hidden: list[list[int]] = [[] for _ in flowsheet.boxes]
+        for point in hidden:
+            self._hide(flowsheet.blank_state(point.tolist()))
+
+    def _hide(self, state: list[float]) -> None:
+        for box, rows in zip(self._flowsheet.boxes, self._hidden):
+            row = box.calls.find(box.inputs(state))
+            outputs = None if row is None else box.calls.outputs_of(row)
+            if row is None or outputs is None:
+                return
+            rows.append(row)
+            state[box.outputs] = outputs
+
+    def fit(self, point: np.ndarray, tuning: Tuning = Tuning.IMPROVE) -> list[BoxModel] | None:
+        """Models around a point, or None while some black box has never succeeded."""
+        state = self._flowsheet.blank_state(point.tolist())
+        models = []
+        for number, box in enumerate(self._flowsheet.boxes):
+            inputs = box.inputs(state)
+            succeeded = ~np.isnan(box.calls.outputs[:, 0])
+            row = box.calls.find(inputs)
+            succeeded[[other for other in self._hidden[number] if other != row]] = False
+            if not succeeded.any() or not np.isfinite(inputs).all():
+                return None
+            centre = np.array(inputs)[box.varying]
+            data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
+            choices = self._axes(box, centre, data[0])
+            model = BoxModel([each.fit(*data, choices, tuning) for each in self._lineages[number]])
+            true = None if row is None else box.calls.outputs_of(row)
+            state[box.outputs] = true or model.predict(centre[None])[0].tolist()
+            models.append(model)
+        return models
+
+    def _axes(self, box: BlackBox, centre: np.ndarray, inputs: np.ndarray) -> list[Axes]:
+        """The inputs as they are and, if any has a wide positive range, with logarithms."""
+        slots = [-1 if box.slots[i] is None else box.slots[i] for i in box.varying]
+        lower, upper = self._lower[slots], self._upper[slots]
+        bounded = np.isfinite(upper - lower) & (upper > lower)
+        seen = np.ptp(inputs, axis=0)
+        width = np.where(
+            bounded, upper - lower, np.where(seen > 0, seen, np.abs(centre) + (centre == 0))
+        )
+        wide = bounded & (lower > 0) & (upper > _WIDE_RATIO * lower) & (inputs > 0).all(axis=0)
+        choices = [Axes(centre, width, np.zeros(len(centre), dtype=bool))]
+        if wide.any():
+            choices.append(
+                Axes(centre, np.where(wide, np.log(upper / np.where(wide, lower, 1)), width), wide)
+            )
+        return choices
+
+
+class _Lineage:
+    """The successive models of one group of outputs: the last in each choice of axes."""
+
+    def __init__(self, group: slice, noisy: bool) -> None:
+        self._group, self._noisy = group, noisy
+        self._previous: dict[int, LocalModel] = {}
+        self._winner: LocalModel | None = None
+
+    def fit(
+        self, inputs: np.ndarray, outputs: np.ndarray, choices: list[Axes], tuning: Tuning
+    ) -> LocalModel:
+        # Likelihoods compare only on the same calls, so the last winner picks them.
+        near = nearest(inputs, choices[0], self._winner, self._noisy)
+        data = inputs[near], outputs[near, self._group]
+        fitted = [
+            LocalModel(*data, axes, self._noisy, self._previous.get(key), tuning)
+            for key, axes in enumerate(choices)
+        ]
+        self._previous.update(enumerate(fitted))
+        self._winner = min(fitted, key=lambda model: model.posterior.cost)
+        return self._winner

@@ -1,0 +1,181 @@
+"""Solving the whole model on the surrogates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.problem.completion.completion import Completion
+from pyomo_blackbox.problem.reading.algebra import Algebra
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE, surrogate_block
+from pyomo_blackbox.subsolvers import Program
+from pyomo_blackbox.surrogates.outputs import BoxModel
+
+_MAX_NODES = 40
+# A small tree over many searched integers seldom beats the outer approximation at its root.
+_FEW_NODES = 3
+# The surrogates' own roundoff hides the last digits, and a step does not need them.
+_CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
+_UNCONSTRAINED = {
+    "tol": 1e-5,
+    "acceptable_tol": 1e-2,
+    "acceptable_iter": 2,
+    "acceptable_obj_change_tol": 1e-5,
+    "mu_init": 1e-6,
+    "max_iter": 25,
+}
+
+
+class Candidate(NamedTuple):
+    """A solution on the surrogates. It is ``consistent`` if it needed no slack."""
+
+    point: np.ndarray
+    objective: float
+    rest: np.ndarray
+    consistent: bool
+
+
+class Cut(NamedTuple):
+    """The half-space ``normal @ point <= offset``."""
+
+    normal: np.ndarray
+    offset: float
+
+
+class SurrogateModel:
+    """Serves refinement and projection. Each form of the block is compiled once."""
+
+    def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
+        self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
+        self._compiled: dict[tuple[bool, bool], _Compiled] = {}
+        # Each bound adds to the barrier: with thousands, it would drown the objective.
+        barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
+        self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
+
+    def predict_states(
+        self, models: Sequence[BoxModel], points: np.ndarray, deviations: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The states that the surrogates give, moved by ``deviations``, one for each slot."""
+        blank = self._flowsheet.blank_state(())
+        states = np.hstack([points, np.tile(blank, (len(points), 1))])
+        for box, model in zip(self._flowsheet.boxes, models):
+            inputs = box.batch_inputs(states)[:, box.varying]
+            moves = None if deviations is None else deviations[box.outputs]
+            states[:, box.outputs] = model.predict(inputs, moves)
+        return states
+
+    def solve(
+        self,
+        models: Sequence[BoxModel],
+        start: np.ndarray,
+        region: tuple[np.ndarray, np.ndarray],
+        rest: np.ndarray,
+        objective: tuple[float, float] | None = None,
+        cut: Cut | None = None,
+        relax_integers: bool = False,
+        worst: float | None = None,
+    ) -> Candidate | None:
+        """Minimize within ``region``; ``objective`` is its value and its spread thereabouts.
+
+        Without one, find the point nearest to ``start``. Given ``worst``, the violation there,
+        solve the minimax form. None means that IPOPT failed.
+        """
+        compiled = self._load_models(models, with_cut=cut is not None, minimax=worst is not None)
+        block, space = compiled.block, self._flowsheet.space
+        origin, scale = _load_geometry(block, space, start, region, cut, projecting=not objective)
+        offset, spread = objective or (0.0, np.inf)
+        block.offset, block.weight, block.worst = offset, 1 / spread, worst or 1
+
+        values = np.zeros(len(self._algebra.x))
+        values[self._completion.rest] = rest
+        if self._flowsheet.following:
+            values[self._flowsheet.known] = self.predict_states(models, start[None])[0]
+        solution = compiled.program.solve(
+            start=compiled.start(values, (start - origin) / scale),
+            max_iterations=200,
+            max_nodes=_FEW_NODES if space.is_large_lattice else _MAX_NODES,
+            relax_integers=relax_integers,
+            ipopt_options=self._ipopt_options,
+        )
+        if not solution.ok:
+            return None
+        u = solution.x[compiled.u]
+        values[compiled.indices] = solution.x[compiled.positions]
+        slack = solution.x[compiled.slacks].sum()
+        distance = sum(block.pull[i].value * (u[i] - block.anchor[i].value) ** 2 for i in block.u)
+        gain = solution.objective - distance - SLACK_PRICE * slack
+        return Candidate(
+            _onto_bounds(origin + scale * u, region, 1e-8 if self._algebra.rows else 1e-4),
+            offset + spread * gain if objective else np.nan,
+            values[self._completion.rest],
+            consistent=slack < 1e-7,
+        )
+
+    def _load_models(self, models: Sequence[BoxModel], with_cut: bool, minimax: bool) -> _Compiled:
+        if (with_cut, minimax) not in self._compiled:
+            block = surrogate_block(self._algebra, self._flowsheet, models, with_cut, minimax)
+            self._compiled[with_cut, minimax] = _Compiled(block, self._algebra)
+        compiled = self._compiled[with_cut, minimax]
+        block = compiled.block
+        for number, (box, model) in enumerate(zip(self._flowsheet.boxes, models)):
+            block.component(f"surrogate_{number}").function = model
+            for index, spread in zip(box.port.outputs, model.spread.tolist()):
+                if index in block.spread:
+                    block.spread[index] = spread
+        return compiled
+
+
+def _load_geometry(
+    block: Any,
+    space: Space,
+    start: np.ndarray,
+    region: tuple[np.ndarray, np.ndarray],
+    cut: Cut | None,
+    projecting: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scale each continuous variable by the region, so that IPOPT sees a problem of size one."""
+    lower, upper = region
+    extent = np.where(upper > lower, upper - lower, space.width)
+    origin, scale = np.where(space.integer, 0, start), np.where(space.integer, 1, extent)
+    # When optimizing, a faint pull keeps a variable that does not matter where it is.
+    pull = (1 if projecting else 1e-7) * (scale / extent) ** 2
+    low, high, anchor = (np.array([lower, upper, start]) - origin) / scale
+    for i, row in enumerate(np.array([origin, scale, anchor, pull, low, high]).T.tolist()):
+        block.origin[i], block.scale[i], block.anchor[i], block.pull[i], *bounds = row
+        block.u[i].bounds = bounds
+    if cut is not None:
+        size = np.abs(cut.normal * extent).max()
+        block.normal.store_values(dict(enumerate((cut.normal * scale / size).tolist())))
+        block.limit = float((cut.offset - cut.normal @ origin) / size)
+    return origin, scale
+
+
+def _onto_bounds(
+    point: np.ndarray, region: tuple[np.ndarray, np.ndarray], share: float
+) -> np.ndarray:
+    """An interior-point method stops just short of a bound; the user means the bound itself."""
+    lower, upper = region
+    near = share * (upper - lower)
+    return np.where(point < lower + near, lower, np.where(point > upper - near, upper, point))
+
+
+class _Compiled:
+    """A program, and where each kind of variable lies in it."""
+
+    def __init__(self, block: Any, algebra: Algebra) -> None:
+        self.block, self.program = block, Program(block)
+        variables = self.program.variables
+        self.u = [self.program.index(var) for var in block.u.values()]
+        self.slacks = [self.program.index(var) for var in block.slack.values()]
+        self.positions = [p for p, v in enumerate(variables) if v.parent_block() is algebra.model]
+        self.indices = [variables[position].index() for position in self.positions]
+
+    def start(self, values: np.ndarray, u: np.ndarray) -> np.ndarray:
+        start = np.zeros(len(self.program.variables))
+        start[self.positions] = values[self.indices]
+        start[self.u] = u
+        return start

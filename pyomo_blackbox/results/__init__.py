@@ -1,0 +1,1 @@
+"""What a user reads: the history, the progress, the answer and the summary."""

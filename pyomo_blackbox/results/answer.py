@@ -1,0 +1,120 @@
+"""The point that a run returns, as values of the user's variables."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_blackbox.engine.run import Run
+from pyomo_blackbox.methods.replication import ranked_groups
+from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.feasibility import worst_rows
+from pyomo_blackbox.problem.reading.algebra import violations
+from pyomo_blackbox.results.history import Record
+from pyomo_blackbox.subsolvers import CompiledExpressions
+
+_FALLBACKS = 20
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A feasible point. On a noisy model its outputs are means over ``n_replications`` calls."""
+
+    record: Record
+    state: list[float]
+    rest: np.ndarray | None
+    n_replications: int = 1
+    standard_error: float | None = None
+
+
+def find_answer(run: Run) -> Answer | None:
+    if run.problem.noisy:
+        groups = run.replication.groups() if run.replication else ranked_groups(run.samples)
+        answers = (_mean_answer(run, group) for group in groups[:_FALLBACKS])
+        return next(filter(None, answers), None)
+    best = run.samples.best
+    if best is None:
+        return None
+    return Answer(run.history[best], run.ledger.state_of(best), run.ledger.rests.get(best))
+
+
+def _mean_answer(run: Run, group: np.ndarray) -> Answer | None:
+    """The replications of one point as one answer, if that is feasible at the mean outputs."""
+    problem, first = run.problem, int(group[0])
+    states = np.array([run.ledger.state_of(int(index)) for index in group])
+    state = np.where(np.ptp(states, axis=0) == 0, states[0], states.mean(axis=0)).tolist()
+    objective, violation, rest = problem.completion.complete(state)
+    if not (violation <= problem.tolerance and math.isfinite(objective)):
+        return None
+    record = run.history[first]
+    record = replace(
+        record,
+        outputs=dict(zip(record.outputs, state[problem.boxes[0].outputs.start :])),
+        objective=problem.algebra.sign * objective,
+        violation=violation,
+        feasible=True,
+    )
+    error = None
+    if len(group) > 1:
+        error = float(run.samples.objectives[group].std(ddof=1) / math.sqrt(len(group)))
+    return Answer(record, state, rest, len(group), error)
+
+
+def variable_values(problem: Problem, answer: Answer) -> Any:
+    """The value of each of the user's variables that is not fixed."""
+    algebra = problem.algebra
+    x = _full_vector(problem, answer)
+    values = ComponentMap(algebra.pinned)
+    for source, value, whole in zip(algebra.sources, x.tolist(), algebra.integer):
+        if not isinstance(source, str) and not source.fixed:
+            values[source] = round(value) if whole else value
+    return values
+
+
+def remember_calls(problem: Problem, answer: Answer) -> None:
+    """Let the user evaluate each black box's own constraint at the answer without a call."""
+    x = _full_vector(problem, answer)
+    for box in problem.boxes:
+        inputs = CompiledExpressions(box.port.declared, problem.algebra.x).values(x)
+        box.port.component._last_call = (inputs.tolist(), answer.state[box.outputs])
+
+
+def _full_vector(problem: Problem, answer: Answer) -> np.ndarray:
+    x = np.empty(len(problem.algebra.x))
+    x[problem.flowsheet.known] = answer.state
+    x[problem.completion.rest] = [] if answer.rest is None else answer.rest
+    return x
+
+
+def active_constraints(problem: Problem, answer: Answer) -> list[str]:
+    """The inequalities and the bounds of searched variables that hold with no room to spare."""
+    bodies = problem.completion.row_values(answer.state, answer.rest)
+    active = []
+    for row, body in zip(problem.algebra.rows, bodies.tolist()):
+        room = min(body - row.lower, row.upper - body)
+        if (
+            not row.is_equality
+            and row.variables
+            and room <= 10 * problem.tolerance * max(1, abs(body))
+        ):
+            active.append(row.name)
+    space = problem.space
+    unit = space.to_unit(np.array(answer.state[: space.n]))
+    for name, share, is_binary in zip(space.names, unit, space.integer & (space.width == 1)):
+        if min(share, 1 - share) < 1e-7 and not is_binary:
+            active.append(f"the {'lower' if share < 0.5 else 'upper'} bound of {name}")
+    return active
+
+
+def violated_constraints(run: Run) -> dict[str, float]:
+    """The worst constraints of a run that found no feasible point."""
+    index, problem = run.samples.least_infeasible, run.problem
+    if index is None:
+        return run.contradiction or {}
+    bodies = problem.completion.row_values(run.ledger.state_of(index), run.ledger.rests.get(index))
+    rows = problem.algebra.rows
+    return worst_rows(rows, violations(rows, bodies), problem.tolerance)

@@ -1,0 +1,123 @@
+"""``results.blackbox``: what a run found, beyond what Pyomo's results hold."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo_blackbox.engine.run import Run
+from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.methods.contract import Region
+from pyomo_blackbox.results.answer import Answer, active_constraints, violated_constraints
+from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.summary import summarize
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BlackBoxResults:
+    """Printing it gives a summary. Objectives and bounds are in the model's own sense."""
+
+    solver: str
+    stop_reason: StopReason
+    message: str
+    n_evals: int
+    n_failed: int
+    n_low_fidelity_evals: int
+    seconds: float
+    history: History
+    variables: tuple[str, ...]
+    objective_name: str
+    maximize: bool
+    best: Record | None
+    least_infeasible: Record | None
+    active_constraints: Sequence[str]
+    violated_constraints: Mapping[str, float]
+    standard_error: float | None
+    n_replications: int
+    bound: float | None
+    bound_history: Sequence[tuple[int, float]]
+    regions: Sequence[Region]
+    notes: Sequence[str]
+    _details: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        details = self.__dict__.get("_details", {})
+        if name not in details:
+            raise AttributeError(f"These results have no '{name}'.")
+        return details[name]
+
+    def __repr__(self) -> str:
+        return summarize(self)
+
+
+def collect(run: Run, solver: str, answer: Answer | None) -> BlackBoxResults:
+    problem, report = run.problem, run.report()
+    sign = problem.algebra.sign
+    violated = {} if answer else violated_constraints(run)
+    least = run.samples.least_infeasible
+    reason = run.reason
+    if (
+        reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
+        and 0 < len(run.samples) == run.samples.n_failed
+    ):
+        reason = StopReason.ALL_FAILED
+    return BlackBoxResults(
+        solver=solver,
+        stop_reason=reason,
+        message=_message(run, reason, answer, violated),
+        n_evals=run.ledger.n_evals,
+        n_failed=run.ledger.n_failed,
+        n_low_fidelity_evals=run.low_fidelity.n_evals,
+        seconds=time.monotonic() - run.started,
+        history=run.history,
+        variables=problem.space.names,
+        objective_name=problem.objective.name,
+        maximize=sign < 0,
+        best=answer.record if answer else None,
+        least_infeasible=None if least is None else run.history[least],
+        active_constraints=active_constraints(problem, answer) if answer else [],
+        violated_constraints=violated,
+        standard_error=answer.standard_error if answer else None,
+        n_replications=answer.n_replications if answer else 0,
+        bound=None if report.bound is None else sign * report.bound,
+        bound_history=[(count, sign * bound) for count, bound in report.bound_history],
+        regions=list(report.regions),
+        notes=list(report.notes),
+        _details=dict(report.details),
+    )
+
+
+def _message(
+    run: Run, reason: StopReason, answer: Answer | None, violated: Mapping[str, float]
+) -> str:
+    options = run.options
+    own_reason = run.ending.reason.rstrip(".") if run.ending else ""
+    sentences = [
+        {
+            StopReason.MAX_EVALS: f"The budget of {run.max_evals} calls is spent.",
+            StopReason.TIME_LIMIT: f"The time limit of {options.time_limit} s has passed.",
+            StopReason.TARGET: f"The target of {options.target} is reached.",
+            StopReason.STALL: f"The last {options.stall_evals} calls brought no progress.",
+            StopReason.CALLBACK: "The callback asked to stop.",
+            StopReason.INTERRUPTED: "The run was interrupted.",
+            StopReason.CONVERGED: f"The method converged: {own_reason}.",
+            StopReason.EXHAUSTED: "Every point that the inputs allow has been simulated.",
+            StopReason.FINISHED: f"The method ended: {own_reason}.",
+            StopReason.ALL_FAILED: f"All {len(run.history)} points failed.",
+            StopReason.INFEASIBLE: "The constraints cannot hold, whatever the outputs are.",
+            StopReason.UNBOUNDED: f"The objective '{run.problem.objective.name}' is unbounded in "
+            "the variables that feed no black box. Give them bounds.",
+        }[reason]
+    ]
+    if reason is StopReason.ALL_FAILED:
+        sentences.append(f"The first cause: {run.history[0].error.rstrip().rstrip('.')}.")
+    elif answer is None and reason not in (StopReason.INFEASIBLE, StopReason.UNBOUNDED):
+        sentences.append("No feasible point was found.")
+    if violated:
+        worst = ", ".join(f"{name} (by {amount:.3g})" for name, amount in violated.items())
+        sentences.append(f"Most violated: {worst}.")
+    if answer is None and run.problem.completion.solver_error:
+        sentences.append(f"algebra_solver raised {run.problem.completion.solver_error}")
+    return " ".join(sentences)

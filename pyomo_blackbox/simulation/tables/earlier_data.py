@@ -1,0 +1,252 @@
+"""Reads earlier results from tables as people save them, and never guesses at a number."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from pyomo_blackbox.errors import DataError
+from pyomo_blackbox.simulation.journal import is_journal
+from pyomo_blackbox.simulation.tables.cells import (
+    decimal_mark,
+    is_missing,
+    is_number,
+    marks_shown,
+    to_number,
+)
+from pyomo_blackbox.simulation.tables.headers import Column, Header, HeaderMatcher, fold, title_of
+from pyomo_blackbox.simulation.tables.sources import Table, tables_of
+
+__all__ = ["Column", "TableRow", "is_journal", "read_rows"]
+
+_LOGGER = logging.getLogger("pyomo_blackbox")
+_MOST_TITLE_ROWS = 100
+_FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
+_TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
+_AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at average conditions.
+
+
+class TableRow(NamedTuple):
+    """``outputs`` is None if the row failed or has inputs alone."""
+
+    inputs: list[float]
+    outputs: list[float] | None
+    failed: bool
+    optional: list[float | None]
+
+
+class _Found(NamedTuple):
+    """A table's best candidate for a header, and how many rows lie above it."""
+
+    table: Table
+    header: Header
+    depth: int
+    label: Any
+    titles: Sequence[Any]
+
+
+def read_rows(
+    source: Any,
+    inputs: Sequence[Column],
+    outputs: Sequence[Column],
+    optional: Sequence[Column] = (),
+) -> list[TableRow]:
+    """The rows of a CSV or xlsx file, a DataFrame or a list of mappings.
+
+    The source must have every input column, and either every output column or none.
+    """
+    tables = tables_of(source)
+    if not tables:
+        return []
+    columns = [*inputs, *outputs, *optional]
+    found = _find_header(tables, HeaderMatcher(columns), len(inputs))
+    reader = _Reader(found, columns, len(inputs), len(outputs))
+    reader.check_header()
+    return reader.read()
+
+
+def _find_header(tables: Sequence[Table], matcher: HeaderMatcher, inputs: int) -> _Found:
+    def merit(found: _Found) -> tuple[int, int, int]:
+        places = found.header.places
+        width = len(found.titles) if places and found.table.delimiter != " " else 0
+        return sum(index < inputs for index in places), len(places), width
+
+    best = [
+        max(candidates, key=lambda found: merit(found)[:2])
+        for table in tables
+        if (candidates := _candidates(table, matcher))
+    ]
+    if not best:
+        raise DataError(f"{tables[0].name} is empty, or is not a table.")
+    chosen = max(best, key=merit)
+    rivals = [f.table.name for f in best if f.table.is_sheet and merit(f)[:2] == merit(chosen)[:2]]
+    if len(rivals) > 1 and merit(chosen)[0] == inputs:
+        raise DataError(
+            f"Several sheets have the wanted columns: {'; '.join(rivals)}. Hide or delete the "
+            "others, or pass pandas.read_excel(path, sheet_name=...)."
+        )
+    return chosen
+
+
+def _candidates(table: Table, matcher: HeaderMatcher) -> list[_Found]:
+    found = []
+    # Under the wrong delimiter a file need not parse. Under the right one, reading reports it.
+    with contextlib.suppress(DataError):
+        for depth, (label, cells) in enumerate(itertools.islice(table.rows(), _MOST_TITLE_ROWS)):
+            if any(map(title_of, cells)):
+                found.append(_Found(table, matcher.match(cells), depth, label, cells))
+    return found
+
+
+class _Reader:
+    def __init__(self, found: _Found, columns: Sequence[Column], inputs: int, outputs: int) -> None:
+        self._found, self._columns = found, columns
+        self._table, self._places = found.table, found.header.places
+        self._inputs = range(inputs)
+        self._outputs = range(inputs, inputs + outputs)
+        self._optional = range(inputs + outputs, len(columns))
+        self._is_file = self._table.delimiter is not None or self._table.is_sheet
+        self._marks: dict[int, str | None] = {}
+        self._partial: list[str] = []
+
+    def check_header(self) -> None:
+        found = self._found
+        where = f"{self._table.name}, row {found.label}"
+        if found.header.doubt:
+            raise DataError(f"{where}: {found.header.doubt}.")
+        has_outputs = any(index in self._places for index in self._outputs)
+        needed = [*self._inputs, *(self._outputs if has_outputs else ())]
+        titles = [title for title in map(title_of, found.titles) if title]
+        if missing := [self._columns[i].name for i in needed if i not in self._places]:
+            raise DataError(
+                f"{where}: there is no column for {', '.join(map(repr, missing))}. The titles in "
+                f"that row are {titles!r:.500}."
+            )
+        if self._outputs and not has_outputs and len(titles) > len(self._places):
+            names = [self._columns[index].name for index in self._outputs]
+            _LOGGER.warning(
+                "%s: none of %.500r is an output (%.500r), so the rows will be simulated.",
+                *(where, titles, names),
+            )
+
+    def read(self) -> list[TableRow]:
+        body = list(self._body())
+        shown = {i: marks_shown(self._cell(cells, i) for _, cells in body) for i in self._places}
+        anywhere = set().union(*shown.values())
+        # Semicolons suggest decimal commas, so there "1.234" alone settles nothing.
+        usual = None if self._table.delimiter == ";" else ""
+        self._marks = {i: decimal_mark(own or anywhere, usual) for i, own in shown.items()}
+        rows = [self._row(label, cells) for label, cells in body]
+        if self._partial:
+            _LOGGER.warning(
+                "%s is empty. Rows that lack some outputs (%d in all) will be simulated.",
+                *(self._partial[0], len(self._partial)),
+            )
+        return rows
+
+    def _body(self) -> Iterator[tuple[Any, Sequence[Any]]]:
+        """The rows below the header, less empty rows, notes, units and repeated headers."""
+        rows = itertools.islice(self._table.rows(), self._found.depth + 1, None)
+        titles = [title_of(cell) for cell in self._found.titles]
+        may_be_units = self._is_file
+        for label, cells in rows:
+            if len(titles) == 1 and self._table.delimiter:
+                cells = [self._table.delimiter.join(cells).rstrip(",; ")]  # A decimal comma.
+            wanted = [self._cell(cells, index) for index in self._places]
+            filled = [cell for cell in wanted if not is_missing(cell)]
+            if not any(map(is_number, filled)):
+                is_units = may_be_units and len(wanted) > 1 and all(map(_is_words, filled))
+                repeats = list(map(title_of, cells)) == titles
+                if not filled or is_units or repeats or self._is_note(cells):
+                    may_be_units = may_be_units and not filled
+                    continue
+            may_be_units = False
+            if not self._is_comment(cells) and not self._is_summary(label, cells):
+                self._check_width(label, cells)
+                yield label, cells
+
+    def _is_note(self, cells: Sequence[Any]) -> bool:
+        texts = [cell for cell in cells if not is_missing(cell)]
+        fills_row = len(texts) >= len(self._found.titles)
+        return self._is_file and not fills_row and all(map(_is_words, texts))
+
+    def _is_comment(self, cells: Sequence[Any]) -> bool:
+        """A line that was commented out. In a column of labels, "#3" is a label."""
+        first = title_of(cells[0])
+        is_marked = first.startswith("#") and not first.endswith(("!", "?", "N/A"))
+        is_label = 0 not in self._places.values() and first[1:].isdigit()
+        return self._table.delimiter is not None and is_marked and not is_label and first != "###"
+
+    def _is_summary(self, label: Any, cells: Sequence[Any]) -> bool:
+        first = next(place for place, cell in enumerate(cells) if not is_missing(cell))
+        word = fold(cells[first]).rstrip(":")
+        if word not in _AVERAGES:
+            return word in _TOTALS
+        if not all(is_number(self._cell(cells, index)) for index in self._inputs):
+            return True
+        raise DataError(
+            f"{self._table.name}, row {label}, column {first + 1}: {cells[first]!r} suggests a "
+            "summary and not a run. Delete the row, or give it another label."
+        )
+
+    def _check_width(self, label: Any, cells: Sequence[Any]) -> None:
+        width = len(self._found.titles)
+        if self._table.delimiter == " " and len(cells) != width:
+            raise DataError(
+                f"{self._table.name}, row {label}: there are {len(cells)} values for {width} "
+                "titles, and spaces do not show which is which. Separate them with commas."
+            )
+        while self._table.delimiter == "," and not title_of(self._found.titles[width - 1]):
+            width -= 1
+        if self._table.delimiter is not None and any(map(is_number, cells[width:])):
+            raise DataError(
+                f"{self._table.name}, row {label}, column {width + 1}: there are more values than "
+                "titles. Give each column a title; with decimal commas, separate by semicolons."
+            )
+
+    def _row(self, label: Any, cells: Sequence[Any]) -> TableRow:
+        inputs = []
+        for index in self._inputs:
+            value = self._number(label, cells, index)
+            if value is None or not math.isfinite(value):
+                raise DataError(f"{self._where(label, index)}: an input needs a finite number.")
+            inputs.append(value)
+        optional = [self._number(label, cells, index) for index in self._optional]
+        status = self._found.header.status
+        verdicts = [self._cell(cells, index) for index in self._outputs]
+        verdicts += [cells[status]] if status is not None and status < len(cells) else []
+        if any(isinstance(cell, str) and fold(cell) in _FAILURES for cell in verdicts):
+            return TableRow(inputs, None, True, optional)
+        values = [self._number(label, cells, index) for index in self._outputs]
+        outputs = [value for value in values if value is not None]
+        if not all(map(math.isfinite, outputs)):
+            return TableRow(inputs, None, True, optional)
+        if outputs and None in values:
+            self._partial.append(self._where(label, self._outputs[values.index(None)]))
+        return TableRow(inputs, None if None in values else outputs, False, optional)
+
+    def _cell(self, cells: Sequence[Any], index: int) -> Any:
+        place = self._places.get(index, len(cells))
+        return cells[place] if place < len(cells) else None
+
+    def _number(self, label: Any, cells: Sequence[Any], index: int) -> float | None:
+        try:
+            return to_number(self._cell(cells, index), self._marks.get(index))
+        except ValueError as error:
+            raise DataError(f"{self._where(label, index)}: {error}.") from None
+
+    def _where(self, label: Any, index: int) -> str:
+        title = title_of(self._found.titles[self._places[index]])
+        return f"{self._table.name}, row {label}, column {title!r}"
+
+
+def _is_words(cell: Any) -> bool:
+    """Text such as a unit or a remark, as opposed to a number that was written badly."""
+    if not isinstance(cell, str) or is_number(cell):
+        return False
+    text = cell.strip()
+    return text.startswith("1/") or not (text[0] in "0123456789+-.=" or ";" in text or "\t" in text)

@@ -1,0 +1,1 @@
+"""Running calls elsewhere: in local processes, on an executor or on Dask."""

@@ -1,0 +1,1 @@
+"""Pyomo expressions, compiled for their values and their sparse derivatives."""
