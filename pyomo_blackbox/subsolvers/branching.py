@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_blackbox.subsolvers.deadline import seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome
 from pyomo_blackbox.subsolvers.outer_approximation import OuterApproximation
@@ -60,7 +61,7 @@ class BranchAndBound:
         self._expand(self._instance, root, 0, -math.inf)
         solved = 1
         while self._open and solved < max_nodes and self._cutoff > -math.inf:
-            if self._failures > _FAILURES + solved // 4:
+            if self._failures > _FAILURES + solved // 4 or not seconds_left():
                 break
             node = heapq.heappop(self._open)[2]
             if node.parent_cost < self._cutoff:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.subsolvers.deadline import seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance
 
@@ -117,4 +118,4 @@ class Callbacks:
         return self._hessian_structure
 
     def intermediate(self, *progress: Any) -> bool:
-        return self.exception is None
+        return self.exception is None and seconds_left() > 0

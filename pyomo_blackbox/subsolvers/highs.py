@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
 import highspy
 import numpy as np
 
+from pyomo_blackbox.subsolvers.deadline import interruptibly, seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome
 from pyomo_blackbox.subsolvers.solution import Status
@@ -18,9 +20,9 @@ _STATUSES = {
     _Model.kInfeasible: Status.INFEASIBLE,
     _Model.kUnbounded: Status.UNBOUNDED,
 }
+_LIMITS = (_Model.kSolutionLimit, _Model.kTimeLimit, _Model.kInterrupt)
 _OPTIONS = {
     "output_flag": False,
-    "threads": 1,
     "mip_rel_gap": 1e-9,
     "mip_abs_gap": 1e-9,
     # Its fixed effort is many times that of solving a small program.
@@ -167,7 +169,7 @@ class Highs:
         if not self._load(model):
             return Status.FAILED, None, "HiGHS refused the coefficients."
         found = self._run()
-        if found not in _STATUSES and found != _Model.kSolutionLimit and model.hessian is None:
+        if found not in _STATUSES and found not in _LIMITS and model.hessian is None:
             self._highs.clearSolver()
             self._highs.setOptionValue("presolve", "off" if self._presolves(model) else "on")
             found = self._run()
@@ -202,12 +204,14 @@ class Highs:
             self._highs.setOptionValue(name, value)
 
     def _run(self) -> Any:
-        failed = self._highs.run() == highspy.HighsStatus.kError
-        if failed and self._highs.getModelStatus() == _Model.kNotset:
-            # HiGHS has one pool of threads, and refuses to resize one that others have started.
-            self._highs.setOptionValue("threads", 0)
-            self._highs.run()
-        return self._highs.getModelStatus()
+        highs, model = self._highs, self._loaded
+        # The limit is on a clock that adds up all runs of this object.
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds_left())
+        if model is not None and self._presolves(model):
+            _run_interruptibly(highs)
+        else:
+            _run_leaving_no_pool(highs)
+        return highs.getModelStatus()
 
     def _load(self, model: Matrices) -> bool:
         old, self._loaded = self._loaded, model
@@ -261,6 +265,28 @@ class Highs:
         below = np.append(model.upper - x, model.row_upper - activity)
         room = np.minimum(np.where(multipliers > 0, above, below), 1.0)
         return bool((np.abs(multipliers) * room).max() <= 1e-7)
+
+
+def _run_leaving_no_pool(highs: Any) -> None:
+    """HiGHS keeps the first pool of threads that it makes, and fails if asked for another size."""
+    highs.setOptionValue("threads", 1)
+    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _Model.kNotset:
+        highs.setOptionValue("threads", 0)  # The user's own pool is in place: share it.
+        highs.run()
+    else:
+        highs.resetGlobalScheduler(True)
+
+
+def _run_interruptibly(highs: Any) -> None:
+    stopped = threading.Event()
+    callbacks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+    for callback in callbacks:
+        callback.subscribe(lambda event: event.interrupt(stopped.is_set()))
+    try:
+        interruptibly(lambda: _run_leaving_no_pool(highs), stopped.set)
+    finally:
+        for callback in callbacks:
+            callback.clear()
 
 
 def _same_matrix(old: Matrices, new: Matrices) -> bool:

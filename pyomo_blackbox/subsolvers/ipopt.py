@@ -25,7 +25,7 @@ from pyomo_blackbox.subsolvers.solution import Status
 # IPOPT's return codes.
 _CONVERGED = (0, 1, 3, 6)  # Solved, acceptable, step below roundoff, square system solved.
 _INFEASIBLE, _DIVERGING = 2, 4
-_LIMITS = (-1, -4, -5)
+_LIMITS = (-1, -4, -5, 5)  # Iterations, CPU time, wall time, our deadline.
 
 _DIVERGED = 1e15
 _OPTIONS = {

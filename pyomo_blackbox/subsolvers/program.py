@@ -13,6 +13,7 @@ from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
 
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.subsolvers.branching import BranchAndBound
+from pyomo_blackbox.subsolvers.deadline import seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, Vector
 from pyomo_blackbox.subsolvers.highs import Highs
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome, inside, spread
@@ -154,6 +155,8 @@ class Program:
         return Highs()
 
     def _dispatch(self, instance: Instance, integers: np.ndarray, max_nodes: int) -> Outcome:
+        if not seconds_left():
+            return instance.stop(Status.FAILED, "The time is up.")
         if not (integers & (instance.lower < instance.upper)).any():
             return self._solve_continuous(instance)
         if self.is_linear:

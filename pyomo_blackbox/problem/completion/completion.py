@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +13,10 @@ import numpy as np
 from pyomo_blackbox.problem.completion.elastic import random_starts, usable_start
 from pyomo_blackbox.problem.completion.remainder import Remainder
 from pyomo_blackbox.problem.reading.algebra import Algebra, violations
-from pyomo_blackbox.subsolvers import CompiledExpressions, Status
+from pyomo_blackbox.subsolvers import CompiledExpressions, Status, seconds_left, until
 
 _MULTISTART_SIZE = 100  # Remainders with more variables are solved from one start.
+_OVERTIME = 1.5  # Seconds past the deadline, in all, for completing calls that were already made.
 
 
 class Completed(NamedTuple):
@@ -48,6 +51,7 @@ class Completion:
         self._first_start = usable_start(algebra.initial[self.rest], self._lower, self._upper)
         self._best = Completed(math.inf, math.inf, self._first_start)
         self._count = 0
+        self._overtime = _OVERTIME
         self._remainder = Remainder(algebra, self.rest, solver)
 
     @property
@@ -67,11 +71,18 @@ class Completion:
             return self._evaluate(state)
         for index, value in zip(self._known, state):
             self._algebra.x[index].set_value(value, skip_validation=True)
-        with self._algebra.fixing(self._known):
+        with self._algebra.fixing(self._known), self._with_overtime():
             completed = self._solve_remainder(state, self.start if guess is None else guess)
         if self._rank(completed) < self._rank(self._best) and completed.rest is not None:
             self._best = completed
         return completed
+
+    @contextmanager
+    def _with_overtime(self) -> Iterator[None]:
+        started, left = time.monotonic(), seconds_left()
+        with until(started + max(left, self._overtime)):
+            yield
+        self._overtime -= max(time.monotonic() - started - left, 0.0)
 
     def row_values(self, state: Sequence[float], rest: np.ndarray | None) -> np.ndarray:
         """The value of each row's body."""
