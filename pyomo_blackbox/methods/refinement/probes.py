@@ -4,12 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.region import TrustRegion
-
-_INNER_SHELL = 0.3  # In radii. The descent has already seen what lies closer to the centre.
-_ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
-_ALONG_VALLEY = 100
-_NEARLY_AS_UNKNOWN = 0.3
 
 
 def promising_points(
@@ -29,7 +25,7 @@ def promising_points(
         return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))]
 
     pool = ranked(pool)
-    for share in () if adjacent or count > 1 else _ZOOMS:
+    for share in () if adjacent or count > 1 else constants.ZOOMS:
         leaders = pool[:8]
         jitter = search.rng.standard_normal((12, *leaders.shape))
         nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.integer)
@@ -43,15 +39,15 @@ def _scatter(region: TrustRegion) -> np.ndarray:
     pool = region.random_points(60 + 20 * n)
     moves = rng.random(pool.shape) < rng.choice([1.5 / n, 1], (len(pool), 1))
     best = samples.points[np.argsort(samples.values(), kind="stable")[: 4 * n + 4]]
-    first, second = rng.integers(len(best), size=(2, _ALONG_VALLEY))
-    along = region.centre + rng.uniform(0.3, 2, (_ALONG_VALLEY, 1)) * (best[first] - best[second])
+    first, second = rng.integers(len(best), size=(2, constants.VALLEY_CANDIDATES))
+    along = region.centre + rng.uniform(0.3, 2, (len(first), 1)) * (best[first] - best[second])
     return np.vstack([np.where(moves, pool, region.centre), along])
 
 
 def _untried(region: TrustRegion, pool: np.ndarray, adjacent: bool) -> np.ndarray:
     search = region.search
     pool = np.unique(np.clip(search.space.snap(pool), region.lower, region.upper), axis=0)
-    is_far = np.abs((pool - region.centre) / region.reach).max(axis=1) > _INNER_SHELL
+    is_far = np.abs((pool - region.centre) / region.reach).max(axis=1) > constants.INNER_SHELL
     pool = pool[(is_far | adjacent) & ~search.samples.known(pool)]
     satisfied = search.constraints.satisfied(pool)
     return pool[satisfied] if satisfied.any() or adjacent else pool
@@ -70,7 +66,8 @@ def informative_points(
     covariance = np.nan_to_num(np.sum(ignorance, axis=0))
     if region.can_screen and count == 1 and not given:
         # Of the points that would teach about as much, take the one that may also be better.
-        is_unknown = covariance.diagonal() >= _NEARLY_AS_UNKNOWN * covariance.diagonal().max()
+        variances = covariance.diagonal()
+        is_unknown = variances >= constants.NEARLY_AS_UNKNOWN * variances.max()
         return pool[[np.where(is_unknown, region.merits(pool), np.inf).argmin()]]
     return pool[_greedy_pivots(covariance, given, count)]
 

@@ -8,14 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.edge import failure_cut
 from pyomo_blackbox.methods.sampling import spread_over
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.outputs import BoxModel
-
-_MOST_PAIRS = 500
-# In radii: samples this near must extend this far in every direction.
-_NEARBY, _POISED = 4, 0.15
 
 
 class Step(NamedTuple):
@@ -139,7 +136,7 @@ class TrustRegion:
         single = np.eye(len(point))[self.search.space.integer]
         single = np.vstack([single, -single])
         pairings = np.transpose(np.triu_indices(len(single), 1))
-        first, second = self.search.rng.permutation(pairings)[:_MOST_PAIRS].T
+        first, second = self.search.rng.permutation(pairings)[: constants.MOST_PAIRS].T
         pairs = single[first] + single[second]
         pool = point + np.vstack([single, pairs[pairs.any(axis=1)]])
         return pool[((pool >= self.lower) & (pool <= self.upper)).all(axis=1)]
@@ -182,8 +179,9 @@ class TrustRegion:
         """Whether samples nearby span every direction, so that the slopes can be believed."""
         samples = self.search.samples
         offsets = (samples.points[~np.isnan(samples.objectives)] - self.centre) / self.reach
-        offsets = offsets[np.abs(offsets).max(axis=1) <= _NEARBY]
+        offsets = offsets[np.abs(offsets).max(axis=1) <= constants.NEARBY]
         directions = len(self.centre) - self.search.constraints.n_equalities
         if len(offsets) <= directions:
             return False
-        return directions < 1 or np.linalg.svd(offsets, compute_uv=False)[directions - 1] >= _POISED
+        extents = np.linalg.svd(offsets, compute_uv=False)
+        return directions < 1 or extents[directions - 1] >= constants.POISED

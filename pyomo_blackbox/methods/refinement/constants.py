@@ -1,0 +1,55 @@
+"""The constants of refinement, each with its meaning and reason. None is a user's option.
+
+Lengths are shares of each variable's range, in the maximum norm, unless they are said to be in
+radii of the trust region. A *simplex* is n + 1 calls, the cost of a slope in n variables.
+"""
+
+# The trust region
+
+FIRST_RADIUS = 0.25  # Of a restart: about one basin of a box that holds several.
+WIDE_RADIUS = 0.5  # Of the first descent on a model with algebra, which guides long steps well.
+LARGEST_RADIUS = 1.0  # The whole box, from any centre.
+COARSE_RESOLUTION = 1e-3  # A descent ends at this radius, which is enough to rank optima.
+FINE_RESOLUTION = 1e-7  # The best one goes on to here, where the objective changes by roundoff.
+CLOSING_RESOLUTION = 1e-9  # Closing a recycle takes steps as small as the violation.
+
+# Judging a step, by the ratio of its real gain to the predicted one
+
+GOOD_RATIO = 0.6  # Above this the region may grow to twice the step.
+POOR_RATIO = 0.1  # Below this it shrinks.
+SLOW_SHRINK = 0.9  # A poor step teaches the surrogates, so the next may succeed at its length.
+FAST_SHRINK = 0.5  # After more poor steps in a row than a slope needs, the cause is noise.
+FAILED_CALL_SHRINK = 0.8  # The edge of failure has moved, which is most of the lesson.
+FIRST_PENALTY = 0.3  # Of the samples' weight on violation. It is raised as steps show the need.
+NEGLIGIBLE_GAIN = 1e-9  # Of the objective's size or variation: no simulator is more precise.
+
+# Geometry: the surrogates' slopes are believed if the samples nearby span every direction
+
+NEARBY = 4  # In radii: the samples that count.
+POISED = 0.15  # In radii: how far they must extend in their thinnest direction.
+NEARLY_AS_UNKNOWN = 0.3  # Of the largest variance: such a point mends the geometry about as well.
+
+# Restarts
+
+START_SPACING = 0.17  # Of the box's diagonal: a start has no better sample this near.
+START_CANDIDATES = 400  # Only so many of the best samples are looked at, to bound the time.
+SAME_BASIN = 0.1  # A descent this near to a better optimum would only find it again.
+SETTLING_STEP = 0.08  # A descent whose steps are shorter has chosen its basin...
+HOPELESS_GAIN = 0.1  # ...and is given up if they gain less than this share of its lag.
+YOUNG_DESCENT = 3  # In simplices: until then, short and modest steps may still lead far.
+FRUITLESS_DESCENTS = 20  # So many in a row that find nothing better end refinement.
+POLISH_RESERVE = 2  # In simplices: the last calls, kept for taking the best point to precision.
+
+# Hops: single calls around the best optimum, in search of a better one close by
+
+SHORTEST_HOP, LONGEST_HOP = 0.01, 0.4  # Radii are drawn between these, evenly in the logarithm.
+MOST_HOPS = 6  # In simplices, between two restarts.
+OPTIMISM = 1.5  # In standard deviations: the most that the surrogates are assumed to err.
+INNER_SHELL = 0.3  # In radii: the descent has already seen what lies closer to the centre.
+ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
+VALLEY_CANDIDATES = 100  # Along differences of good samples, which follow a narrow valley.
+
+# Integers
+
+MOST_PAIRS = 500  # Of the moves of two integers at once, whose number is quadratic.
+MOST_BRANCHED_INTEGERS = 50  # With more, branch and bound on the surrogates takes too long.

@@ -1,0 +1,47 @@
+"""The number by which a descent compares points that may be infeasible."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.region import Step
+
+
+class Merit:
+    """The exact penalty function objective + ``penalty`` violation, of samples by their index."""
+
+    def __init__(self, search: Search) -> None:
+        self._samples, self._tolerance = search.samples, search.problem.tolerance
+        self.penalty = constants.FIRST_PENALTY * search.samples.penalty_weight()
+
+    def __call__(self, index: int) -> float:
+        """Infinite for a failed call."""
+        merit = self.objective(index) + self.penalty * self.violation(index)
+        return np.inf if np.isnan(merit) else merit
+
+    def objective(self, index: int) -> float:
+        return float(self._samples.objectives[index])
+
+    def violation(self, index: int) -> float:
+        """Zero within the tolerance."""
+        violation = float(self._samples.violations[index])
+        return 0.0 if violation <= self._tolerance else violation
+
+    def predicted_gain(self, centre: int, step: Step) -> float:
+        """The fall in merit, once the penalty is high enough that nearing feasibility is one.
+
+        As in Nocedal and Wright, "Numerical Optimization", section 18.3.
+        """
+        price = step.objective - self.objective(centre)
+        restored = self.violation(centre) - step.violation
+        if restored > 0.01 * self.violation(centre):
+            self.penalty = max(self.penalty, 2 * price / restored)
+        return self.penalty * restored - price
+
+    def negligible_gain(self, centre: int) -> float:
+        """A gain that is not worth a call, or that roundoff would hide."""
+        objective = self.objective(centre)
+        typical = np.nanmedian(np.abs(self._samples.objectives - objective))
+        return max(constants.NEGLIGIBLE_GAIN * min(typical, abs(objective)), 1e-13 * abs(objective))

@@ -1,0 +1,60 @@
+"""Which samples are worth a descent, and when one is not worth going on with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.descent import Descent
+from pyomo_blackbox.methods.replication import ranked_groups
+
+
+def next_start(search: Search, used: set[int]) -> int | None:
+    """The best sample, apart from the ``used`` ones, that has no better one close by.
+
+    This is the rule of multi-level single linkage (Rinnooy Kan and Timmer), at a fixed distance.
+    """
+    samples, space = search.samples, search.space
+    if search.noisy:
+        groups = ranked_groups(samples, constants.START_CANDIDATES)
+        order = np.array([group[0] for group in groups], dtype=int)
+    else:
+        count = min(len(samples) - samples.n_failed, constants.START_CANDIDATES + len(used))
+        order = np.argsort(samples.values(), kind="stable")[:count]
+    unit = space.to_unit(samples.points[order])
+    spacing = constants.START_SPACING * math.sqrt(space.n)
+    for rank, index in enumerate(order.tolist()):
+        if index not in used and cdist(unit[rank, None], unit[:rank]).min(initial=np.inf) > spacing:
+            return index
+    return None
+
+
+def samples_to_hide(search: Search, start: int, earlier: Sequence[Descent]) -> list[int]:
+    """Earlier descents' better samples: a surrogate through them leads back to their basin."""
+    if not search.problem.is_plain:
+        return []
+    values = search.samples.values()
+    return [i for descent in earlier for i in descent.visited if values[i] < values[start]]
+
+
+def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> bool:
+    """Whether a descent is entering a basin that is known, or settling above the best point."""
+    samples = search.samples
+    if samples.best is None or samples.best in descent.visited:
+        return False
+    values = samples.values()
+    value = values[descent.centre]
+    for other in earlier:
+        if descent.distance(other.point) < constants.SAME_BASIN and values[other.centre] <= value:
+            return True
+    if descent.last_length >= constants.SETTLING_STEP or not samples.feasible[descent.centre]:
+        return False
+    lag = value - samples.best_objective
+    if len(descent.visited) <= constants.YOUNG_DESCENT * (search.space.n + 1):
+        lag = min(lag, values[descent.visited[0]] - value)
+    return max(descent.expected_gain, descent.last_gain) < constants.HOPELESS_GAIN * lag
