@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,20 +40,19 @@ class Box:
     @property
     def volume_ratio(self) -> float:
         """The share of the space that the box holds; an integer side counts its points."""
-        return float(
-            np.prod((self.width + self.space.integer) / (self.space.width + self.space.integer))
-        )
+        step = self.space.step
+        return float(np.prod((self.width + step) / (self.space.width + step)))
 
     @property
     def size(self) -> float:
         """The number of points: infinite unless every variable is an integer."""
-        return math.prod((self.width + 1).tolist()) if self.space.integer.all() else math.inf
+        return self.space.count(self.lower, self.upper)
 
     @property
     def divisible(self) -> np.ndarray:
         """Which sides can be cut at all."""
-        step = np.spacing(np.maximum(np.abs(self.lower), np.abs(self.upper)))
-        return self.width >= np.where(self.space.integer, 1, _FEWEST_STEPS * step)
+        spacing = np.spacing(np.maximum(np.abs(self.lower), np.abs(self.upper)))
+        return self.width >= np.where(self.space.discrete, 1, _FEWEST_STEPS * spacing)
 
     def lattice(self) -> np.ndarray:
         """Every point of a box of finite size."""
@@ -80,23 +78,10 @@ class Box:
         return int(np.argmax(shares >= shares.max() * (1 - 1e-6)))
 
     def split(self, axis: int, parts: int) -> list[Box]:
-        """Cut a side evenly, in ascending order.
-
-        The parts of an integer side share no point, are fewer if it has too few, and come
-        largest first.
-        """
+        """Cut a side as its kind of axis does: a discrete one may give fewer or more parts."""
         low, high = float(self.lower[axis]), float(self.upper[axis])
-        if self.space.integer[axis]:
-            count = int(high - low) + 1
-            parts = min(parts, count)
-            each, spare = divmod(count, parts)
-            starts = [low + part * each + min(part, spare) for part in range(parts)]
-            ends = [start - 1 for start in starts[1:]]
-        else:
-            starts = [low + (high - low) * part / parts for part in range(parts)]
-            ends = starts[1:]
         children = []
-        for start, end in zip(starts, [*ends, high]):
+        for start, end in self.space.axes[axis].split(low, high, parts):
             lower, upper = self.lower.copy(), self.upper.copy()
             lower[axis], upper[axis] = start, end
             children.append(Box(self.space, lower, upper))

@@ -54,15 +54,14 @@ def design(
     as those can be found: projection would put them all on the region's edge.
     """
     space = search.space
-    lower, upper = within or (space.lower, space.upper)
     if count <= 0:
         return np.empty((0, space.n))
     unit = latin_hypercube(search.rng, count, space.n, tries)
-    points = spread_over(unit, lower, upper, space.integer)
+    points = space.sample(unit, within)
     outside = np.flatnonzero(~search.constraints.satisfied(points))
     if len(outside):
         unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
-        pool = spread_over(unit, lower, upper, space.integer)
+        pool = space.sample(unit, within)
         inside = pool[search.constraints.satisfied(pool)][: len(outside)]
         points[outside[: len(inside)]] = inside
     return points

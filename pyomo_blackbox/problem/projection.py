@@ -23,8 +23,7 @@ def project(
     found = np.isfinite(points).all(axis=1)
     points = space.snap(np.where(found[:, None], points, lower))
     if within is not None:
-        lower = np.where(space.integer, np.ceil(within[0] - 1e-9), within[0]).clip(lower, upper)
-        upper = np.where(space.integer, np.floor(within[1] + 1e-9), within[1]).clip(lower, upper)
+        lower, upper = space.inner(*within)
         points = np.clip(points, lower, upper)
     if close_recycles and space.n and problem.has_recycle:
         points = np.array([_close_recycles(problem, point, lower, upper) for point in points])
@@ -43,7 +42,7 @@ def _close_recycles(
     models = Fitter(problem.algebra, problem.flowsheet).fit(point)
     if models is None:
         return point
-    region = np.where(space.integer, point, lower), np.where(space.integer, point, upper)
+    region = space.pinned(point, (lower, upper))
     rest = problem.completion.start
     nearest = problem.surrogate_model.solve(models, point, region, rest, relax_integers=True)
     return point if nearest is None else space.snap(nearest.point)

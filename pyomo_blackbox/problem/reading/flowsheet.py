@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.axes import Axis, Integer
 from pyomo_blackbox.problem.reading.algebra import Algebra, Port
 from pyomo_blackbox.problem.reading.bounds import bounds_of_inputs
 from pyomo_blackbox.problem.reading.expressions import variables_in
@@ -104,10 +105,10 @@ class Flowsheet:
         for index in self.searched:
             _require_bounds(algebra, index, lower[index], upper[index])
         self.space = Space(
-            tuple(map(algebra.name_of, self.searched)),
-            lower[self.searched],
-            upper[self.searched],
-            algebra.integer[self.searched],
+            [
+                (Integer if algebra.integer[i] else Axis)(algebra.name_of(i), lower[i], upper[i])
+                for i in self.searched
+            ]
         )
         order = [box for stage in stages for box in stage]
         self.stages = [[order.index(box) for box in stage] for stage in stages]
