@@ -7,6 +7,7 @@ from pyomo_blackbox.errors import (
     JournalError,
     ModelError,
     OptionError,
+    StudyError,
     WiringError,
 )
 from pyomo_blackbox.methods.automatic import Automatic
@@ -26,6 +27,7 @@ __all__ = [
     "JournalError",
     "ModelError",
     "OptionError",
+    "StudyError",
     "WiringError",
 ]
 

@@ -177,6 +177,8 @@ class ExternalBlackBoxData(BlockData):
         return last[1][int(position)]
 
     def _call(self, inputs: list[float]) -> list[float]:
+        if self._function.target is None:
+            raise self._error("it has no function to call.")
         wiring = self._wiring()
         outputs = wiring.read(wiring.call(self._function.target, inputs))
         self._last_call = (inputs, outputs)
@@ -235,7 +237,7 @@ class ExternalBlackBox(CustomBlock):
     *index_sets
         Sets that index the component: one simulator for each index.
     function
-        Any callable. It is never copied.
+        Any callable. It is never copied. Only a study, which asks you for each call, needs none.
     inputs
         A list (positional arguments), a dict (keyword arguments) or one component. An item is a
         Var, Param, number, expression or another black box's output, and arrives as a ``float``,
@@ -259,7 +261,7 @@ class ExternalBlackBox(CustomBlock):
     def __init__(
         self,
         *index_sets: Any,
-        function: Callable[..., Any],
+        function: Callable[..., Any] | None = None,
         inputs: Any,
         outputs: Sequence[Hashable] | Mapping[Any, Any] | Callable[..., Any] | None = None,
         noisy: bool = False,
@@ -268,7 +270,7 @@ class ExternalBlackBox(CustomBlock):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
-        if not callable(function) or isinstance(function, NumericValue):
+        if not (function is None or callable(function)) or isinstance(function, NumericValue):
             raise ModelError(
                 f"ExternalBlackBox: function must be callable, but is {function!s:.80}. Pass the "
                 "function itself, function=simulate, and not the result of calling it."

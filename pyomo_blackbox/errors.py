@@ -23,3 +23,7 @@ class JournalError(BlackBoxError):
 
 class DataError(BlackBoxError, ValueError):
     """Earlier data cannot be read without guessing."""
+
+
+class StudyError(BlackBoxError, ValueError):
+    """A study was asked or told something that does not fit. Its state is unchanged."""

@@ -118,9 +118,12 @@ class Ledger:
                 if i in self.rests
             }
             self.rests[len(samples)] = rest
-        self.history._add(step, seconds, call_rows)
         index = samples.add(
-            point, key, math.nan if objective == -math.inf else objective, violation
+            point,
+            key,
+            math.nan if objective == -math.inf else objective,
+            violation,
+            (step, seconds, call_rows),
         )
         if self._on_record is not None:
             self._on_record(index, self.n_evals)
@@ -130,7 +133,7 @@ class Ledger:
         """The inputs and outputs of a sample whose calls succeeded."""
         flowsheet = self.problem.flowsheet
         state = flowsheet.blank_state(self.samples.points[index].tolist())
-        for box, row in zip(flowsheet.boxes, self.history._call_rows(index)):
+        for box, row in zip(flowsheet.boxes, self.samples.origin(index)[2]):
             box.inputs(state)
             state[box.outputs] = box.calls.outputs[row].tolist()
         return state

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,9 @@ from pyomo_blackbox.engine.replay import Backlog
 from pyomo_blackbox.engine.stopping import Stop, StopReason, StopRules
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search
+from pyomo_blackbox.methods.plans import plan_for
 from pyomo_blackbox.methods.replication import Replication, replication_budget
-from pyomo_blackbox.methods.schedule import share_budget
+from pyomo_blackbox.methods.scheduler import Scheduler
 from pyomo_blackbox.plugin.options import RunOptions
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.results.history import History
@@ -56,7 +56,7 @@ class Run:
         self.workers = options.workers or (
             default_workers(options.executor) if options.executor else 1
         )
-        self.samples = Samples(problem.space, problem.tolerance)
+        self.samples = Samples(problem.space, len(problem.boxes), problem.tolerance)
         self.history = History(problem, self.samples)
         self.reason = StopReason.INFEASIBLE
         self.ending: Ending | None = None
@@ -134,6 +134,7 @@ class Run:
             self.workers,
             lambda: self.ledger.remaining,
             self.low_fidelity.remaining,
+            lambda: self.samples.points[:0],
             self.ledger.rules.target,
             self._nominees,
         )
@@ -154,15 +155,10 @@ class Run:
         if not problem.space.n:
             return Ending(True, "there is nothing to search")
 
-        def create(search: Search) -> Method:
-            if not self._method_class.takes_low_fidelity:
-                search = replace(search, low_fidelity_remaining=lambda: 0)
-            self._method = self._method_class(search, self._method_options)
-            return self._method
-
-        return (
-            yield from share_budget(self._view(), self._method_class, create, self.options.refine)
-        )
+        search = self._view()
+        plan = plan_for(self._method_class, search, self._method_options, self.options.refine)
+        self._method = Scheduler(search, plan)
+        return (yield from self._method.propose())
 
     def _replicate(self) -> Proposals:
         self.replication = Replication(self._view(), self.report().candidates)

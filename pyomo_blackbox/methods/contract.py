@@ -7,7 +7,7 @@ A method only proposes points::
             outcomes = yield Batch(points, "name of the step")
         return Ending(converged=True, reason="the gap closed")
 
-The loop rounds, clips and projects each point, serves known ones from its cache, and owns
+The study rounds, clips and projects each point, serves known ones from its cache, and owns
 the budget and stopping. When the run ends, the generator is closed at whichever ``yield`` it
 stands. Points are in the model's own units, and values are always to be minimized.
 """
@@ -33,6 +33,9 @@ class Batch:
     ``project=False`` points are moved only as far as the constraints on inputs demand, and not
     onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
     ``guesses`` holds, for each point, a start for the model's other variables.
+
+    In an asynchronous run, a batch that is not ``patient`` is answered as soon as a point from
+    elsewhere becomes the best. Its slow rows then look rejected, and are samples when they end.
     """
 
     points: np.ndarray
@@ -41,6 +44,7 @@ class Batch:
     low_fidelity: bool = False
     project: bool = True
     guesses: np.ndarray | None = None
+    patient: bool = True
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,7 @@ class Search:
     grow between two of its steps (refinement). ``remaining()`` is the number of calls that this
     method can still expect; it may turn out to get more. ``low_fidelity_remaining()`` is zero
     unless a black box has a cheap version. ``workers`` is the batch size that keeps all busy.
+    ``pending()`` are the points that are being simulated: none, unless the run is asynchronous.
     """
 
     problem: Problem
@@ -119,6 +124,7 @@ class Search:
     workers: int
     remaining: Callable[[], int]
     low_fidelity_remaining: Callable[[], int]
+    pending: Callable[[], np.ndarray]
     target: float = -math.inf  # The user's, in the minimized sense.
     # Where refinement of a noisy model ended: replicated beside ``Report.candidates``.
     nominees: list[np.ndarray] = field(default_factory=list)
@@ -136,25 +142,27 @@ class Search:
         return self.problem.noisy
 
 
-class Method(ABC):
-    """A search strategy. ``Options`` is a frozen dataclass whose fields are ``domains.option``s."""
+class Strategy(ABC):
+    """What a solver's name stands for. ``Options`` is a frozen dataclass of ``domains.option``s."""
 
     name: ClassVar[str]
     summary: ClassVar[str]
     Options: ClassVar[type]
     max_variables: ClassVar[int]
-    takes_low_fidelity: ClassVar[bool] = False
-    # Such a method is not wrapped in refinement, and is told the option through ``refine``.
-    refines_itself: ClassVar[bool] = False
-    refine = False
-
-    def __init__(self, search: Search, options: Any) -> None:
-        self.search = search
-        self.options = options
 
     @staticmethod
     def default_budget(n_variables: int) -> int:
         return 100 * (n_variables + 1)
+
+
+class Method(Strategy):
+    """A global search that proposes points."""
+
+    takes_low_fidelity: ClassVar[bool] = False
+
+    def __init__(self, search: Search, options: Any) -> None:
+        self.search = search
+        self.options = options
 
     @abstractmethod
     def propose(self) -> Proposals:

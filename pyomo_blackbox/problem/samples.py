@@ -1,4 +1,4 @@
-"""Every point of a run, ranked by one number."""
+"""The record of points: every point of a run, ranked by one number."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.columns import Columns
 
+NOT_CALLED = -1
+
 
 class Samples:
     """The points in the order they were simulated; a replication is a sample of its own.
@@ -19,10 +21,12 @@ class Samples:
     The arrays are views that are valid until the next point is added: do not write to them.
     """
 
-    def __init__(self, space: Space, feasibility_tol: float) -> None:
+    def __init__(self, space: Space, n_boxes: int, feasibility_tol: float) -> None:
         self._space = space
         self._tolerance = feasibility_tol
         self._rows = Columns(space.n + 3)
+        self._origins = Columns(2 + n_boxes)
+        self._steps: dict[str, int] = {}
         self._index: dict[int, int] = {}
         self._penalty = (0, 1.0)
         self._failures: list[int] = []
@@ -35,8 +39,17 @@ class Samples:
     def __len__(self) -> int:
         return self._count
 
-    def add(self, point: Sequence[float], key: int, objective: float, violation: float) -> int:
-        """Store a sample and return its index. Only the loop calls this."""
+    def add(
+        self,
+        point: Sequence[float],
+        key: int,
+        objective: float,
+        violation: float,
+        origin: tuple[str, float, Sequence[int]],
+    ) -> int:
+        """Store a sample and return its index. Only the engine calls this."""
+        step, seconds, call_rows = origin
+        self._origins.append([self._steps.setdefault(step, len(self._steps)), seconds, *call_rows])
         index = self._count
         self._count += 1
         self._rows.append([*point, self._index.setdefault(key, index), objective, violation])
@@ -48,6 +61,11 @@ class Samples:
         elif violation < self._least_violation:
             self.least_infeasible, self._least_violation = index, violation
         return index
+
+    def origin(self, index: int) -> tuple[str, float, list[int]]:
+        """The step that proposed a sample, its seconds, and its row in each black box's calls."""
+        code, seconds, *rows = self._origins.array[index].tolist()
+        return list(self._steps)[int(code)], seconds, [int(row) for row in rows]
 
     @property
     def points(self) -> np.ndarray:

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem.samples import NOT_CALLED
 from pyomo_blackbox.simulation.calls import OK
-from pyomo_blackbox.simulation.columns import Columns
 from pyomo_blackbox.simulation.tables.export import write_csv
 
 UNDEFINED = "undefined"
-NOT_CALLED = -1
 
 
 @dataclass(frozen=True)
@@ -49,14 +48,6 @@ class History(Sequence[Record]):
         self._logs = [box.calls for box in problem.boxes]
         self._output_names = [list(map(algebra.name_of, b.port.outputs)) for b in problem.boxes]
         self._constants = constant_inputs(problem)
-        self._steps: dict[str, int] = {}
-        self._rows = Columns(2 + len(problem.boxes))
-
-    def _add(self, step: str, seconds: float, call_rows: list[int]) -> None:
-        self._rows.append([self._steps.setdefault(step, len(self._steps)), seconds, *call_rows])
-
-    def _call_rows(self, index: int) -> list[int]:
-        return [int(row) for row in self._rows.array[index, 2:]]
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -80,12 +71,11 @@ class History(Sequence[Record]):
         inputs = {name: int(value) if whole else value for name, value, whole in values}
         outputs: dict[str, float | None] = {}
         failure = None
-        for log, names, row in zip(self._logs, self._output_names, self._call_rows(index)):
+        step, seconds, call_rows = samples.origin(index)
+        for log, names, row in zip(self._logs, self._output_names, call_rows):
             found = None if row == NOT_CALLED else log.outputs_of(row)
             outputs |= dict(zip(names, found)) if found else dict.fromkeys(names)
             failure = failure or log.failures.get(row)
-        code, seconds = self._rows.array[index, :2].tolist()
-        step = list(self._steps)[int(code)]
         objective, violation = float(samples.objectives[index]), float(samples.violations[index])
         if not math.isnan(objective):
             feasible = violation <= self._tolerance

@@ -31,12 +31,16 @@ _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at ave
 
 
 class TableRow(NamedTuple):
-    """``outputs`` is None if the row failed or has inputs alone."""
+    """``outputs`` is None if the row failed or has inputs alone.
+
+    ``partial`` holds the outputs that a failed row does give, with None for the others.
+    """
 
     inputs: list[float]
     outputs: list[float] | None
     failed: bool
     optional: list[float | None]
+    partial: Sequence[float | None] = ()
 
 
 class _Found(NamedTuple):
@@ -220,7 +224,7 @@ class _Reader:
         verdicts = [self._cell(cells, index) for index in self._outputs]
         verdicts += [cells[status]] if status is not None and status < len(cells) else []
         if any(isinstance(cell, str) and fold(cell) in _FAILURES for cell in verdicts):
-            return TableRow(inputs, None, True, optional)
+            return TableRow(inputs, None, True, optional, self._partial_outputs(label, cells))
         values = [self._number(label, cells, index) for index in self._outputs]
         outputs = [value for value in values if value is not None]
         if not all(map(math.isfinite, outputs)):
@@ -228,6 +232,15 @@ class _Reader:
         if outputs and None in values:
             self._partial.append(self._where(label, self._outputs[values.index(None)]))
         return TableRow(inputs, None if None in values else outputs, False, optional)
+
+    def _partial_outputs(self, label: Any, cells: Sequence[Any]) -> Sequence[float | None]:
+        """A failed row that fills every output holds placeholders, and not results."""
+        try:
+            values = [self._number(label, cells, index) for index in self._outputs]
+        except DataError:
+            return ()
+        given = [value for value in values if value is not None]
+        return values if 0 < len(given) < len(values) and all(map(math.isfinite, given)) else ()
 
     def _cell(self, cells: Sequence[Any], index: int) -> Any:
         place = self._places.get(index, len(cells))
