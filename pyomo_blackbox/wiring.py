@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.errors import WiringError
+from pyomo_blackbox.labels import Labelled, is_missing, labelled
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,12 @@ class Wiring:
         return args, kwargs
 
     def read(self, result: Any) -> list[float]:
-        """The outputs in order. None becomes NaN, so a failed call is not a wiring error."""
+        """The outputs in order. A missing value becomes NaN: a failed call, not a wiring error."""
         count = len(self.output_names)
         if isinstance(result, float) and (count == 1 or not math.isfinite(result)):
             return [float(result)] * count
-        if result is None:
-            return [math.nan] * count
+        if _is_failure(result):
+            return [math.nan if is_missing(result) else float(result)] * count
         values = self._in_order(result)
         if len(values) != count:
             raise self._mismatch(f"{len(values)} value{'s' * (len(values) != 1)}")
@@ -88,8 +89,12 @@ class Wiring:
 
     def read_interval(self, result: Any) -> tuple[list[float], list[float], list[float]]:
         """The ``(estimate, lower, upper)`` that a low-fidelity function returns."""
-        if result is None or (isinstance(result, float) and not math.isfinite(result)):
+        if _is_failure(result):
             result = (None, None, None)
+        elif (parts := labelled(result, _INTERVAL)) and set(_INTERVAL) <= set(parts.names):
+            result = [parts.value_of(name) for name in _INTERVAL]
+        elif parts and _would_swap(parts.names, _INTERVAL):
+            result = {name: parts.value_of(name) for name in parts.names}  # Refused below.
         if not isinstance(result, tuple | list | np.ndarray) or len(result) != 3:
             raise WiringError(
                 f"The low_fidelity function of black box '{self.name}' must return "
@@ -99,10 +104,8 @@ class Wiring:
         return estimate, lower, upper
 
     def _in_order(self, result: Any) -> list[Any]:
-        if hasattr(result, "_asdict") and set(self.output_names) <= set(result._fields):
-            result = result._asdict()
-        if hasattr(result, "keys"):
-            return self._by_name(result)
+        if (named := labelled(result, self.output_names)) is not None:
+            return self._by_name(named)
         if isinstance(result, np.ndarray):
             return result.ravel().tolist()
         if isinstance(result, str | bytes | Set):
@@ -113,20 +116,26 @@ class Wiring:
             return [result]
         return values
 
-    def _by_name(self, result: Any) -> list[Any]:
-        keys = list(result.keys())
-        if set(self.output_names) <= set(keys):
-            return [result[name] for name in self.output_names]
-        is_unlabelled_series = hasattr(result, "iloc") and keys == list(range(len(keys)))
-        if is_unlabelled_series or (self.output_names == (SOLE_OUTPUT,) and len(keys) == 1):
-            return [result[key] for key in keys]
-        raise self._mismatch(f"the names {_abridged(keys)}")
+    def _by_name(self, result: Labelled) -> list[Any]:
+        names, wanted = result.names, self.output_names
+        if not set(wanted) <= set(names):
+            is_sole = wanted == (SOLE_OUTPUT,) and len(names) == 1
+            if not is_sole and (not result.ordered or _would_swap(names, wanted)):
+                raise self._mismatch(f"the names {_abridged(names)}")
+            wanted = tuple(names)
+        if len(set(names)) < len(names) and any(names.count(name) > 1 for name in wanted):
+            raise self._mismatch(f"a name twice, in {_abridged(names)}")
+        return [result.value_of(name) for name in wanted]
 
     def _to_number(self, value: Any) -> float:
-        if value is None:
+        if type(value) is float:
+            return value
+        if hasattr(type(value), "to_numpy") and not is_missing(value):
+            value = value.to_numpy()
+        if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+            value = value.ravel().tolist()[0]  # Unlike item(), this gives None if it is masked.
+        if is_missing(value):
             return math.nan
-        if isinstance(value, np.ndarray) and value.size == 1:
-            value = value.item()
         if isinstance(value, complex):
             # Python's ** gives a complex number where the real result is undefined.
             return value.real if value.imag == 0 else math.nan
@@ -148,6 +157,21 @@ class Wiring:
 
 
 SOLE_OUTPUT = "output"
+_INTERVAL = ("estimate", "lower", "upper")
+
+
+def _is_failure(result: Any) -> bool:
+    """Whether one value stands for the failure of all outputs."""
+    is_float = isinstance(result, float | np.floating)
+    return not math.isfinite(result) if is_float else is_missing(result)
+
+
+def _would_swap(names: Sequence[Any], wanted: Sequence[Hashable]) -> bool:
+    """Whether reading by position would give some output the value that has another's name."""
+    if list(names) == list(range(len(names))):
+        return False
+    given, expected = ([str(name).casefold() for name in side] for side in (names, wanted))
+    return any(a != b and (a in expected or b in given) for a, b in zip(given, expected))
 
 
 def _abridged(names: Sequence[Any]) -> str:
