@@ -1,5 +1,6 @@
 """Simulators inside Pyomo models. Importing this package registers its solvers."""
 
+from pyomo_blackbox.choice import Choice
 from pyomo_blackbox.component import ExternalBlackBox
 from pyomo_blackbox.errors import (
     BlackBoxError,
@@ -21,6 +22,7 @@ from pyomo_blackbox.simulation.command import Command
 
 __all__ = [
     "BlackBoxError",
+    "Choice",
     "Command",
     "DataError",
     "ExternalBlackBox",

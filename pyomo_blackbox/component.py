@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import numbers
-import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData, CustomBlock, ScalarCustomBlockMixin
@@ -19,39 +17,16 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import NumericValue, identify_variables
 
+from pyomo_blackbox.choice import ChoiceData, listed_values
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.held import Held, apply_rule, hold_if_rule
 from pyomo_blackbox.wiring import SOLE_OUTPUT, Argument, Wiring
-
-
-class _Held:
-    """Keeps a callable out of ``clone()``, and lets ``pickle`` store a lambda."""
-
-    _pickling = threading.local()
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> _Held:
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if getattr(self._pickling, "active", False):  # The callable refers back to its model.
-            return _Held, (None,), {"target": self.target}
-        self._pickling.active = True
-        try:
-            return _restore_held, (cloudpickle.dumps(self.target),)
-        finally:
-            self._pickling.active = False
-
-
-def _restore_held(payload: bytes) -> _Held:
-    return _Held(cloudpickle.loads(payload))
 
 
 @dataclass
 class _Declaration:
-    function: _Held
-    low_fidelity: _Held
+    function: Held
+    low_fidelity: Held
     inputs: Any
     outputs: Any
     noisy: bool
@@ -73,16 +48,9 @@ class ExternalBlackBoxData(BlockData):
         self._noisy = declaration.noisy
         self._timeout = declaration.timeout
         self._last_call: tuple[list[float], list[float]] | None = None
-        self._declare_inputs(self._apply_rule(declaration.inputs))
-        self._declare_outputs(self._apply_rule(declaration.outputs))
+        self._declare_inputs(apply_rule(declaration.inputs, self))
+        self._declare_outputs(apply_rule(declaration.outputs, self))
         self._declare_link()
-
-    def _apply_rule(self, given: Any) -> Any:
-        if not isinstance(given, _Held):
-            return given
-        index = self.index()
-        indices = () if index is None else index if isinstance(index, tuple) else (index,)
-        return given.target(self.parent_block(), *indices)
 
     def _error(self, problem: str) -> ModelError:
         return ModelError(f"Black box '{self.name}': {problem}")
@@ -102,12 +70,15 @@ class ExternalBlackBoxData(BlockData):
             members = self._members(item)
             self._layout.append((keyword, None if members is None else len(members)))
             scalars += [item] if members is None else members
+        self._choices = {i: s for i, s in enumerate(scalars) if isinstance(s, ChoiceData)}
+        scalars = [s._as_input() if i in self._choices else s for i, s in enumerate(scalars)]
         for scalar in scalars:
             is_numeric = isinstance(scalar, NumericValue) and not scalar.is_indexed()
             if not is_numeric and not isinstance(scalar, numbers.Real):
                 raise self._error(
                     f"the input {scalar!s:.80} ({type(scalar).__name__}) is not a Var, Param, "
-                    "number or numeric expression. Bind other arguments with functools.partial."
+                    "Choice, number or numeric expression. Bind other arguments with "
+                    "functools.partial."
                 )
         self.inputs = pyo.Expression(range(len(scalars)))
         for position, scalar in enumerate(scalars):
@@ -192,7 +163,7 @@ class ExternalBlackBoxData(BlockData):
                     f"its input '{component.name}' had {declared} members and now has "
                     f"{len(component)}. Declare the black box after discretizing or filling it."
                 )
-        scalars = [expression.expr for expression in self.inputs.values()]
+        scalars = [self._choices.get(i, expression.expr) for i, expression in self.inputs.items()]
         arguments, at = [], 0
         for keyword, size in self._layout:
             members = scalars[at : at + (1 if size is None else size)]
@@ -203,13 +174,18 @@ class ExternalBlackBoxData(BlockData):
             s.name if isinstance(s, ComponentBase) else f"input {i + 1}"
             for i, s in enumerate(scalars)
         )
-        return Wiring(self.name, tuple(arguments), tuple(names), tuple(self._outputs))
+        options = {i: listed for i, scalar in enumerate(scalars) if (listed := _options(scalar))}
+        return Wiring(self.name, tuple(arguments), tuple(names), tuple(self._outputs), options)
 
     def evaluate(self) -> None:
         """Call the function once at the current values and load its outputs.
 
         Any exception of the function passes through. A fixed output keeps its value.
         """
+        for choice in self._choices.values():
+            if choice.value is None:
+                raise self._error(f"its input '{choice.name}' has no value to evaluate at.")
+            choice.set_value(choice.value)  # A solver leaves binaries a hair off a whole number.
         for expression in self.inputs.values():
             for var in identify_variables(expression):
                 if var.value is None:
@@ -220,13 +196,14 @@ class ExternalBlackBoxData(BlockData):
                 var.set_value(value, skip_validation=True)
 
 
+def _options(scalar: Any) -> tuple[Any, ...] | None:
+    if isinstance(scalar, ChoiceData):
+        return scalar.options
+    return listed_values(scalar) if isinstance(scalar, VarData) and not scalar.fixed else None
+
+
 def _build_rule(block: ExternalBlackBoxData, *index: Any) -> None:
     block._build()
-
-
-def _hold_if_rule(given: Any) -> Any:
-    is_pyomo = isinstance(given, ComponentBase | NumericValue | IndexedComponent_slice)
-    return _Held(given) if callable(given) and not is_pyomo else given
 
 
 class ExternalBlackBox(CustomBlock):
@@ -241,8 +218,8 @@ class ExternalBlackBox(CustomBlock):
     inputs
         A list (positional arguments), a dict (keyword arguments) or one component. An item is a
         Var, Param, number, expression or another black box's output, and arrives as a ``float``,
-        or an ``int`` for an integer Var. An indexed component arrives as one NumPy array.
-        May be a rule, ``lambda m, i: [...]``.
+        or an ``int`` for an integer Var. A Choice arrives as its option. An indexed component
+        arrives as one NumPy array. May be a rule, ``lambda m, i: [...]``.
     outputs
         Left out: one Var, ``box.output``. A list of names or a Set: ``box.outputs[name]``. A dict
         from name to an existing Var makes that Var the output. May be a rule. The function
@@ -284,10 +261,10 @@ class ExternalBlackBox(CustomBlock):
         labels = {key: text for key, text in (("name", name), ("doc", doc)) if text is not None}
         super().__init__(*index_sets, rule=_build_rule, **labels)
         self._declaration = _Declaration(
-            _Held(function),
-            _Held(low_fidelity),
-            _hold_if_rule(inputs),
-            _hold_if_rule(outputs),
+            Held(function),
+            Held(low_fidelity),
+            hold_if_rule(inputs),
+            hold_if_rule(outputs),
             bool(noisy),
             None if timeout is None or math.isinf(timeout) else float(timeout),
         )

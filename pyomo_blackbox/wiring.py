@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Hashable, Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -29,16 +29,39 @@ class Wiring:
     """The calling convention of one black box. It holds no Pyomo object and can be pickled.
 
     ``input_names`` has one entry for each number, so an array argument has several.
+    ``options`` holds, by position, the values of the inputs that come from a list. Where any is
+    text, the input's number is a position in that list.
     """
 
     name: str
     arguments: tuple[Argument, ...]
     input_names: tuple[str, ...]
     output_names: tuple[Hashable, ...]
+    options: Mapping[int, tuple[Any, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def categories(self) -> dict[int, tuple[Any, ...]]:
+        """The ``options`` that have text among them."""
+        return {i: o for i, o in self.options.items() if any(isinstance(x, str) for x in o)}
+
+    @cached_property
+    def _sizes(self) -> dict[int, dict[Any, Any]]:
+        """Looking up 4.0 gives 4, if that is how the user wrote it."""
+        return {i: dict(zip(options, options)) for i, options in self.options.items()}
+
+    def values(self, inputs: Sequence[float]) -> list[Any]:
+        """The inputs as the user knows them: each listed one as its option."""
+        values = list(inputs)
+        for i, options in self.options.items():
+            if i in self.categories:
+                values[i] = options[round(inputs[i])]
+            else:
+                values[i] = self._sizes[i].get(inputs[i], inputs[i])
+        return values
 
     @cached_property
     def _takes_plain_floats(self) -> bool:
-        return all(a == Argument(None, None, False) for a in self.arguments)
+        return not self.options and all(a == Argument(None, None, False) for a in self.arguments)
 
     def call(self, function: Callable[..., Any], inputs: Sequence[float]) -> Any:
         """Call ``function`` and return its raw result. Its own exceptions pass through."""
@@ -60,13 +83,14 @@ class Wiring:
 
     def _arrange(self, inputs: Sequence[float]) -> tuple[list[Any], dict[str, Any]]:
         args, kwargs, at = [], {}, 0
+        values = self.values(inputs)
         value: Any
         for argument in self.arguments:
             if argument.size is None:
-                value = round(inputs[at]) if argument.integer else inputs[at]
+                value = round(values[at]) if argument.integer else values[at]
                 at += 1
             else:
-                value = np.array(inputs[at : at + argument.size], dtype=float)
+                value = self._array(values, range(at, at + argument.size))
                 value = np.rint(value).astype(np.int64) if argument.integer else value
                 at += argument.size
             if argument.keyword is None:
@@ -74,6 +98,17 @@ class Wiring:
             else:
                 kwargs[argument.keyword] = value
         return args, kwargs
+
+    def _array(self, values: list[Any], positions: range) -> np.ndarray:
+        """Its type depends on the options alone, so that it is the same at every call."""
+        kind: type = float
+        if any(i in self.categories for i in positions):
+            kind = object
+        elif all(
+            isinstance(x, int) for i in positions for x in (*self.options.get(i, [0.0]), values[i])
+        ):
+            kind = np.int64
+        return np.array(values[positions.start : positions.stop], dtype=kind)
 
     def read(self, result: Any) -> list[float]:
         """The outputs in order. A missing value becomes NaN: a failed call, not a wiring error."""
