@@ -85,7 +85,7 @@ class History(Sequence[Record]):
         if failure is None:
             error = "The model's algebra is undefined, or could not be solved, at this point."
             return Record(inputs, outputs, None, None, False, UNDEFINED, seconds, step, error)
-        status, _, _, error, traceback = failure
+        status, error, traceback = failure.status, failure.error, failure.traceback
         return Record(inputs, outputs, None, None, False, status, seconds, step, error, traceback)
 
     def _header(self) -> list[str]:
