@@ -44,6 +44,7 @@ class FlatModel:
         self.variables = list(model.component_data_objects(pyo.Var, descend_into=False))
         self.lower, self.upper = np.array([var.bounds for var in self.variables], dtype=float).T
         self.integer = np.array([var.is_integer() for var in self.variables])
+        self.initial = np.array([var.value for var in self.variables], dtype=float)
         self.objective = next(model.component_data_objects(pyo.Objective))
         self.sign = 1 if self.objective.is_minimizing() else -1
         self.equalities, self.inequalities = [], []
@@ -108,6 +109,7 @@ class ModelCase:
             evaluate,
             n_equalities=len(flat.equalities),
             n_inequalities=len(flat.inequalities),
+            initial=flat.initial,
         )
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import importlib
 import io
+import itertools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,11 +17,16 @@ from scipy import optimize
 from benchmarks.meter import Finished
 from benchmarks.task import FEASIBILITY_TOLERANCE, REQUESTS_PER_CALL, Evaluation, Task
 
+# By default these would stop short of a local task's precision, and COBYQA would leave the basin.
+LOCAL_OPTIONS = {
+    "SLSQP": {"ftol": 1e-12, "maxiter": 1000},
+    "COBYQA": {"initial_tr_radius": 0.2, "final_tr_radius": 1e-9},
+}
+
 
 def random_search(task: Task, seed: int) -> None:
-    rng = np.random.default_rng(seed)
-    for _ in range(task.budget):
-        task.evaluate(task.random_point(rng))
+    for x in itertools.islice(task.starts(np.random.default_rng(seed)), task.budget):
+        task.evaluate(x)
 
 
 def direct(task: Task, seed: int) -> None:
@@ -33,35 +40,38 @@ def direct(task: Task, seed: int) -> None:
 
 
 def restarted_scipy(method: str, task: Task, seed: int) -> None:
-    """A local method on the unit box, from one random point after another."""
-    rng = np.random.default_rng(seed)
-    n = len(task.lower)
+    """A local method on the unit box, from one start after another."""
+    width = task.upper - task.lower
 
     # SciPy asks for the objective and each kind of constraint separately, and COBYQA asks again
     # about old points. Counting those as requests would end its run early.
     @functools.cache
     def at(*u: float) -> Evaluation:
-        return task.evaluate(task.lower + np.array(u) * (task.upper - task.lower))
+        return task.evaluate(task.lower + np.array(u) * width)
 
     constraints = []
     if task.n_equalities:
         constraints.append(optimize.NonlinearConstraint(lambda u: at(*u).equalities, 0, 0))
     if task.n_inequalities:
         constraints.append(optimize.NonlinearConstraint(lambda u: at(*u).inequalities, 0, np.inf))
-    while True:
+    for start in task.starts(np.random.default_rng(seed)):
+        unit = (start - task.lower) / width
+        # SLSQP's first step is as long as the gradient, so it wants an objective of size one.
+        size = max(1, abs(at(*unit).objective)) if task.is_local and method == "SLSQP" else 1
         optimize.minimize(
-            lambda u: at(*u).objective,
-            rng.random(n),
+            lambda u, size=size: at(*u).objective / size,
+            unit,
             method=method,
-            bounds=[(0, 1)] * n,
+            bounds=[(0, 1)] * len(unit),
             constraints=constraints,
+            options=LOCAL_OPTIONS[method] if task.is_local else None,
         )
 
 
 def nomad(task: Task, seed: int) -> None:
     import PyNomad
 
-    rng = np.random.default_rng(seed)
+    starts = task.starts(np.random.default_rng(seed))
     n_constraints = task.n_equalities + task.n_inequalities
     finished = False
 
@@ -89,7 +99,7 @@ def nomad(task: Task, seed: int) -> None:
     ]
     while not finished and (left := task.budget - task.meter.calls):
         limit = f"MAX_BB_EVAL {REQUESTS_PER_CALL * task.budget if n_constraints else left}"
-        start, lower, upper = (v.tolist() for v in (task.random_point(rng), task.lower, task.upper))
+        start, lower, upper = (v.tolist() for v in (next(starts), task.lower, task.upper))
         PyNomad.optimize(black_box, start, lower, upper, [*settings, limit])
 
 
@@ -107,6 +117,9 @@ def tpe(task: Task, seed: int) -> None:
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    study.enqueue_trial(
+        {f"x{i}": int(x) if task.integer[i] else x for i, x in enumerate(task.start.tolist())}
+    )
     study.optimize(objective, n_trials=task.budget)
 
 
@@ -124,6 +137,7 @@ def dycors(task: Task, seed: int) -> None:
         opt_prob=problem,
         exp_design=experimental_design.SymmetricLatinHypercube(problem.dim, 2 * problem.dim + 2),
         surrogate=surrogate.RBFInterpolant(problem.dim, task.lower, task.upper),
+        extra_points=task.start[None],
     )
     controller.run()
 
@@ -152,9 +166,25 @@ def rbfopt(task: Task, seed: int) -> None:
     box = rbfopt.RbfoptUserBlackBox(len(types), task.lower, task.upper, types, task.objective)
     settings = rbfopt.RbfoptSettings(max_evaluations=task.budget, rand_seed=seed + 1)
     with mock.patch("rbfopt.rbfopt_aux_problems.minimize_rbf", _minimize_rbf):
-        algorithm = rbfopt.RbfoptAlgorithm(settings, box)
+        algorithm = rbfopt.RbfoptAlgorithm(settings, box, init_node_pos=task.start[None])
         algorithm.set_output_stream(io.StringIO())
         algorithm.optimize()
+
+
+def egobox(task: Task, seed: int) -> None:
+    """Efficient global optimization with trust regions (TREGO), from the start and a design."""
+    import egobox
+
+    os.environ["EGOBOX_LOG"] = "off"  # It would log ``Finished`` as an error.
+
+    def objective(points: np.ndarray) -> np.ndarray:
+        return np.array([[task.objective(x)] for x in points])
+
+    bounds = np.column_stack([task.lower, task.upper])
+    design = np.vstack([task.start, egobox.lhs(bounds, max(len(bounds), 4), seed=seed)])
+    optimizer = egobox.Egor(bounds, x_doe=design, trego=True, seed=seed)
+    with contextlib.suppress(RuntimeError):  # This is what ``Finished`` becomes in its Rust.
+        optimizer.minimize(objective, max_iters=task.budget, stop_on_error=True)
 
 
 @dataclass(frozen=True)
@@ -182,4 +212,5 @@ PEERS = {
     "optuna-tpe": Peer(tpe, ("optuna",)),
     "nomad": Peer(nomad, ("PyNomad",)),
     "coin-rbfopt": Peer(rbfopt, ("rbfopt",)),
+    "egobox": Peer(egobox, ("egobox",), takes_integers=False),
 }

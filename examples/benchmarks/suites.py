@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks import box_cases, cases, scale
+from benchmarks import box_cases, cases, cutest, scale
 from benchmarks.cases import OURS, Case
 from benchmarks.peers import PEERS
 from benchmarks.runs import Outcome, Run, split_solver
@@ -44,18 +44,23 @@ class Suite:
 
 
 _ANY_BOX = ("random", "pysot-dycors", "optuna-tpe", "nomad", "coin-rbfopt")
-_CONSTRAINED = ("scipy-slsqp", "scipy-cobyqa", "nomad")
+_LOCAL = ("scipy-slsqp", "scipy-cobyqa")
+_CONSTRAINED = (*_LOCAL, "nomad")
 SUITES = {
     "continuous": Suite(
         "Continuous box problems",
         box_cases.CONTINUOUS.split(),
-        ("scipy-direct", "scipy-cobyqa", *_ANY_BOX),
+        ("scipy-direct", "scipy-cobyqa", "egobox", *_ANY_BOX),
         seeds=3,
     ),
     "integer": Suite("Integer box problems", box_cases.INTEGER.split(), _ANY_BOX, seeds=3),
     "greybox": Suite("Grey-box problems", list(OPTIMA["greybox"]), _CONSTRAINED, seeds=5),
     "extra": Suite("More grey-box problems", list(OPTIMA["extra"]), _CONSTRAINED, seeds=5),
     "unseen": Suite("Grey-box problems kept aside", list(OPTIMA["unseen"]), _CONSTRAINED, seeds=5),
+    **{
+        f"cutest-{group}": Suite(f"CUTEst, {title}", cutest.names(group), _LOCAL, seeds=1)
+        for group, title in cutest.GROUPS.items()
+    },
     "discrete": Suite("Noisy discrete problems", ("binaries", "br17"), ("random", "optuna-tpe"), 3),
     "scale": Suite("Scale", list(scale.WORKLOADS), (), seeds=1),
 }
@@ -64,6 +69,8 @@ SUITES = {
 def build_case(suite: str, problem: str, seed: int = 0, br17: Path | None = None) -> Case:
     if suite == "discrete":
         return box_cases.discrete(problem, seed, br17)
+    if suite.startswith("cutest"):
+        return cutest.CutestCase(problem)
     if suite not in OPTIMA:
         return box_cases.table_2(problem)
     # Imported late, so that a peer on a box problem shares its process with nothing of ours.
@@ -98,6 +105,8 @@ def plan(
         is_slow = (name, problem) == ("optuna-tpe", "binaries")
         if is_slow or not PEERS[name].is_random:
             seeds = seeds[:1]
-    stops_at_target = suite in OPTIMA or (quick and suite != "discrete")
+    stops_at_target = (
+        suite in OPTIMA or suite.startswith("cutest") or (quick and suite != "discrete")
+    )
     for seed in seeds:
         yield Run(suite, problem, solver, seed, stops_at_target)

@@ -1,7 +1,7 @@
 """A problem as the peers see it: a vector in; an objective and constraints out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,7 +42,11 @@ class Evaluation:
 
 @dataclass
 class Task:
-    """Keeps the best feasible point that a peer asks for, which is taken as its answer."""
+    """Keeps the best feasible point that a peer asks for, which is taken as its answer.
+
+    A peer begins at ``start``, as our solvers do: the model's own point, or else the middle of
+    the box. ``is_local`` means that the optimum nearest to it is wanted, to many digits.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -52,6 +56,8 @@ class Task:
     stop_at: float = -math.inf
     n_equalities: int = 0
     n_inequalities: int = 0
+    initial: np.ndarray | None = None
+    is_local: bool = False
     best: np.ndarray | None = None
     best_objective: float = math.inf
     requests: int = 0
@@ -59,6 +65,22 @@ class Task:
     @property
     def budget(self) -> int:
         return self.meter.budget
+
+    @property
+    def start(self) -> np.ndarray:
+        middle = (self.lower + self.upper) / 2
+        x = (
+            middle
+            if self.initial is None
+            else np.where(np.isnan(self.initial), middle, self.initial)
+        )
+        return np.clip(np.where(self.integer, np.rint(x), x), self.lower, self.upper)
+
+    def starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """For a peer that is restarted: ``start``, and then random points without end."""
+        yield self.start
+        while True:
+            yield self.random_point(rng)
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         self.requests += 1

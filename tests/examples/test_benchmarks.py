@@ -91,6 +91,21 @@ def test_one_model_serves_peers_and_our_solvers(solver):
     assert 3 <= outcome.solved_at == outcome.calls <= 90
 
 
+@pytest.mark.parametrize("solver", ["scipy-cobyqa", "blackbox"])
+def test_a_cutest_problem_is_solved_to_its_published_optimum(solver):
+    outcome = suites.perform(Run("cutest-constrained", "HS63", solver, 0, quick=True))
+    assert outcome.value == pytest.approx(961.7151721, rel=0.001)  # Hock and Schittkowski.
+    assert 3 <= outcome.solved_at == outcome.calls <= 120
+
+
+@pytest.mark.parametrize("peer", ["random", "scipy-slsqp", "scipy-cobyqa"])
+def test_peers_begin_at_the_problems_own_start(peer):
+    meter = Meter(1, for_peer=True)
+    task = suites.build_case("cutest-bound", "HELIX").task(meter)
+    PEERS[peer].run(task, seed=0)
+    assert task.best == pytest.approx([-1, 0, 0], abs=1e-12)
+
+
 def test_scores_count_a_failure_as_the_budget():
     calls = {
         ("blackbox", "a"): [10, 20, None],
