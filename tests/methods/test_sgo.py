@@ -1,4 +1,5 @@
 import io
+import math
 
 import numpy as np
 import pyomo.environ as pyo
@@ -20,8 +21,31 @@ def test_branin_takes_about_the_papers_calls():
     found = solve(m, "sgo", refine=False).blackbox
     solved_at = next(i for i, r in enumerate(found.history, 1) if r.objective < 0.397887 + 0.01)
     assert found.stop_reason == "converged"
-    assert solved_at <= 1.5 * 40 and found.n_evals <= 1.5 * 112
+    assert solved_at <= 1.5 * 40 and 112 / 1.5 <= found.n_evals <= 1.5 * 112
     assert pyo.value(m.cost) == pytest.approx(0.397887, abs=1e-3)
+
+
+def test_an_input_in_which_the_function_is_quadratic_does_not_end_the_inner_loop():
+    def function(x, y):
+        return (x - 0.3) ** 2 + (6 * y - 2) ** 2 * math.sin(12 * y - 4)
+
+    m = box_model(function, [(0, 1), (0, 1)])
+    assert solve(m, "sgo", refine=False).blackbox.stop_reason == "converged"
+    assert pyo.value(m.cost) == pytest.approx(-6.02074, abs=1e-4)
+
+
+def test_one_level_is_exhausted_before_the_next():
+    m = box_model(lambda x, y: math.exp(x - y * x + y), [(-1, 1), (-1, 1)])
+    solve(m, "sgo", refine=False)
+    # The extrema of levels 0 to 3 are the cosines of 4, 0, 2 and 1 eighths of a half turn.
+    eighths = np.rint(np.arccos(m.simulator.calls[:29]) * 8 / np.pi).astype(int)
+    levels = np.array([1, 3, 2, 3, 0, 3, 2, 3, 1])[eighths].sum(axis=1)
+    assert levels.tolist() == [0] + [1] * 4 + [2] * 8 + [3] * 16
+
+
+def test_grids_that_the_budget_cuts_short_are_no_convergence():
+    results = solve(branin(), "sgo", refine=False, max_evals=70, starts=1)
+    assert results.solver.termination_condition != pyo.TerminationCondition.optimal
 
 
 def test_the_seed_changes_nothing_and_the_other_setting_goes_on():

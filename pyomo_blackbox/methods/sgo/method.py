@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pyomo_blackbox.methods.contract import (
     Batch,
     Ending,
     Method,
+    Outcomes,
     Proposals,
     Report,
     Search,
@@ -18,6 +20,7 @@ from pyomo_blackbox.methods.contract import (
 from pyomo_blackbox.methods.sgo.grid import Grid
 from pyomo_blackbox.methods.sgo.multistart import Multistart
 from pyomo_blackbox.methods.sgo.options import FINAL_SIZES, SgoOptions
+from pyomo_blackbox.methods.sgo.window import Window
 
 _MOST_SMOOTHED = 600  # Regression on a noisy grid is dense.
 _FIRST_REGION_SHARE = 0.5
@@ -35,7 +38,8 @@ class Sgo(Method):
         super().__init__(search, options)
         self._multistart = Multistart(search)
         space = search.space
-        self._middle, self._half = (space.lower + space.upper) / 2, space.width / 2
+        middle = np.where(space.ordered, (space.lower + space.upper) / 2, space.lower)
+        self._window = Window(space, middle, 1.0)
         self._centres: list[np.ndarray] = []
 
     def propose(self) -> Proposals:
@@ -43,15 +47,28 @@ class Sgo(Method):
         search, options = self.search, self.options
         final_size = options.final_size or FINAL_SIZES[options.setting]
         regions = 1 + math.ceil(math.log(final_size) / math.log(options.reduction))
+        yield from self._choose_categories(self._window.centre, 1.0)
+        if not search.space.ordered.any():
+            return Ending(False, "no change of one category gives a better point")
+        shortfall = None
         for done in range(regions):
             share = max(1 / (regions - done), 0 if done else _FIRST_REGION_SHARE)
-            grid = Grid(search.space.n, options.max_level)
+            grid = Grid(
+                len(self._window.axes),
+                options.max_level,
+                sure_level=options.initial_level + 1,
+                tolerance=options.improvement_tol,
+            )
             yield from self._approximate(grid, int(share * search.remaining()))
             if search.samples.n_failed == len(search.samples):
                 return Ending(False, "every node of the grid failed")
-            yield from self._minimize(grid)
-            self._shrink(options.reduction ** (done + 1))
-        return Ending(True, "the region shrank to its final size")
+            if not (yield from self._minimize(grid)):
+                shortfall = "one of its polynomials could not be minimized"
+            elif not grid.has_converged:
+                shortfall = shortfall or "the budget cut its grids short"
+            yield from self._choose_categories(self._centres[-1], options.reduction ** (done + 1))
+        reason = "the region shrank to its final size"
+        return Ending(False, f"{reason}, but {shortfall}") if shortfall else Ending(True, reason)
 
     def report(self) -> Report:
         return Report(candidates=self._centres[::-1])
@@ -61,8 +78,8 @@ class Sgo(Method):
         search, options = self.search, self.options
         # One call stays in hand for the polynomial's minimizer, if there can be a polynomial.
         affordable = search.remaining() - 1 if search.remaining() > 2 else 2 * search.space.n + 1
-        for level in range(options.initial_level + 1):
-            grid.fill_pool(affordable - len(grid.values), level)
+        for _ in range(options.initial_level + 1):
+            grid.fill_pool(affordable - len(grid.values))
             yield from self._simulate(
                 grid, np.arange(len(grid.pool))[: affordable - len(grid.values)]
             )
@@ -70,69 +87,56 @@ class Sgo(Method):
         while True:
             is_blind = search.samples.n_failed == len(search.samples)
             left = (affordable if is_blind else allowance) - len(grid.values)
-            grid.fill_pool(min(search.remaining(), 10 * left), options.max_level)
+            grid.fill_pool(min(search.remaining(), 10 * left))
             if left <= 0 or not len(grid.pool):
                 return
             count = max(min(math.ceil(options.pool_share * len(grid.pool)), left), search.workers)
-            first = len(grid.values)
             yield from self._simulate(
                 grid, np.argsort(self._consensus_rank(grid), kind="stable")[:count]
             )
-            if not np.isnan(grid.values[first:]).any():
-                change = np.abs(grid.polynomial.coefficients[first:]).sum()
-                if change <= options.improvement_tol * (
-                    np.nanmax(grid.values) - np.nanmin(grid.values)
-                ):
-                    return
 
     def _consensus_rank(self, grid: Grid) -> np.ndarray:
         """w_grid r_grid + w_obj r_obj. Nodes that will probably fail come last."""
         by_level, by_value = (
-            np.searchsorted(np.sort(key), key) for key in (grid.levels, grid.predictions)
+            np.searchsorted(np.sort(key), key) for key in (grid.finest_levels, grid.predictions)
         )
         rank = self.options.grid_weight * by_level + (1 - self.options.grid_weight) * by_value
         if self.search.samples.n_failed:
-            points = self._to_space(grid.polynomial.coordinates(grid.pool))
+            points = self._window.points(grid.polynomial.coordinates(grid.pool))
             rank += len(rank) * self.search.samples.likely_to_fail(points)
         return rank
 
     def _simulate(self, grid: Grid, chosen: np.ndarray) -> Steps:
         if len(chosen):
-            points = self._to_space(grid.polynomial.coordinates(grid.pool[chosen]))
+            points = self._window.points(grid.polynomial.coordinates(grid.pool[chosen]))
             grid.add(chosen, (yield Batch(points, "grid")).values)
 
-    def _minimize(self, grid: Grid) -> Steps:
-        """Section 4.4: simulate the polynomial's minima, and note the new centre."""
+    def _minimize(self, grid: Grid) -> Generator[Batch, Outcomes, bool]:
+        """Section 4.4: simulate the polynomial's minima, if any, and note the new centre."""
         search, samples = self.search, self.search.samples
         minima = np.empty((0, search.space.n))
         if np.count_nonzero(~np.isnan(grid.values)) > 1:
             if search.noisy:
                 grid.smooth()
-            minima = self._to_space(
-                self._multistart.minima(grid, self._middle, self._half, self.options.starts)
+            minima = self._window.points(
+                self._multistart.minima(grid, self._window, self.options.starts)
             )
         outcomes = yield Batch(minima, "polynomial minimum")
         if search.noisy and len(minima) and not np.isnan(outcomes.values[0]):
             self._centres.append(outcomes.points[0])  # The best draw is mostly luck.
         else:
             self._centres.append(samples.points[np.nanargmin(samples.values())].copy())
+        return bool(len(minima))
 
-    def _shrink(self, size: float) -> None:
-        """Centre the region on the incumbent as far as the bounds allow."""
+    def _choose_categories(self, centre: np.ndarray, size: float) -> Steps:
+        """Switch one category of the centre while that helps, and set the next window there."""
         space = self.search.space
-        self._half = np.maximum(
-            size * space.width / 2, space.integer * np.minimum(space.width / 2, 1)
-        )
-        self._middle = np.clip(
-            self._centres[-1], space.lower + self._half, space.upper - self._half
-        )
-
-    def _to_space(self, x: np.ndarray) -> np.ndarray:
-        space, points = self.search.space, self._middle + self._half * x
-        if self._centres:  # A node halfway between two integers rounds toward the incumbent.
-            points = points + 1e-6 * space.integer * np.sign(self._centres[-1] - points)
-        return np.where(
-            np.abs(space.to_unit(points) - 0.5) > 0.5 - 1e-14,
-            np.where(x > 0, space.upper, space.lower),
-            points,
-        )
+        for _ in space.categories:
+            moves = space.moves(centre)
+            switches = moves[moves[:, space.categories].any(axis=1)]
+            outcomes = yield Batch(np.vstack([centre, centre + switches]), "categories")
+            best = int(np.nan_to_num(outcomes.values, nan=np.inf).argmin())
+            if not best:
+                break
+            centre = outcomes.points[best]
+        self._window = Window(space, centre, size)

@@ -29,7 +29,8 @@ class SgoOptions:
     grid_weight: float = option(
         0.5,
         real(0, 1),
-        "The weight of a node's level in the consensus rank. Its predicted value has the rest.",
+        "The weight in the consensus rank of a node's highest level in one variable. Its "
+        "predicted value has the rest.",
     )
     pool_share: float = option(
         0.1, real(0, 1), "The share of the pool that is simulated in each inner iteration."
@@ -37,7 +38,7 @@ class SgoOptions:
     improvement_tol: float = option(
         1e-9,
         real(0),
-        "End the inner loop when the new coefficients sum to this share of the values' range.",
+        "Add no nodes beyond those whose coefficients are within this share of the values' range.",
     )
     starts: int = option(3, integer(1), "The starts from which IPOPT minimizes each polynomial.")
 
