@@ -8,6 +8,7 @@ from benchmarks.discrete_problems import binaries
 from kit import box_model, solve
 
 from pyomo_blackbox.methods.idone import relu_minimum_block
+from pyomo_blackbox.methods.idone.surrogate import Surrogate
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.relu import ReluModel
 
@@ -89,3 +90,29 @@ def test_annealing_leaves_local_optima_of_a_rugged_chain():
     found = solve(m, "blackbox", max_evals=600).blackbox
     assert "annealing" in {record.step for record in found.history}
     assert pyo.value(m.cost) <= lowest.min() + 0.15 * (links.mean() * 21 - lowest.min())
+
+
+def test_the_minimum_under_knapsacks_is_exact(monkeypatch):
+    """Enumeration checks each minimum that the solver finds."""
+    n, rng = 18, np.random.default_rng(0)
+    sizes = rng.integers(20, 100, (3, n))
+    points = np.array(list(itertools.product([0, 1], repeat=n)))
+    allowed = points[(points @ sizes.T <= sizes.sum(axis=1) // 2).all(axis=1)]
+    minimizer, excesses = Surrogate.minimizer, []
+
+    def checked(surrogate):
+        found, tables = minimizer(surrogate), np.array(surrogate._model.tables())
+        slopes = tables[:, 1] - tables[:, 0]
+        excesses.append(found @ slopes - (allowed @ slopes).min())
+        return found
+
+    monkeypatch.setattr(Surrogate, "minimizer", checked)
+    m = binary_model(lambda x: -sizes.sum(axis=0) @ x, n)
+    m.room = pyo.Constraint(
+        range(3),
+        rule=lambda m, k: (
+            sum(int(s) * m.x[i] for i, s in enumerate(sizes[k])) <= int(sizes[k].sum() // 2)
+        ),
+    )
+    solve(m, "idone", refine=False, surrogate="basic", max_evals=25)
+    assert len(excesses) > 20 and max(excesses) < 1e-7

@@ -24,9 +24,9 @@ class Lattice:
     def __init__(self, space: Space, lower: np.ndarray, upper: np.ndarray, steps: int) -> None:
         self.lower, self.upper = lower, upper
         self._space = space
-        whole = np.where(space.integer, upper - lower, np.inf)
+        whole = np.where(space.discrete, upper - lower, np.inf)
         for longest in range(min(max(steps, _LONGEST_EXACT_RANGE), _MOST_STEPS), 0, -1):
-            self.exact = whole <= longest
+            self.exact = (whole <= longest) | ~space.ordered
             self.steps = np.where(self.exact, whole, min(steps, longest)).astype(int)
             if self.steps.sum() <= _MOST_STEPS or longest == _FEWEST_STEPS:
                 break
@@ -47,11 +47,18 @@ class Lattice:
         return np.indices((self.steps + 1).tolist()).reshape(len(self.steps), -1).T.astype(float)
 
     def explore(self, positions: np.ndarray, p: float, rng: np.random.Generator) -> np.ndarray:
-        """Equation (6): with probability p, a step up or down; at a bound, a step inwards."""
+        """Equation (6): with probability p, a step up or down; at a bound, a step inwards.
+
+        A category has no neighbours, so it steps to any other option.
+        """
         draws = rng.random(positions.shape)
         delta = np.where(draws < p / 2, -1, np.where(draws < p, 1, 0))
         outside = (positions + delta < 0) | (positions + delta > self.steps)
-        return np.clip(positions + np.where(outside, -delta, delta), 0, self.steps)
+        moved = np.clip(positions + np.where(outside, -delta, delta), 0, self.steps)
+        for i in self._space.categories:
+            switch = (delta[:, i] != 0) * rng.integers(1, self.steps[i] + 1, len(positions))
+            moved[:, i] = (positions[:, i] + switch) % (self.steps[i] + 1)
+        return moved
 
     def around(self, centre: np.ndarray, finest: float) -> tuple[np.ndarray, np.ndarray] | None:
         """The next box: centred on a point, and narrower along the axes that are not exact.
@@ -63,10 +70,10 @@ class Lattice:
         position = self.positions(centre)
         at_end = (position < 0.5) & (self.lower > space.lower)
         at_end |= (position > self.steps - 0.5) & (self.upper < space.upper)
-        narrow = ~self.exact & ~at_end & (space.integer | (width > finest * space.width))
+        narrow = ~self.exact & ~at_end & (space.discrete | (width > finest * space.width))
         if not (narrow | at_end).any():
             return None
         width = np.where(narrow, width * np.maximum(2.5 / self.steps, 0.3), width)
-        width = np.where(space.integer, np.ceil(width), width)
+        width = np.where(space.discrete, np.ceil(width), width)
         lower = space.snap(np.minimum(centre - width / 2, space.upper - width))
         return lower, space.snap(lower + width)

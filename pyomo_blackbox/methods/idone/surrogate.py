@@ -39,10 +39,10 @@ class Surrogate:
         self._choices = list(self._block.choice.values())
         self._starts = np.r_[0, np.cumsum(steps + 1)[:-1]]
         self._choice_positions = np.concatenate([np.arange(count + 1) for count in steps])
-        self._must_be_whole = np.repeat(lattice.exact, steps + 1)
         if search.constraints.present:
             self._add_constraints()
         self._program = Program(self._block)
+        self._integers = np.array([var.is_integer() for var in self._program.variables])
         # Given as arrays, because reading them from the block again takes longer than the solve.
         bounds = np.array([var.bounds for var in self._program.variables], dtype=float)
         lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
@@ -100,12 +100,15 @@ class Surrogate:
         load_costs(self._block, self._model)
         # The relaxation is quicker, and is often integer even under the user's constraints.
         for relax in (True, False):
-            solution = self._program.solve(relax_integers=relax, max_nodes=1, **self._box)
+            solution = self._program.solve(relax_integers=relax, **self._box)
             if not solution.ok:
                 return None
-            choices = solution.values(self._choices)
-            fractional = np.abs(choices - np.rint(choices)) > 1e-6
-            if not (fractional & self._must_be_whole).any():
+            if not _is_fractional(solution.x[self._integers]).any():
                 break
-        choices = np.where(fractional, choices, np.rint(choices))
+        choices = solution.values(self._choices)
+        choices = np.where(_is_fractional(choices), choices, np.rint(choices))
         return np.add.reduceat(choices * self._choice_positions, self._starts)
+
+
+def _is_fractional(numbers: np.ndarray) -> np.ndarray:
+    return np.abs(numbers - np.rint(numbers)) > 1e-6
