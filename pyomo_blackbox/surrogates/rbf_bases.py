@@ -23,12 +23,15 @@ class Basis:
     value: Radial
     slope: Radial
     bend: Radial
+    has_kinks: bool = False
 
 
 def basis_named(name: str, shape: float = 1.0) -> Basis:
     """``shape`` is the multiquadric's gamma."""
     return {
-        "linear": Basis(0, lambda r: -r, lambda r: -1 / (r + _TINY), lambda r: (r + _TINY) ** -3),
+        "linear": Basis(
+            0, lambda r: -r, lambda r: -1 / (r + _TINY), lambda r: (r + _TINY) ** -3, has_kinks=True
+        ),
         "cubic": Basis(1, lambda r: r * r * r, lambda r: 3 * r, lambda r: 3 / (r + _TINY)),
         "multiquadric": Basis(
             0,

@@ -99,7 +99,7 @@ def test_a_flat_function_restarts():
 def test_values_over_twenty_decades(basis):
     m = box_model(lambda x, y: 10 ** (2 * bowl(x, y) - 2))
     solve(m, "rbfopt", refine=False, max_evals=40, basis=basis)
-    assert pyo.value(m.cost) < 10
+    assert pyo.value(m.cost) < 1.03
 
 
 def test_the_fast_oracle_saves_exact_calls_and_is_counted_apart():

@@ -44,11 +44,7 @@ def least_bumpy_block(points: Any, lower: Any, upper: Any, basis: str = "cubic")
     On the null space of the polynomial conditions the bumpiness is a convex quadratic in ``v``.
     For (13) and (14), give the point with the target value an interval of width zero.
     """
-    rows = RbfSystem(basis_named(basis), points).rows
-    block = smoothing_block(Squares(rows, np.zeros(len(rows))))
-    for var, low, high in zip(block.v.values(), lower, upper):
-        var.bounds, var.value = (float(low), float(high)), float(low + high) / 2
-    return block
+    return smoothing_block(RbfSystem(basis_named(basis), points), lower, upper)
 
 
 def _fit(points: Any, values: Any, basis: str) -> Interpolant:
@@ -74,25 +70,35 @@ def search_block(kind: str, interpolant: Interpolant, lower: Any, upper: Any) ->
     return block
 
 
-class Squares:
-    """|matrix v + offset|^2 as a ``VectorFunction``."""
+class Bumpiness:
+    """|rows F|^2 as a ``VectorFunction`` of the values F at the ``free`` points."""
 
-    def __init__(self, matrix: np.ndarray, offset: np.ndarray) -> None:
-        self.matrix, self._offset, self._curvature = matrix, offset, 2 * matrix.T @ matrix
+    def __init__(self, rows: np.ndarray, values: np.ndarray, free: np.ndarray) -> None:
+        self._rows, self._offset = rows[:, free], rows[:, ~free] @ values[~free]
+        self._curvature = 2 * self._rows.T @ self._rows
 
     def values(self, v: np.ndarray) -> np.ndarray:
-        return np.square(self.matrix @ v + self._offset).sum(keepdims=True)
+        return np.square(self._rows @ v + self._offset).sum(keepdims=True)
 
     def jacobian(self, v: np.ndarray) -> np.ndarray:
-        return 2 * ((self.matrix @ v + self._offset) @ self.matrix)[None]
+        return 2 * ((self._rows @ v + self._offset) @ self._rows)[None]
 
     def hessian(self, v: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return weights[0] * self._curvature
 
 
-def smoothing_block(squares: Squares) -> Any:
+def smoothing_block(system: RbfSystem, lower: Any, upper: Any) -> Any:
+    """``least_bumpy_block`` for points that are factorized already."""
+    lower, upper = np.array([lower, upper], dtype=float)
+    middle, free = (lower + upper) / 2, lower != upper
     block = pyo.ConcreteModel("least bumpy interpolant")
-    block.v = pyo.Var(range(squares.matrix.shape[1]), bounds=(-1, 1), initialize=0)
-    block.squares = VectorNode(squares)
-    block.bumpiness = pyo.Objective(expr=block.squares.output(0, list(block.v.values())))
+    block.v = pyo.Var(
+        range(len(middle)),
+        bounds=dict(enumerate(zip(lower.tolist(), upper.tolist()))),
+        initialize=dict(enumerate(middle.tolist())),
+    )
+    block.squares = VectorNode(Bumpiness(system.rows, middle, free))
+    block.weight = pyo.Param(mutable=True, initialize=1)
+    arguments = [block.v[i] for i in np.flatnonzero(free).tolist()]
+    block.bumpiness = pyo.Objective(expr=block.weight * block.squares.output(0, arguments))
     return block

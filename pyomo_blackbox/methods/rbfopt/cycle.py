@@ -10,7 +10,7 @@ from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.rbfopt.nodes import Model, Nodes, rescaling
 from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
 from pyomo_blackbox.methods.rbfopt.selection import select_models
-from pyomo_blackbox.methods.rbfopt.smoothing import Smoother
+from pyomo_blackbox.methods.rbfopt.smoothing import least_bumpy_values
 from pyomo_blackbox.methods.rbfopt.subproblems import Bounds, Subproblems
 from pyomo_blackbox.surrogates.rbf import Interpolant
 
@@ -34,7 +34,7 @@ class Cycle:
         self, search: Search, options: RbfoptOptions, nodes: Nodes, subproblems: Subproblems
     ) -> None:
         self._search, self._options, self._nodes = search, options, nodes
-        self._subproblems, self._smoother = subproblems, Smoother()
+        self._subproblems = subproblems
         self._first = INFSTEP if options.infstep else 0
         self.position, self.completed = self._first, 0
         self.minimizer: np.ndarray | None = None
@@ -58,7 +58,7 @@ class Cycle:
             choice = self._models[self.position >= kappa - 1]
             if choice not in fitted:
                 system = nodes.system(choice)
-                model = Interpolant(system, self._smoother.least_bumpy(system, lower, upper))
+                model = Interpolant(system, least_bumpy_values(system, lower, upper))
                 fitted[choice] = model, self._subproblems.minimum(nodes, model)
             model, self.minimizer = fitted[choice]
             model = self._with_pending(model, [p.point for p in proposals if p.node is None])
@@ -126,8 +126,7 @@ class Cycle:
 
     def _box(self, centre: np.ndarray, reach: float) -> Bounds:
         space = self._search.space
-        half = np.where(space.integer, np.ceil(reach * space.width), reach * space.width)
-        return np.maximum(centre - half, space.lower), np.minimum(centre + half, space.upper)
+        return (space.lower, space.upper) if reach == 1 else space.around(centre, reach)
 
     def _reconsider(
         self,
@@ -138,18 +137,18 @@ class Cycle:
         upper: np.ndarray,
     ) -> Proposal:
         """Is the target likelier at a low-fidelity node, (13), than at the new point, (14)?"""
-        nodes, smoother = self._nodes, self._smoother
+        nodes = self._nodes
         possible = [w for w in nodes.intervals if lower[w] <= target <= upper[w]]
         if not possible:
             return proposal
         larger = model.system.with_points(nodes.scaled(proposal.point)[None])
-        values = smoother.least_bumpy(larger, np.r_[lower, target], np.r_[upper, target])
+        values = least_bumpy_values(larger, np.r_[lower, target], np.r_[upper, target])
         least = Interpolant(larger, values).bumpiness
         for w in sorted(possible, key=lambda w: model.node_values[w])[:_REEVALUATIONS_TRIED]:
             low, high = lower.copy(), upper.copy()
             low[w] = high[w] = target
             bumpiness = Interpolant(
-                model.system, smoother.least_bumpy(model.system, low, high)
+                model.system, least_bumpy_values(model.system, low, high)
             ).bumpiness
             if bumpiness < least:
                 least, proposal = bumpiness, Proposal(nodes.origins[w], "confirmation", w)

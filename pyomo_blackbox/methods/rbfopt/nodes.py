@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.contract import Outcomes, Search
 from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
+from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.surrogates.rbf import RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
 
@@ -28,10 +29,15 @@ class Nodes:
 
     def __init__(self, search: Search, options: RbfoptOptions, first_sample: int) -> None:
         self._search, self._options = search, options
-        width = search.space.width
-        is_skewed = width.max() > options.domain_ratio * width.min()
-        self.unit = width if is_skewed else np.full(len(width), width.max())
-        self.points = np.empty((0, search.space.n))
+        space = search.space
+        self.listed = np.array([isinstance(axis, Listed) for axis in space.axes])
+        plain = space.width[~self.listed]
+        is_skewed = plain.max(initial=0) > options.domain_ratio * plain.min(initial=np.inf)
+        # Of each axis in the interpolant's coordinates; a catalogue or category has length one.
+        self._lengths = np.ones(space.n)
+        self._lengths[~self.listed] = 1 if is_skewed else plain / plain.max(initial=0)
+        self._stretch = np.repeat(self._lengths, [axis.n_features for axis in space.axes])
+        self.points = np.empty((0, len(self._stretch)))
         self.intervals: dict[int, tuple[float, float, float]] = {}
         self.origins: dict[int, np.ndarray] = {}
         self._sample_of: list[int] = []
@@ -42,10 +48,20 @@ class Nodes:
         return len(self.points)
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
-        return (points - self._search.space.lower) / self.unit
+        return self._search.space.encode(points) * self._stretch
 
     def unscaled(self, points: np.ndarray) -> np.ndarray:
-        return self._search.space.lower + points * self.unit
+        return self._search.space.decode(points / self._stretch)
+
+    def coordinates(self, x: Sequence[Any], positions: Mapping[int, Any]) -> list[Any]:
+        """``unscaled`` as algebra in ``x``, given the positions in catalogues and categories."""
+        space = self._search.space
+        columns = np.cumsum([axis.n_features for axis in space.axes]) - 1
+        units = (space.width / self._lengths).tolist()
+        return [
+            positions[i] if i in positions else axis.lower + units[i] * x[columns[i]]
+            for i, axis in enumerate(space.axes)
+        ]
 
     def gaps(self, scaled: np.ndarray) -> np.ndarray:
         """The distance from each point to the nearest node."""

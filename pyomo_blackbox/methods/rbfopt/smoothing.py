@@ -2,42 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from pyomo_blackbox.methods.rbfopt.blocks import Squares, smoothing_block
+from pyomo_blackbox.methods.rbfopt.blocks import smoothing_block
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.rbf import RbfSystem
 
-_GROWTH = 16  # The block is compiled for this many more intervals at a time.
+_FIRST_OBJECTIVE = 100  # At the middles of the intervals: IPOPT's tolerance is absolute.
 _IPOPT = {"tol": 1e-5, "mu_strategy": "adaptive", "hessian_constant": "yes"}
 
 
-class Smoother:
-    def __init__(self) -> None:
-        self._size = 0
-        self._block: Any = None
-
-    def least_bumpy(self, system: RbfSystem, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The values at the points. If IPOPT fails, the middles of the intervals."""
-        values, half = (lower + upper) / 2, (upper - lower) / 2
-        free = np.flatnonzero(half > 0)
-        offset = system.rows @ values
-        size = np.linalg.norm(offset)
-        if not len(free) or not size:
-            return values
-        capacity = -(-len(free) // _GROWTH) * _GROWTH
-        matrix = np.pad(system.rows[:, free] * half[free], ((0, 0), (0, capacity - len(free))))
-        squares = Squares(10 * matrix / size, 10 * offset / size)
-        if capacity != self._size:
-            self._size, self._block = capacity, smoothing_block(squares)
-            self._program = Program(self._block)
-        self._block.squares.function = squares
-        reach = (np.arange(capacity) < len(free)).astype(float)
-        solution = self._program.solve(
-            lower=-reach, upper=reach, max_iterations=50, ipopt_options=_IPOPT
-        )
-        if solution.ok:
-            values[free] += half[free] * solution.x[: len(free)]
-        return values
+def least_bumpy_values(system: RbfSystem, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The values at the points. If IPOPT fails, the middles of the intervals."""
+    middles = (lower + upper) / 2
+    bumpiness = float(np.square(system.rows @ middles).sum())
+    if (lower == upper).all() or not bumpiness:
+        return middles
+    block = smoothing_block(system, lower, upper)
+    block.weight = _FIRST_OBJECTIVE / bumpiness
+    solution = Program(block).solve(ipopt_options=_IPOPT)
+    return solution.values(block.v) if solution.ok else middles

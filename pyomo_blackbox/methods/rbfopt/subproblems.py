@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.rbfopt.blocks import FLOOR, search_block
 from pyomo_blackbox.methods.rbfopt.nodes import Nodes
-from pyomo_blackbox.methods.sampling import spread_over
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.rbf import Interpolant
 
@@ -19,7 +19,9 @@ Bounds = tuple[np.ndarray, np.ndarray]
 Cost = Callable[[np.ndarray], np.ndarray]
 
 _IPOPT = {"tol": 1e-4, "acceptable_tol": 1e-2, "acceptable_iter": 2, "mu_init": 1e-5}
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS = 200
+# The linear basis has a kink at each node. A minimum often lies there, where IPOPT cannot converge.
+_ITERATIONS_AT_KINKS = 25
 _MOST_NEIGHBOURS = 200
 _MANY_NODES = 500
 
@@ -41,7 +43,7 @@ class Subproblems:
             return self._barred(points, model.predict(nodes.scaled(points)))
 
         light = Interpolant(model.system, model.node_values, with_power=False)
-        pool = np.vstack([space.snap(lowest), self._candidates(bounds, lowest[0], len(nodes))])
+        pool = np.vstack([lowest, self._candidates(bounds, lowest[0], len(nodes))])
         return self._optimize("minimum", nodes, light, bounds, pool, cost, 0.0)[0]
 
     def least_bumpy(
@@ -63,10 +65,10 @@ class Subproblems:
 
     def is_new(self, nodes: Nodes, model: Interpolant, points: np.ndarray) -> np.ndarray:
         search = self._search
-        if search.noisy and search.space.integer.all():
+        if search.noisy and search.space.is_discrete:
             return np.ones(len(points), dtype=bool)  # Another draw is new information.
         gaps = cdist(nodes.scaled(points), model.system.points).min(axis=1)
-        is_new = gaps > (0 if search.space.integer.all() else self._min_distance)
+        is_new = gaps > (0 if search.space.is_discrete else self._min_distance)
         return (
             is_new & ~search.samples.known(points)
             if len(search.samples) > len(nodes) - len(nodes.intervals)
@@ -84,14 +86,17 @@ class Subproblems:
         space, rng = self._search.space, self._search.rng
         # Screening one takes time that is quadratic in the nodes.
         count = min(50 + 15 * space.n, 200 if n_nodes <= _MANY_NODES else 75)
-        uniform = spread_over(rng.random((count, space.n)), *bounds, space.integer)
+        uniform = space.sample(rng.random((count, space.n)), bounds)
         scales = np.maximum(
-            10 ** rng.uniform(-2.5, -0.5, (count, 1)) * space.width, 0.7 * space.integer
+            10 ** rng.uniform(-2.5, -0.5, (count, 1)) * space.width, 0.7 * space.step
         )
         moves = rng.standard_normal((count, space.n)) * (
             rng.random((count, space.n)) < max(4 / space.n, 0.1)
         )
-        return np.vstack([uniform, np.clip(space.snap(centre + scales * moves), *bounds)])
+        near = np.where(
+            space.ordered | (np.abs(moves) < 1), centre + scales * moves * space.ordered, uniform
+        )
+        return np.vstack([uniform, np.clip(space.snap(near), *bounds)])
 
     def _optimize(
         self,
@@ -121,15 +126,13 @@ class Subproblems:
         start: np.ndarray,
         target: float,
     ) -> np.ndarray | None:
-        lower, upper, first = nodes.scaled(np.array([*bounds, start]))
-        if kind not in self._compiled:
-            block = search_block(kind, model, lower, upper)
-            origin, unit = self._search.space.lower.tolist(), nodes.unit.tolist()
-            self._search.constraints.add_to(
-                block, [origin[i] + unit[i] * x for i, x in block.x.items()]
-            )
-            self._compiled[kind] = block, Program(block)
-        block, program = self._compiled[kind]
+        # No relaxation joins the options of a list: those of the start stay, until ``_round``.
+        lower, upper, first = nodes.scaled(
+            np.vstack([np.where(nodes.listed, start, bounds), start])
+        )
+        block, program = self._compiled.get(kind) or self._compile(kind, nodes, model)
+        for i, position in block.position.items():
+            position.bounds = (float(start[i]),) * 2
         block.rbf.function = model
         if kind == "bumpiness":
             block.target = target
@@ -138,9 +141,10 @@ class Subproblems:
         ):
             var.bounds = (low, high)
             var.set_value(value, skip_validation=True)
+        has_kinks = kind == "minimum" and model.system.basis.has_kinks
         solution = program.solve(
             tolerance=1e-9,
-            max_iterations=_MOST_ITERATIONS,
+            max_iterations=_ITERATIONS_AT_KINKS if has_kinks else _MOST_ITERATIONS,
             relax_integers=True,
             ipopt_options=_IPOPT,
         )
@@ -151,14 +155,22 @@ class Subproblems:
             x = np.where(x < lower + 1e-4, lower, np.where(x > upper - 1e-4, upper, x))
         return np.clip(nodes.unscaled(x), *bounds)
 
+    def _compile(self, kind: str, nodes: Nodes, model: Interpolant) -> tuple[Any, Program]:
+        origin = np.zeros(nodes.points.shape[1])
+        block = search_block(kind, model, origin, origin + 1)
+        block.position = pyo.Var(np.flatnonzero(nodes.listed).tolist())
+        x = nodes.coordinates(list(block.x.values()), dict(block.position.items()))
+        self._search.constraints.add_to(block, x)
+        self._compiled[kind] = block, Program(block)
+        return self._compiled[kind]
+
     def _round(self, relaxed: np.ndarray, bounds: Bounds, cost: Cost) -> tuple[np.ndarray, float]:
         """Round the integers, then move to the best neighbour for as long as one is better."""
         space, rng = self._search.space, self._search.rng
         point = np.clip(space.snap(relaxed), *bounds)
         lowest = float(cost(point[None])[0])
-        single = np.eye(space.n)[space.integer]
-        single = np.vstack([single, -single])
-        for _ in range(min(len(single), 10)):
+        for _ in range(min(2 * space.n_discrete, 10)):
+            single = space.moves(point)
             pairs = single[rng.integers(len(single), size=(2, min(len(single) ** 2, 40)))].sum(
                 axis=0
             )
