@@ -1,8 +1,9 @@
 """Repeat the Hartmann and discrete sinusoid rows of Table 1 in Zabinsky and others.
 
-The paper stops at a number of points; these runs get its mean number of calls. Its "best value"
-is the lowest noisy mean, which flatters, so the true value at the returned point is shown too.
-On the sinusoid the runs reach single points, and end, long before that number of calls.
+As in the paper, a run counts up to a number of points, each with all its replications: it goes on
+to the end of the iteration that draws the last of them. The paper's "best value" is the lowest
+noisy mean, which flatters, so the true value at that point is shown too. On the sinusoid the runs
+reach single points, and end, long before that number.
 """
 
 import argparse
@@ -34,6 +35,7 @@ HARTMANN_P = 1e-4 * np.array(
     ]
 )
 NOISE = 0.1
+UNLIMITED = 10**7
 
 
 def hartmann(x):
@@ -74,14 +76,24 @@ TABLE_1 = (
 
 
 def run(row, seed):
-    """Points, calls, the lowest mean, the true value at the answer, and the volume ratio."""
+    """Points, calls, the lowest mean, the true value there, and the volume ratio."""
     function, n, bounds, domain = PROBLEMS[row.problem]
     noise, calls = random.Random(seed), defaultdict(list)
+    latest, replicating = [], False
 
     def simulate(x):
-        value = function(x) * noise.gauss(1, NOISE)
-        calls[x.tobytes()].append(value)
-        return value
+        nonlocal latest
+        latest = calls[tuple(x.tolist())]
+        latest.append(function(x) * noise.gauss(1, NOISE))
+        return latest[-1]
+
+    def is_past_the_iteration(_):
+        """An iteration draws its new points, then replicates them; the next draws again."""
+        nonlocal replicating
+        is_new = len(latest) == 1
+        has_ended = is_new and replicating and len(calls) > row.points
+        replicating = not is_new
+        return has_ended
 
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(n), bounds=bounds, domain=domain)
@@ -91,15 +103,17 @@ def run(row, seed):
         m,
         refine=False,
         seed=seed,
-        max_evals=row.calls,
+        max_evals=UNLIMITED,
+        callback=is_past_the_iteration,
         alpha_schedule=row.schedule,
         max_iterations=row.max_iterations,
     )
     level_set = results.blackbox.level_set
-    replications = level_set.iterations[-1].replications
-    lowest = min(np.mean(values) for values in calls.values() if len(values) >= replications)
-    true = function(np.array([var.value for var in m.x.values()]))
-    return len(calls), results.blackbox.n_evals, lowest, true, level_set.volume_ratio
+    counted = dict(list(calls.items())[: row.points])
+    best = min(counted, key=lambda point: np.mean(counted[point]))
+    true = function(np.array(best))
+    n_calls = sum(map(len, counted.values()))
+    return len(counted), n_calls, np.mean(counted[best]), true, level_set.volume_ratio
 
 
 def main():

@@ -155,6 +155,21 @@ def test_a_run_cut_short_keeps_the_guarantee_of_its_last_iteration():
     assert "completed (1)" in str(run)
 
 
+def test_theorem_5_needs_a_record():
+    """On a plateau the incumbent changes by luck alone; on a slope it sets records."""
+
+    def probability(function, noise, seed):
+        m = model(function, noise=noise, seed=seed)
+        level_set = solve(m, seed=seed, max_iterations=3).level_set
+        assert level_set.guarantee_reached
+        return level_set.incumbent_probability
+
+    by_luck = [probability(lambda x, y: 0.0, 0.1, seed) for seed in range(3)]
+    assert None in by_luck and set(by_luck) <= {None, 1 - (2 + 1 / 2) * 0.25}
+    records = {probability(bowl, 1e-6, seed) for seed in range(3)}
+    assert None not in records and records & {1 - (2 + 1 / 4) * 0.25, 1 - (2 + 1 / 8) * 0.25}
+
+
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_integer_regions_end_as_single_points(noise):
     m = model(lambda i, j: abs(i - 13) + abs(j + 2), [(0, 19), (-5, 5)], noise, integers=(0, 1))

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
+
+from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Region
 
 
@@ -31,11 +36,12 @@ class LevelSet:
     Attributes:
         regions: The regions that were not pruned.
         volume_ratio: The share of the space that they hold.
-        ranges: For each searched variable's name, its least and greatest value in them.
+        ranges: For each searched variable's name, its least and greatest value in them; for a
+            category, the options that remain.
         delta: The share of the space that makes the level set.
         probability: A lower bound on the probability that the regions meet the level set.
-        incumbent_probability: The same for the incumbent of the last completed iteration; with
-            noise it supposes that this improved on the one before. None before the first.
+        incumbent_probability: The same for the incumbent of the last completed iteration. None
+            before the first and, with noise, unless that point was shown to be a new record.
         guarantee_reached: Whether an iteration was completed, as the paper's bounds require.
         complete: Whether no region that remains can be branched.
         iterations: The completed iterations.
@@ -43,10 +49,26 @@ class LevelSet:
 
     regions: tuple[Region, ...] = field(repr=False)
     volume_ratio: float
-    ranges: dict[str, tuple[float, float]]
+    ranges: dict[str, tuple[Any, ...]]
     delta: float
     probability: float
     incumbent_probability: float | None
     guarantee_reached: bool
     complete: bool
     iterations: tuple[Iteration, ...] = field(repr=False)
+
+
+def ranges_of(boxes: Sequence[Box]) -> dict[str, tuple[Any, ...]]:
+    """``LevelSet.ranges`` of these regions."""
+    if not boxes:
+        return {}
+    sides = np.array([box.bounds for box in boxes]).transpose(2, 0, 1)
+    ranges = {}
+    for axis, ends in zip(boxes[0].space.axes, sides):
+        coordinates = [float(ends.min()), float(ends.max())]
+        if not axis.is_ordered:
+            coordinates = sorted(
+                {i for low, high in ends.astype(int) for i in range(low, high + 1)}
+            )
+        ranges[axis.name] = tuple(map(axis.value, coordinates))
+    return ranges

@@ -9,9 +9,10 @@ import numpy as np
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Ending, Method, Proposals, Region, Report, Search
 from pyomo_blackbox.methods.pbnb.guarantees import Guarantees
-from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet
+from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet, ranges_of
 from pyomo_blackbox.methods.pbnb.options import PbnbOptions
 from pyomo_blackbox.methods.pbnb.pool import Pool
+from pyomo_blackbox.methods.pbnb.records import Records
 from pyomo_blackbox.methods.pbnb.sampler import Sampler
 
 _CANDIDATES = 5
@@ -32,6 +33,7 @@ class Pbnb(Method):
         self._pool = Pool(search.samples)
         self._sampler = Sampler(search, self._pool)
         self._iterations: list[Iteration] = []
+        self._records = Records()
         self._guarantees = Guarantees(
             options, options.max_iterations or self._depth(), search.noisy
         )
@@ -46,17 +48,20 @@ class Pbnb(Method):
         for k in range(1, guarantees.max_iterations + 1):
             n_regions = len(self._contending)
             if not n_regions:
-                return Ending(False, "the constraints rule out every region")
+                break
             points, replications = guarantees.points(k), guarantees.replications(k, n_regions)
             yield from sampler.draw(self._contending, points)
             sampler.adopt_incumbent(self._contending)
             yield from sampler.replicate(replications)
+            self._records.update(self._pool, k)
             self._prune()
             self._branch()
             progress = self._volume_ratio(), sampler.n_points, len(self.search.samples)
             self._iterations.append(Iteration(points, replications, n_regions, *progress))
-            if self._complete():
+            if self._contending and self._complete():
                 return Ending(True, "no remaining region can be branched")
+        if not self._contending:
+            return Ending(False, "the constraints rule out every region")
         return Ending(False, "the limit on iterations was reached")
 
     def _prune(self) -> None:
@@ -98,10 +103,9 @@ class Pbnb(Method):
 
     def _axis(self, box: Box) -> int | None:
         """The longest side that can be cut, or None for an unbranchable region."""
-        integer = box.space.integer
-        shares = box.shares[~integer]
+        shares = box.shares[~box.space.discrete]
         wide = shares @ shares >= self.options.min_diameter**2 * len(shares)
-        sides = box.divisible & (integer | wide)
+        sides = box.divisible & (box.space.discrete | wide)
         return box.longest_side(sides) if sides.any() else None
 
     def _depth(self) -> int:
@@ -148,23 +152,19 @@ class Pbnb(Method):
 
     def _level_set(self) -> LevelSet:
         guarantees, boxes, done = self._guarantees, self._contending, len(self._iterations)
-        ranges = {}
-        if boxes:
-            lower = np.min([box.lower for box in boxes], axis=0).tolist()
-            upper = np.max([box.upper for box in boxes], axis=0).tolist()
-            ranges = dict(zip(self.search.space.names, zip(lower, upper)))
         # Until the first iteration ends, nothing feasible has been pruned.
         probability, incumbent_probability = 1.0, None
         if self._exhausted():
             incumbent_probability = 1.0
         elif done:
             probability = guarantees.level_set_probability()
-            incumbent_probability = guarantees.incumbent_probability(done)
-        reached = incumbent_probability is not None
+            record = self._records.iteration if self.search.noisy else done
+            incumbent_probability = guarantees.incumbent_probability(record) if record else None
+        reached = self._exhausted() or bool(done)
         return LevelSet(
             regions=tuple(Region(*box.bounds, pruned=False) for box in boxes),
             volume_ratio=self._volume_ratio(),
-            ranges=ranges,
+            ranges=ranges_of(boxes),
             delta=self.options.delta,
             probability=probability,
             incumbent_probability=incumbent_probability,

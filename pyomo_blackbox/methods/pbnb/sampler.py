@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
 from pyomo_blackbox.methods.pbnb.pool import Pool
-from pyomo_blackbox.methods.sampling import spread_over
 
 _LARGEST_BATCH = 8192
 _SMALLEST_BATCH = 8
@@ -52,7 +51,7 @@ class Sampler:
     def draw(self, regions: list[Box], count: int) -> Steps:
         """Bring each region to ``count`` uniform points, or to all that it has."""
         space = self._search.space
-        taken = set(space.keys(self._pool.points())) if space.integer.all() else None
+        taken = set(space.keys(self._pool.points())) if space.is_discrete else None
         for points, owners in self._new_points(regions, count):
             if taken is not None:
                 new = _first_occurrences(space.keys(points), taken)
@@ -85,7 +84,7 @@ class Sampler:
         """Points and their regions, a bounded number at a time."""
         search = self._search
         missing = np.maximum(count - self._pool.draws(len(regions)), 0)
-        if search.space.integer.all():
+        if search.space.is_discrete:
             small = [i for i, region in enumerate(regions) if region.size <= count]
             missing[small] = 0
             group = max(1, _LARGEST_BATCH // count)
@@ -110,7 +109,7 @@ class Sampler:
         rows = np.arange(len(points))
         for _ in range(_MOST_DRAWS):
             unit = search.rng.random((len(rows), search.space.n))
-            points[rows] = spread_over(unit, lower[rows], upper[rows], search.space.integer)
+            points[rows] = search.space.sample(unit, (lower[rows], upper[rows]))
             rows = rows[~search.constraints.satisfied(points[rows])]
             if not len(rows):
                 break
