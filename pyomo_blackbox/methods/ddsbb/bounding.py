@@ -13,7 +13,6 @@ from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 from pyomo_blackbox.methods.ddsbb.svr import Svr
 from pyomo_blackbox.methods.ddsbb.underestimator import ConstrainedMinimum, Underestimator
-from pyomo_blackbox.methods.sampling import spread_over
 
 # The LP does not tell values apart that are closer than this share of their range. Taking it off
 # the bound keeps a gap open that has merely been lost among values of many decades.
@@ -128,7 +127,7 @@ class Bounding:
     def _low_fidelity_points(self, box: Box) -> np.ndarray:
         search = self._search
         unit = search.rng.random((self._options.low_fidelity_points, search.space.n))
-        points = spread_over(unit, *box.bounds, search.space.integer)
+        points = search.space.sample(unit, box.bounds)
         return points[search.constraints.satisfied(points)]
 
     def _minimizer(self, underestimator: Underestimator, box: Box, best: np.ndarray) -> np.ndarray:

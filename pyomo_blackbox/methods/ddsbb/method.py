@@ -206,9 +206,11 @@ class Ddsbb(Method):
         """The variable to branch on, or None for a leaf that is not to be branched."""
         box, options = leaf.box, self.options
         smallest = options.min_width or options.relative_width * box.space.width
-        sides = box.divisible & (box.space.integer | (box.width >= smallest))
+        sides = box.divisible & (box.space.discrete | (box.width >= smallest))
         if leaf.ruled_out or not sides.any() or leaf.exhausted(self.search.samples):
             return None
+        if (categories := sides & ~box.space.ordered).any():
+            return int(categories.argmax())  # No estimator means anything between two options.
         if options.branching == "importance" and leaf.importance is not None:
             importance = np.where(sides, leaf.importance, 0.0)
             if importance.any():

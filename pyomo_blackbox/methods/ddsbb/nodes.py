@@ -77,7 +77,7 @@ class Node:
             return self.box.lattice()
         # A cluster that refinement has left says no more about the box than one sample does.
         unit = self.box.to_unit(samples.points[self.members(samples)])
-        cells = np.where(search.space.integer, unit, np.rint(unit * 2 * needed))
+        cells = np.where(search.space.discrete, unit, np.rint(unit * 2 * needed))
         missing = needed - len(np.unique(cells, axis=0))
         return np.vstack([self.spread(search, missing), corners[~samples.likely_to_fail(corners)]])
 
@@ -85,7 +85,7 @@ class Node:
         """A Latin hypercube of the box; spare draws replace known points and likely failures."""
         samples = search.samples
         points = design(search, count, self.box.bounds)
-        if count > 0 and (samples.n_failed or search.space.integer.all()):
+        if count > 0 and (samples.n_failed or search.space.is_discrete):
             spares = design(search, _DRAWS_FOR_EACH_POINT * count, self.box.bounds)
             points = unknown(np.vstack([points, spares]), samples)
             points = points[np.argsort(samples.likely_to_fail(points), kind="stable")[:count]]
