@@ -29,8 +29,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--suites",
         nargs="+",
         choices=[*SUITES, "all"],
-        default=[suite for suite in SUITES if suite != "unseen"],
-        help="by default all but 'unseen', on which nothing may be tuned",
+        default=[suite for suite in SUITES if not suite.endswith("unseen")],
+        help="by default all but 'unseen' and its rough versions, on which nothing may be tuned",
     )
     add(
         "--solvers",
@@ -113,6 +113,8 @@ def report(suite: str, outcomes: Mapping[Run, Outcome], docs: Path | None) -> No
         pages = {suite: tables.scale_table(outcomes)}
     elif suite == "discrete":
         pages = {suite: tables.values_table(score(suite, outcomes))}
+    elif SUITES[suite].version.is_noisy:
+        pages = {suite: tables.solved_table(score(suite, outcomes))}
     else:
         scores = score(suite, outcomes)
         summary = f"{tables.summary_table(scores)}\n\n{tables.where_peers_win(scores)}".strip()

@@ -18,15 +18,17 @@ from pyomo.core.expr import identify_variables
 
 from benchmarks.meter import Meter
 from benchmarks.task import Evaluation, Task
+from benchmarks.versions import Version
 from pyomo_blackbox import ExternalBlackBox
 
 
-def build_metered(module: ModuleType, meter: Meter) -> pyo.ConcreteModel:
-    """The module's model, with the meter in front of each of its simulators."""
+def build_metered(module: ModuleType, meter: Meter, version: Version) -> pyo.ConcreteModel:
+    """A version of the module's model, with the meter in front of each of its simulators."""
 
-    def black_box(*index_sets: Any, function: Callable, **rest: Any) -> ExternalBlackBox:
-        metered = meter.watch(function, units=math.prod(map(len, index_sets)))
-        return ExternalBlackBox(*index_sets, function=metered, **rest)
+    def black_box(*index_sets: Any, **options: Any) -> ExternalBlackBox:
+        options, units = version.declare(**options), math.prod(map(len, index_sets))
+        metered = meter.watch(options.pop("function"), units, version.is_noisy)
+        return ExternalBlackBox(*index_sets, function=metered, **options)
 
     with mock.patch.object(module, "ExternalBlackBox", black_box):
         return module.build_model()
@@ -61,6 +63,10 @@ class FlatModel:
         inputs = (entry for box in self.boxes for entry in box.inputs.values())
         return len({var.name for entry in inputs for var in identify_variables(entry)})
 
+    def equates_outputs(self) -> bool:
+        own = set(map(id, self.variables))
+        return any(id(var) not in own for row in self.equalities for var in identify_variables(row))
+
     def evaluate(self, x: np.ndarray) -> Evaluation:
         for var, value in zip(self.variables, x):
             var.set_value(float(value), skip_validation=True)
@@ -82,17 +88,20 @@ class FlatModel:
 class ModelCase:
     """``module`` has a ``build_model()``; ``optimum`` is in that model's own sense."""
 
-    solved_at = None  # These runs stop at the target, so their length tells.
+    solved_at = None  # These runs stop at the target, unless noisy, so their length tells.
 
-    def __init__(self, module: str, optimum: float) -> None:
+    def __init__(self, module: str, optimum: float, version: Version | None = None) -> None:
+        self._version = version = version or Version()
         self._module = importlib.import_module(module)
         self._plain = FlatModel(self._module.build_model())
-        self.budget = 30 * (self._plain.count_inputs() + 1)
+        self.budget = version.calls_per_input * (self._plain.count_inputs() + 1)
         self.has_integers = bool(self._plain.integer.any())
-        self.good_enough = self._plain.sign * optimum + 0.001 * abs(optimum)
+        self.good_enough = self._plain.sign * optimum + version.accuracy * abs(optimum)
+        self.has_constraints = bool(self._plain.equalities or self._plain.inequalities)
+        self.has_noisy_equalities = version.is_noisy and self._plain.equates_outputs()
 
     def task(self, meter: Meter) -> Task:
-        flat = FlatModel(build_metered(self._module, meter))
+        flat = FlatModel(build_metered(self._module, meter, self._version))
 
         def evaluate(x: np.ndarray) -> Evaluation:
             # Walking Pyomo's expressions is no part of a peer's own time.
@@ -113,7 +122,7 @@ class ModelCase:
         )
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:
-        model = build_metered(self._module, meter)
+        model = build_metered(self._module, meter, self._version)
         if "target" in options:
             options = options | {"target": self._plain.sign * options["target"]}
         pyo.SolverFactory(solver).solve(model, **options)
@@ -122,4 +131,6 @@ class ModelCase:
 
     def check(self, x: np.ndarray) -> Evaluation:
         flat = self._plain
-        return flat.evaluate(x).within(x, flat.lower, flat.upper, flat.integer)
+        rough = FlatModel(build_metered(self._module, Meter(0, for_peer=False), self._version))
+        judged = self._version.judge(flat.evaluate(x), lambda: rough.evaluate(x))
+        return judged.within(x, flat.lower, flat.upper, flat.integer)

@@ -103,6 +103,16 @@ def nomad(task: Task, seed: int) -> None:
         PyNomad.optimize(black_box, start, lower, upper, [*settings, limit])
 
 
+def bads(task: Task, seed: int) -> None:
+    """Told that the objective is noisy. Its answer is its own choice, not its luckiest call."""
+    from pybads import BADS
+
+    options = {"max_fun_evals": task.budget, "uncertainty_handling": True}
+    options |= {"random_seed": seed, "display": "off"}
+    result = BADS(task.objective, task.start, task.lower, task.upper, options=options).optimize()
+    task.best = np.ravel(result["x"])
+
+
 def tpe(task: Task, seed: int) -> None:
     import optuna
 
@@ -193,6 +203,7 @@ class Peer:
     modules: tuple[str, ...] = ()
     takes_integers: bool = True
     is_random: bool = True
+    takes_constraints: bool = True
 
     def load(self) -> None:
         for module in self.modules:
@@ -211,6 +222,7 @@ PEERS = {
     "pysot-dycors": Peer(dycors, ("poap.controller", "pySOT.strategy", "pySOT.surrogate")),
     "optuna-tpe": Peer(tpe, ("optuna",)),
     "nomad": Peer(nomad, ("PyNomad",)),
+    "pybads": Peer(bads, ("pybads",), takes_integers=False, takes_constraints=False),
     "coin-rbfopt": Peer(rbfopt, ("rbfopt",)),
     "egobox": Peer(egobox, ("egobox",), takes_integers=False),
 }

@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from benchmarks import box_cases, cases, cutest, scale
 from benchmarks.cases import OURS, Case
-from benchmarks.peers import PEERS
+from benchmarks.peers import PEERS, Peer
 from benchmarks.runs import Outcome, Run, split_solver
+from benchmarks.versions import Noisy, Version
 
 # The optima of the last two sets come from multistart SLSQP with unlimited calls, the integers
 # being enumerated.
@@ -37,15 +39,20 @@ OPTIMA = {
 
 @dataclass(frozen=True)
 class Suite:
+    """``version`` is how the grey-box problems among ``problems`` are made rough."""
+
     title: str
     problems: Sequence[str]
     peers: Sequence[str]
     seeds: int
+    version: type[Version] = Version
 
 
 _ANY_BOX = ("random", "pysot-dycors", "optuna-tpe", "nomad", "coin-rbfopt")
 _LOCAL = ("scipy-slsqp", "scipy-cobyqa")
 _CONSTRAINED = (*_LOCAL, "nomad")
+_NOISY = ("pybads", "nomad")
+_SEEN = [*OPTIMA["greybox"], *OPTIMA["extra"]]
 SUITES = {
     "continuous": Suite(
         "Continuous box problems",
@@ -57,6 +64,8 @@ SUITES = {
     "greybox": Suite("Grey-box problems", list(OPTIMA["greybox"]), _CONSTRAINED, seeds=5),
     "extra": Suite("More grey-box problems", list(OPTIMA["extra"]), _CONSTRAINED, seeds=5),
     "unseen": Suite("Grey-box problems kept aside", list(OPTIMA["unseen"]), _CONSTRAINED, seeds=5),
+    "noisy": Suite("Grey-box problems with noise", _SEEN, _NOISY, 3, Noisy),
+    "noisy-unseen": Suite("With noise, kept aside", list(OPTIMA["unseen"]), _NOISY, 3, Noisy),
     **{
         f"cutest-{group}": Suite(f"CUTEst, {title}", cutest.names(group), _LOCAL, seeds=1)
         for group, title in cutest.GROUPS.items()
@@ -71,13 +80,14 @@ def build_case(suite: str, problem: str, seed: int = 0, br17: Path | None = None
         return box_cases.discrete(problem, seed, br17)
     if suite.startswith("cutest"):
         return cutest.CutestCase(problem)
-    if suite not in OPTIMA:
+    group = next((group for group, optima in OPTIMA.items() if problem in optima), None)
+    if group is None:
         return box_cases.table_2(problem)
     # Imported late, so that a peer on a box problem shares its process with nothing of ours.
     from benchmarks.model_cases import ModelCase
 
-    package = "greybox" if suite == "greybox" else "benchmarks.models"
-    return ModelCase(f"{package}.{problem}", OPTIMA[suite][problem])
+    package = "greybox" if group == "greybox" else "benchmarks.models"
+    return ModelCase(f"{package}.{problem}", OPTIMA[group][problem], SUITES[suite].version(seed))
 
 
 def perform(run: Run, br17: Path | None = None) -> Outcome:
@@ -85,6 +95,16 @@ def perform(run: Run, br17: Path | None = None) -> Outcome:
     if run.suite == "scale":
         return scale.measure(run)
     return cases.attempt(build_case(run.suite, run.problem, run.seed, br17), run)
+
+
+def _applies(peer: Peer, suite: str, problem: str) -> bool:
+    if not peer.takes_integers and build_case(suite, problem).has_integers:
+        return False
+    if not SUITES[suite].version.is_noisy:
+        return True
+    # A peer judges feasibility call by call, and no single call meets a noisy equality.
+    case: Any = build_case(suite, problem)
+    return not case.has_noisy_equalities and (peer.takes_constraints or not case.has_constraints)
 
 
 def plan(
@@ -100,13 +120,13 @@ def plan(
     if name not in OURS:
         if name not in SUITES[suite].peers:
             return
-        if not PEERS[name].takes_integers and build_case(suite, problem).has_integers:
+        if not _applies(PEERS[name], suite, problem):
             return
         is_slow = (name, problem) == ("optuna-tpe", "binaries")
         if is_slow or not PEERS[name].is_random:
             seeds = seeds[:1]
-    stops_at_target = (
-        suite in OPTIMA or suite.startswith("cutest") or (quick and suite != "discrete")
-    )
+    is_box = suite in ("continuous", "integer")
+    is_noisy = suite == "discrete" or SUITES[suite].version.is_noisy
+    stops_at_target = quick if is_box else not is_noisy
     for seed in seeds:
         yield Run(suite, problem, solver, seed, stops_at_target)

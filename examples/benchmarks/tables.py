@@ -90,6 +90,21 @@ def values_table(scores: Scores) -> str:
     return f"{legend}\n\n{markdown(header, rows)}"
 
 
+def solved_table(scores: Scores) -> str:
+    """For runs that spend their whole budget."""
+
+    def solved(solver: str, problem: str | None = None) -> str:
+        runs = scores.runs(solver, problem)
+        return f"{sum(o.solved_at is not None for o in runs)}/{len(runs)}" if runs else "n/a"
+
+    solvers = scores.solvers
+    rows = [[p, str(scores.budgets[p]), *(solved(s, p) for s in solvers)] for p in scores.problems]
+    rows.append(["All", "", *map(solved, solvers)])
+    rows.append(["Own ms a call", "", *(figure(scores.own_milliseconds(s)) for s in solvers)])
+    legend = "The runs whose answer solves the problem. n/a: the peer cannot take it."
+    return f"{legend}\n\n{markdown(['Problem', 'Budget', *solvers], rows)}"
+
+
 def scale_table(outcomes: Mapping[Run, Outcome]) -> str:
     header = ["Work", "Solver", "Calls timed", "Own s", "Own ms a call", "Calls a second"]
     rows = []

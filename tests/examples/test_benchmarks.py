@@ -48,6 +48,23 @@ def test_a_failed_simulation_or_a_fractional_integer_is_not_feasible():
     assert not vessel.check(np.array([20.5, 10, 60, 100])).is_feasible
 
 
+def test_a_noisy_answer_may_break_a_constraint_by_two_deviations():
+    case = suites.build_case("noisy", "pressure_vessel")
+    assert case.budget == 300
+    for share, is_feasible in [(0.985, True), (0.975, False)]:
+        length = share * 1_296_000 / (math.pi * 60**2) - 80
+        assert case.check(np.array([20.0, 10, 60, length])).is_feasible == is_feasible
+
+
+def test_a_peer_runs_only_on_the_noisy_problems_that_it_can_take():
+    def runs(peer, problem):
+        return list(suites.plan("noisy", problem, peer, [0], quick=True))
+
+    assert runs("pybads", "cracking_fit") == [Run("noisy", "cracking_fit", "pybads", 0, False)]
+    assert runs("nomad", "otto_tank") and not runs("pybads", "otto_tank")
+    assert not runs("nomad", "recycle_loop")
+
+
 def test_only_peers_repeat_an_input_free_and_are_stopped_at_the_budget():
     ours, theirs = Meter(2, for_peer=False), Meter(2, for_peer=True)
     for meter in (ours, theirs):
