@@ -35,10 +35,9 @@ class _Node:
 class BranchAndBound:
     """Dives until it has an incumbent, then takes the best bound first."""
 
-    def __init__(
-        self, instance: Instance, integers: np.ndarray, relax: Callable[[Instance], Outcome]
-    ) -> None:
-        self._instance, self._integers, self._relax = instance, integers, relax
+    def __init__(self, instance: Instance, relax: Callable[[Instance], Outcome]) -> None:
+        self._instance, self._integers, self._solve_relaxation = instance, instance.integers, relax
+        self._proven = True
         self._best: Point | None = None
         self._cutoff = math.inf
         self._tried: dict[bytes, Outcome] = {}
@@ -46,16 +45,19 @@ class BranchAndBound:
         self._created = 0
         self._unresolved = False
         self._failures = 0
-        self._gains = np.zeros((2, len(integers)))
-        self._branchings = np.zeros((2, len(integers)))
+        self._gains = np.zeros((2, len(self._integers)))
+        self._branchings = np.zeros_like(self._gains)
 
     def solve(self, max_nodes: int) -> Outcome:
         root = self._relax(self._instance)
         self._try_integers(self._instance.start)
         if root.status is Status.UNBOUNDED:
             self._try_integers(root.point.x)
-            if self._best is not None:
-                return Outcome(Status.UNBOUNDED, self._best, root.message)
+            if self._best is not None and (
+                root.proven
+                or self._instance.falls_without_end(self._best, root.point.x - self._best.x)
+            ):
+                return Outcome(Status.UNBOUNDED, self._best, root.message, True)
         if root.status.ok:
             self._approximate_from(root.point)
         self._expand(self._instance, root, 0, -math.inf)
@@ -74,26 +76,34 @@ class BranchAndBound:
     def _conclude(self, root: Outcome, solved: int) -> Outcome:
         unfinished = self._unresolved or any(n.parent_cost < self._cutoff for *_, n in self._open)
         message = f"Branch and bound {'stopped' if unfinished else 'ended'} after {solved} nodes."
+        proven = self._proven and not unfinished
         if self._best is None:
             point = self._instance.at(self._rounded(root.point.x))
-            return Outcome(Status.FAILED if unfinished else Status.INFEASIBLE, point, message)
+            return Outcome(
+                Status.FAILED if unfinished else Status.INFEASIBLE, point, message, proven
+            )
         if self._cutoff == -math.inf:
-            return Outcome(Status.UNBOUNDED, self._best, message)
-        return Outcome(Status.FEASIBLE if unfinished else Status.OPTIMAL, self._best, message)
+            return Outcome(Status.UNBOUNDED, self._best, message, True)
+        return Outcome(
+            Status.FEASIBLE if unfinished else Status.OPTIMAL, self._best, message, proven
+        )
 
     def _rounded(self, x: np.ndarray) -> np.ndarray:
         return np.where(self._integers, np.round(x) + 0.0, x)
 
     def _try_integers(self, x: np.ndarray) -> Outcome:
         """Solve for the continuous variables, with the integers fixed at those nearest ``x``."""
-        instance, integers = self._instance, self._integers
-        x = instance.clip(self._rounded(x))
-        key = x[integers].tobytes()
+        fixed = self._instance.with_integers_at(x)
+        key = fixed.start[self._integers].tobytes()
         if key not in self._tried:
-            lower, upper = np.where(integers, x, [instance.lower, instance.upper])
-            self._tried[key] = self._relax(replace(instance, lower=lower, upper=upper, start=x))
+            self._tried[key] = self._solve_relaxation(fixed)
             self._offer(self._tried[key])
         return self._tried[key]
+
+    def _relax(self, instance: Instance) -> Outcome:
+        outcome = self._solve_relaxation(instance.relaxed())
+        self._proven &= outcome.proven
+        return outcome
 
     def _offer(self, outcome: Outcome) -> None:
         cost = self._instance.cost(outcome.point)
@@ -108,7 +118,7 @@ class BranchAndBound:
     def _approximate_from(self, point: Point) -> None:
         if self._fractions(point.x).max() <= _INTEGRAL:
             return
-        master = OuterApproximation(self._instance, self._integers)
+        master = OuterApproximation(self._instance)
         for _ in range(_ROUNDS):
             x, tried = master.propose(point), len(self._tried)
             if x is None:

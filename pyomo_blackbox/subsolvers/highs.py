@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 
 from pyomo_blackbox.subsolvers.deadline import interruptibly, seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
-from pyomo_blackbox.subsolvers.instance import Instance, Outcome
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better
+from pyomo_blackbox.subsolvers.matrices import Matrices, balanced_units, lifted_units, linearize
 from pyomo_blackbox.subsolvers.solution import Status
 
 _Model = highspy.HighsModelStatus
@@ -29,77 +31,19 @@ _OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
     "qp_regularization_value": 1e-12,
     "small_matrix_value": 1e-12,
+    "large_matrix_value": 1e20,
 }
 _LARGEST_QP = 300  # HiGHS's active-set method is dense in the free directions.
-_SMALL_COLUMN = 1e-3
 _PRESOLVE_ENTRIES = 5000  # Below this, presolving an LP takes longer than solving it.
 
 
-@dataclass(frozen=True)
-class Matrices:
-    """Minimize ``costs @ x + x @ hessian @ x / 2`` over sparse rows, which are sorted by row."""
+class Answer(NamedTuple):
+    """``witness`` backs the status: duals of an optimum, a dual ray or a primal ray."""
 
-    costs: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-    entries: np.ndarray
-    row_lower: np.ndarray
-    row_upper: np.ndarray
-    integers: np.ndarray
-    hessian: np.ndarray | None = None
-
-    def is_finite(self) -> bool:
-        bounds = np.concatenate([-self.row_lower, self.row_upper])
-        numbers = np.concatenate([self.costs, self.entries])
-        return bool(np.isfinite(numbers).all() and (bounds > -np.inf).all())
-
-
-def linearize(instance: Instance, point: Point, integers: np.ndarray) -> Matrices:
-    """The first-order model at ``point``, without the objective's constant."""
-    plan = instance.functions.jacobian_plan
-    first = plan.row_starts[1]
-    costs = np.zeros(len(point.x))
-    costs[plan.columns[:first]] = instance.sign * point.jacobian[:first]
-    rows, columns, entries = plan.rows[first:] - 1, plan.columns[first:], point.jacobian[first:]
-    offsets = point.values[1:] - np.bincount(
-        rows, entries * point.x[columns], len(point.values) - 1
-    )
-    low, high = instance.row_lower - offsets, instance.row_upper - offsets
-    return Matrices(
-        costs, instance.lower, instance.upper, rows, columns, entries, low, high, integers
-    )
-
-
-def _power_of_two(sizes: Any) -> Any:
-    return np.ldexp(1.0, np.frexp(sizes)[1] - 1)
-
-
-def _scale(model: Matrices) -> tuple[Matrices, np.ndarray]:
-    """HiGHS's tolerances are absolute, so bring tiny columns, rows and costs up to one."""
-    reach = np.maximum(np.abs(model.lower), np.abs(model.upper))
-    units = np.where((reach > 0) & (reach < _SMALL_COLUMN), _power_of_two(reach), 1.0)
-    entries = model.entries * units[model.columns]
-    largest = np.zeros(len(model.row_lower))
-    np.maximum.at(largest, model.rows, np.abs(entries))
-    row_units = np.where(largest > 0, _power_of_two(np.clip(largest, 1e-9, 1.0)), 1.0)
-    costs = model.costs * units
-    hessian = None if model.hessian is None else model.hessian * np.outer(units, units)
-    sizes = np.abs(costs if hessian is None else np.append(costs, hessian.diagonal()))
-    sizes = sizes[sizes > 0]
-    cost_unit = _power_of_two(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
-    scaled = replace(
-        model,
-        costs=costs / cost_unit,
-        lower=model.lower / units,
-        upper=model.upper / units,
-        entries=entries / row_units[model.rows],
-        row_lower=model.row_lower / row_units,
-        row_upper=model.row_upper / row_units,
-        hessian=None if hessian is None else hessian / cost_unit,
-    )
-    return scaled, units
+    status: Status
+    x: np.ndarray | None
+    message: str
+    witness: np.ndarray | None = None
 
 
 def _convex_hessian(instance: Instance, point: Point) -> np.ndarray | None:
@@ -125,23 +69,41 @@ class Highs:
             self._highs.setOptionValue(name, value)
         self._loaded: Matrices | None = None
 
-    def solve_linear(self, instance: Instance, integers: np.ndarray, max_nodes: int) -> Outcome:
-        model = linearize(instance, instance.functions.at(np.zeros(len(integers))), integers)
+    def solve_linear(self, instance: Instance, max_nodes: int, insist: bool = False) -> Outcome:
+        """What is not proven is solved again in other units; an optimum only if we ``insist``."""
+        model = linearize(instance, instance.functions.at(np.zeros(len(instance.start))))
         if not model.is_finite():
             return instance.stop(Status.FAILED, "A coefficient is not a finite number.")
-        status, x, message = self.run(model, instance.tolerance, max_nodes)
-        if x is None:
-            return instance.stop(status, message)
-        point = instance.at(x)
-        if status.ok and integers.any() and not instance.accepts(point):
+        first = self._judge(instance, model, self.run(model, instance.tolerance, max_nodes))
+        is_enough = first.status is Status.FEASIBLE or (first.status.ok and not insist)
+        if first.proven or is_enough or model.is_well_scaled():
+            return first
+        answer = self.run(model, instance.tolerance, max_nodes, balanced_units)
+        return better(instance, first, self._judge(instance, model, answer))
+
+    def _judge(self, instance: Instance, model: Matrices, answer: Answer) -> Outcome:
+        """Check the point, and prove the status by its witness where the scale is in doubt."""
+        status, x, message, witness = answer
+        point = instance.at(instance.start if x is None else x)
+        if status is Status.UNBOUNDED:
+            is_ray = witness is not None and instance.falls_without_end(point, witness)
+            return Outcome(status if is_ray else Status.FAILED, point, message, is_ray)
+        if status is Status.INFEASIBLE:
+            proven = model.is_well_scaled() or _proves_infeasibility(model, witness)
+            return Outcome(status, point, message, proven)
+        if not status.ok:
+            return Outcome(status, point, message)
+        proven = status is Status.OPTIMAL and (
+            model.is_well_scaled() or _proves_optimality(model, point.x, witness)
+        )
+        if instance.integers.any() and not instance.accepts(point):
             # Rounding the integers broke a row with a large coefficient: move the rest to suit.
-            lower, upper = np.where(integers, x, model.lower), np.where(integers, x, model.upper)
-            rest = replace(model, lower=lower, upper=upper, integers=np.zeros_like(integers))
-            _, mended, _ = self.run(rest, instance.tolerance, max_nodes)
-            point = point if mended is None else instance.at(mended)
-        if status.ok and not instance.accepts(point):
+            cost = instance.cost(point)
+            point = self.solve_linear(instance.with_integers_at(point.x), 0).point
+            proven = proven and instance.cost(point) <= cost + 1e-7 * abs(cost)
+        if not instance.accepts(point):
             return Outcome(Status.FAILED, point, "The point from HiGHS breaks a constraint.")
-        return Outcome(status, point, message)
+        return Outcome(status, point, message, proven)
 
     def solve_quadratic(self, instance: Instance) -> Outcome | None:
         """None if the objective is not convex, or the answer from HiGHS does not check out."""
@@ -150,24 +112,30 @@ class Highs:
             return None
         origin = instance.functions.at(np.zeros(size))
         hessian = _convex_hessian(instance, origin)
-        model = replace(linearize(instance, origin, np.zeros(size, dtype=bool)), hessian=hessian)
+        model = replace(linearize(instance, origin), hessian=hessian)
         if hessian is None or not model.is_finite():
             return None
-        status, x, message = self.run(model, instance.tolerance, 0)
-        if status is Status.INFEASIBLE:
-            return instance.stop(status, message)
+        status, x, message, _ = self.run(model, instance.tolerance, 0)
+        if status is Status.INFEASIBLE and model.is_well_scaled():
+            return instance.stop(status, message, proven=True)
         if x is None or status is not Status.OPTIMAL or not self._is_stationary():
             return None
         point = instance.at(x)
-        return Outcome(status, point, message) if instance.accepts(point) else None
+        proven = model.is_well_scaled()
+        return Outcome(status, point, message, proven) if instance.accepts(point) else None
 
     def run(
-        self, model: Matrices, tolerance: float, max_nodes: int
-    ) -> tuple[Status, np.ndarray | None, str]:
-        model, units = _scale(model)
-        self._configure(model, tolerance, max_nodes)
-        if not self._load(model):
-            return Status.FAILED, None, "HiGHS refused the coefficients."
+        self,
+        model: Matrices,
+        tolerance: float,
+        max_nodes: int,
+        choose_units: Callable[[Matrices], tuple[np.ndarray, np.ndarray]] = lifted_units,
+    ) -> Answer:
+        units, row_units = choose_units(model)
+        scaled = model.in_units(units, row_units)
+        self._configure(scaled, tolerance, max_nodes)
+        if not self._load(scaled):
+            return Answer(Status.FAILED, None, "HiGHS refused the coefficients.")
         found = self._run()
         if found not in _STATUSES and found not in _LIMITS and model.hessian is None:
             self._highs.clearSolver()
@@ -178,12 +146,22 @@ class Highs:
         x = np.array(solution.col_value) * units if solution.value_valid else None
         if x is not None:
             x = np.where(model.integers, np.round(x), x) + 0.0 if np.isfinite(x).all() else None
-        if found == _Model.kUnboundedOrInfeasible:
-            self._load(replace(model, costs=np.zeros_like(model.costs), hessian=None))
-            found = self._run()
-            found = _Model.kUnbounded if found == _Model.kOptimal else found
-            message = "HiGHS: " + self._highs.modelStatusToString(found)
-        return _STATUSES.get(found, Status.FAILED if x is None else Status.FEASIBLE), x, message
+        status = _STATUSES.get(found, Status.FAILED if x is None else Status.FEASIBLE)
+        if model.integers.any() or model.hessian is not None or found not in _STATUSES:
+            return Answer(status, x, message)
+        if status is Status.OPTIMAL:
+            cost_unit = np.abs(model.costs * units).max() / (np.abs(scaled.costs).max() or 1.0)
+            return Answer(status, x, message, np.array(solution.row_dual) * cost_unit / row_units)
+        return Answer(status, x, message, self._ray(status, units, row_units))
+
+    def _ray(self, status: Status, units: np.ndarray, row_units: np.ndarray) -> np.ndarray | None:
+        """HiGHS solves again if presolve left it without the ray."""
+        is_primal = status is Status.UNBOUNDED
+        highs = self._highs
+        _, exists, ray = _leaving_no_pool(
+            highs, highs.getPrimalRay if is_primal else highs.getDualRay
+        )
+        return np.array(ray) * (units if is_primal else 1 / row_units) if exists else None
 
     @staticmethod
     def _presolves(model: Matrices) -> bool:
@@ -210,7 +188,7 @@ class Highs:
         if model is not None and self._presolves(model):
             _run_interruptibly(highs)
         else:
-            _run_leaving_no_pool(highs)
+            _leaving_no_pool(highs, highs.run)
         return highs.getModelStatus()
 
     def _load(self, model: Matrices) -> bool:
@@ -267,14 +245,32 @@ class Highs:
         return bool((np.abs(multipliers) * room).max() <= 1e-7)
 
 
-def _run_leaving_no_pool(highs: Any) -> None:
+def _proves_infeasibility(model: Matrices, ray: np.ndarray | None) -> bool:
+    """Farkas's lemma: a sum of rows that no point within the bounds can meet."""
+    if ray is None:
+        return False
+    bound, roundoff = model.dual_bound(np.zeros_like(model.costs), ray)
+    return bound > roundoff
+
+
+def _proves_optimality(model: Matrices, x: np.ndarray, duals: np.ndarray | None) -> bool:
+    if not model.costs.any():
+        return True
+    if duals is None:
+        return False
+    bound, roundoff = model.dual_bound(model.costs, duals)
+    return bool(model.costs @ x - bound + roundoff <= 1e-9 * np.abs(model.costs * x).sum() < np.inf)
+
+
+def _leaving_no_pool(highs: Any, action: Callable[[], Any]) -> Any:
     """HiGHS keeps the first pool of threads that it makes, and fails if asked for another size."""
     highs.setOptionValue("threads", 1)
-    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _Model.kNotset:
+    result = action()
+    if highs.getModelStatus() == _Model.kNotset:
         highs.setOptionValue("threads", 0)  # The user's own pool is in place: share it.
-        highs.run()
-    else:
-        highs.resetGlobalScheduler(True)
+        return action()
+    highs.resetGlobalScheduler(True)
+    return result
 
 
 def _run_interruptibly(highs: Any) -> None:
@@ -283,7 +279,7 @@ def _run_interruptibly(highs: Any) -> None:
     for callback in callbacks:
         callback.subscribe(lambda event: event.interrupt(stopped.is_set()))
     try:
-        interruptibly(lambda: _run_leaving_no_pool(highs), stopped.set)
+        interruptibly(lambda: _leaving_no_pool(highs, highs.run), stopped.set)
     finally:
         for callback in callbacks:
             callback.clear()

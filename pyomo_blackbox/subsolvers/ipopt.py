@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.subsolvers.callbacks import Callbacks
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
-from pyomo_blackbox.subsolvers.instance import Instance, Outcome
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better
 from pyomo_blackbox.subsolvers.presolve import (
     BOUND_PUSH,
     Scaling,
@@ -24,10 +24,10 @@ from pyomo_blackbox.subsolvers.solution import Status
 
 # IPOPT's return codes.
 _CONVERGED = (0, 1, 3, 6)  # Solved, acceptable, step below roundoff, square system solved.
-_INFEASIBLE, _DIVERGING = 2, 4
+_INFEASIBLE = 2
 _LIMITS = (-1, -4, -5, 5)  # Iterations, CPU time, wall time, our deadline.
 
-_DIVERGED = 1e15
+_DIVERGED = 1e15  # Iterates this large are tested for a ray, and then followed further.
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -43,6 +43,11 @@ _OPTIONS = {
     "mumps_mem_percent": 100,
 }
 _SECOND_TRY = {"mu_strategy": "adaptive", "min_refinement_steps": 1, "mumps_pivtol": 1e-4}
+_LARGE_NUMBERS = {
+    "diverging_iterates_tol": 1e100,
+    "nlp_lower_bound_inf": -1e100,
+    "nlp_upper_bound_inf": 1e100,
+}
 
 
 @cache
@@ -63,23 +68,21 @@ def solve_nonlinear(instance: Instance) -> Outcome:
     if start is None:
         return instance.stop(Status.FAILED, "No point was found where every function has a value.")
     if (instance.broken_rows(start) & ~rows).any():
-        return Outcome(Status.INFEASIBLE, start, "A constraint cannot be met within the bounds.")
+        return Outcome(
+            Status.INFEASIBLE, start, "A constraint cannot be met within the bounds.", True
+        )
     outcome, settled = _solve_from(instance, rows, start, {})
     if settled:
         return outcome
-    second, _ = _solve_from(instance, rows, next(starts, start), _SECOND_TRY)
-    return min(outcome, second, key=lambda each: _rank(instance, each))
+    if _has_run_off(instance, outcome.point):
+        second, _ = _solve_from(instance, rows, outcome.point, _SECOND_TRY | _LARGE_NUMBERS)
+    else:
+        second, _ = _solve_from(instance, rows, next(starts, start), _SECOND_TRY)
+    return better(instance, outcome, second)
 
 
-def _rank(instance: Instance, outcome: Outcome) -> tuple[int, float]:
-    if outcome.status is Status.UNBOUNDED:
-        return 0, 0.0
-    if outcome.status.ok:
-        bonus = instance.tolerance if outcome.status is Status.OPTIMAL else 0.0
-        cost = instance.cost(outcome.point)
-        return 1, cost - 100 * bonus * abs(cost) - bonus
-    violation = instance.violations(outcome.point).max(initial=0.0)
-    return (2 if outcome.status is Status.INFEASIBLE else 3), violation
+def _has_run_off(instance: Instance, point: Point) -> bool:
+    return bool(np.abs(point.x[instance.lower < instance.upper]).max() > _DIVERGED)
 
 
 def _solve_from(
@@ -96,7 +99,7 @@ def _solve_from(
         if scaling.factors[0] < 100 * old.factors[0]:
             break
         _, finer = _run(instance, rows, outcome.point, scaling, options)
-        outcome = min(finer, outcome, key=lambda each: _rank(instance, each))
+        outcome = better(instance, finer, outcome)
     return outcome, code in _LIMITS or outcome.status not in (Status.FAILED, Status.FEASIBLE)
 
 
@@ -114,7 +117,7 @@ def _run(
         raise callbacks.exception
     point = callbacks.at(x) if np.isfinite(x).all() else start
     message = "IPOPT: " + info["status_msg"].decode()
-    return info["status"], Outcome(_status(instance, info["status"], point), point, message)
+    return info["status"], Outcome(_status(instance, info["status"], start, point), point, message)
 
 
 def _problem(instance: Instance, callbacks: Callbacks, scaling: Scaling) -> Any:
@@ -158,10 +161,10 @@ def _set_options(problem: Any, instance: Instance, extra: Mapping[str, Any]) -> 
             raise OptionError(f"IPOPT does not accept the option {name}={value!r}.") from None
 
 
-def _status(instance: Instance, code: int, point: Point) -> Status:
+def _status(instance: Instance, code: int, start: Point, point: Point) -> Status:
     if not instance.accepts(point):
         return Status.INFEASIBLE if code == _INFEASIBLE else Status.FAILED
-    ran_off = code == _DIVERGING or np.abs(point.x).max() > _DIVERGED
-    if code not in (0, 1) and (ran_off or instance.cost(point) < -1e20):
+    ran_off = _has_run_off(instance, point) or instance.cost(point) < -1e20
+    if ran_off and instance.falls_without_end(point, point.x - start.x):
         return Status.UNBOUNDED
-    return Status.OPTIMAL if code in _CONVERGED else Status.FEASIBLE
+    return Status.OPTIMAL if code in _CONVERGED and (code < 2 or not ran_off) else Status.FEASIBLE

@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
-from pyomo_blackbox.subsolvers.highs import Highs, Matrices, linearize
+from pyomo_blackbox.subsolvers.highs import Highs
 from pyomo_blackbox.subsolvers.instance import Instance
+from pyomo_blackbox.subsolvers.matrices import Matrices, linearize
 
 _MAX_NODES = 200
 _TOLERANCE = 1e-6
@@ -19,8 +20,8 @@ _TOLERANCE = 1e-6
 class OuterApproximation:
     """The master problem. Its last column bounds the objective's tangents from above."""
 
-    def __init__(self, instance: Instance, integers: np.ndarray) -> None:
-        self._instance, self._integers = instance, integers
+    def __init__(self, instance: Instance) -> None:
+        self._instance, self._integers = instance, instance.integers
         self._highs = Highs()
         self._cuts: list[tuple[np.ndarray, ...]] = []
         self._objective_unit = 0.0
@@ -31,7 +32,7 @@ class OuterApproximation:
     def propose(self, point: Point) -> np.ndarray | None:
         """Add the tangents at ``point``, and return the master's solution if it has one."""
         instance, size = self._instance, len(point.x)
-        model = linearize(instance, point, self._integers)
+        model = linearize(instance, point)
         if not model.is_finite() or not np.isfinite(point.values[0]):
             return None
         self._cuts += [self._objective_cut(model, point), _select(model, self._lasting)]
@@ -51,7 +52,7 @@ class OuterApproximation:
             row_upper=high,
             integers=np.append(self._integers, False),
         )
-        status, x, _ = self._highs.run(master, _TOLERANCE, _MAX_NODES)
+        status, x, *_ = self._highs.run(master, _TOLERANCE, _MAX_NODES)
         return x[:size] if status.ok and x is not None else None
 
     def _objective_cut(self, model: Matrices, point: Point) -> tuple[np.ndarray, ...]:

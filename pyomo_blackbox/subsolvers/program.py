@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from pyomo_blackbox.subsolvers.branching import BranchAndBound
 from pyomo_blackbox.subsolvers.deadline import seconds_left
 from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, Vector
 from pyomo_blackbox.subsolvers.highs import Highs
-from pyomo_blackbox.subsolvers.instance import Instance, Outcome, inside, spread
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better, inside, spread
 from pyomo_blackbox.subsolvers.ipopt import solve_nonlinear
+from pyomo_blackbox.subsolvers.scip import solve_globally
 from pyomo_blackbox.subsolvers.solution import Solution, Status
 
-_INFINITE = 1e19  # Both subsolvers take a bound this large for none.
 _LINEAR_NODES = 100  # A node of HiGHS costs a small fraction of a node over IPOPT.
+_MOST_CHECKED_INTEGERS, _CHECKING_NODES = 24, 200  # For a second opinion on a doubtful verdict.
 
 
 def _objective_of(block: Any) -> Any:
@@ -94,10 +95,12 @@ class Program:
         max_iterations: int = 500,
         max_nodes: int = 1000,
         relax_integers: bool = False,
+        globally: bool = False,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> Solution:
         """``start``, ``lower`` and ``upper`` follow ``variables`` and override what they hold.
 
+        With ``globally``, SCIP goes on where IPOPT's finding on a continuous program is local.
         A subsolver's failure is a status, never an exception.
         """
         integers = np.zeros_like(self._integers) if relax_integers else self._integers
@@ -109,20 +112,29 @@ class Program:
             instance = Instance(
                 functions=self._functions,
                 sign=self._sign,
-                row_lower=np.where(row_lower <= -_INFINITE, -np.inf, row_lower),
-                row_upper=np.where(row_upper >= _INFINITE, np.inf, row_upper),
+                row_lower=row_lower,
+                row_upper=row_upper,
                 lower=lower,
                 upper=upper,
+                integers=integers,
                 start=self._start(start, lower, upper, integers),
                 tolerance=float(tolerance),
                 max_iterations=int(max_iterations),
                 ipopt_options=ipopt_options or {},
             )
-            outcome = _refuse(instance) or self._dispatch(instance, integers, max_nodes)
+            outcome = _refuse(instance) or self._dispatch(instance, max_nodes, globally)
             violation = float(instance.violations(outcome.point).max(initial=0.0))
         objective, x = float(outcome.point.values[0]), outcome.point.x.copy()
+        proven = outcome.proven or outcome.status is Status.UNBOUNDED
         return Solution(
-            outcome.status, objective, x, violation, outcome.message, self.variables, self._columns
+            outcome.status,
+            objective,
+            x,
+            violation,
+            outcome.message,
+            proven,
+            self.variables,
+            self._columns,
         )
 
     def _array(self, values: Any) -> np.ndarray:
@@ -135,7 +147,6 @@ class Program:
             own = np.array([_bounds_of(var) for var in self.variables], dtype=float).reshape(-1, 2)
         low = self._array(own[:, 0] if lower is None else lower)
         high = self._array(own[:, 1] if upper is None else upper)
-        low[low <= -_INFINITE], high[high >= _INFINITE] = -np.inf, np.inf
         low[integers] = np.ceil(low[integers] - 1e-9) + 0.0
         high[integers] = np.floor(high[integers] + 1e-9)
         within_roundoff = np.isfinite(low) & (np.abs(high - low) <= 1e-14 * np.abs(low))
@@ -154,24 +165,44 @@ class Program:
     def _highs(self) -> Highs:
         return Highs()
 
-    def _dispatch(self, instance: Instance, integers: np.ndarray, max_nodes: int) -> Outcome:
+    def _dispatch(self, instance: Instance, max_nodes: int, globally: bool) -> Outcome:
         if not seconds_left():
             return instance.stop(Status.FAILED, "The time is up.")
-        if not (integers & (instance.lower < instance.upper)).any():
-            return self._solve_continuous(instance)
-        if self.is_linear:
-            return self._highs.solve_linear(instance, integers, _LINEAR_NODES * max_nodes)
-        return BranchAndBound(instance, integers, self._solve_continuous).solve(max_nodes)
+        if (instance.integers & (instance.lower < instance.upper)).any():
+            return self._solve_mixed(instance, max_nodes)
+        local = self._solve_continuous(instance.relaxed(), insist=globally)
+        if local.proven or not globally:
+            return local
+        instance = replace(instance, start=local.point.x)
+        found = solve_globally(instance, self._solve_continuous, max_nodes)
+        return local if found is None else better(instance, local, found)
 
-    def _solve_continuous(self, instance: Instance) -> Outcome:
+    def _solve_mixed(self, instance: Instance, max_nodes: int) -> Outcome:
+        """Our own tree takes what SCIP cannot, and checks a verdict that is in doubt."""
+        if self.is_linear:
+            first: Outcome | None = self._highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
+        else:
+            first = solve_globally(instance, self._solve_continuous, max_nodes)
+        tree = BranchAndBound(instance, partial(self._solve_continuous, insist=True))
+        if first is None:
+            return tree.solve(max_nodes)
+        if first.proven or first.status is Status.FEASIBLE or not seconds_left():
+            return first
+        if first.status.ok and instance.integers.sum() > _MOST_CHECKED_INTEGERS:
+            return first
+        return better(instance, first, tree.solve(min(max_nodes, _CHECKING_NODES)))
+
+    def _solve_continuous(self, instance: Instance, insist: bool = False) -> Outcome:
         if (instance.lower == instance.upper).all():
             return instance.judge_only_point()
         if self.is_linear:
-            outcome = self._highs.solve_linear(instance, np.zeros_like(self._integers), 0)
-            if outcome.status is not Status.FAILED:
-                return outcome
-            instance = replace(instance, start=outcome.point.x)
-        elif self._is_quadratic and (convex := self._highs.solve_quadratic(instance)):
+            linear = self._highs.solve_linear(instance, 0, insist)
+            if linear.proven or linear.status.ok:
+                return linear
+            return better(
+                instance, linear, solve_nonlinear(replace(instance, start=linear.point.x))
+            )
+        if self._is_quadratic and (convex := self._highs.solve_quadratic(instance)):
             return convex
         return solve_nonlinear(instance)
 
@@ -186,4 +217,6 @@ def _refuse(instance: Instance) -> Outcome | None:
         status, message = Status.INFEASIBLE, "A lower bound is above its upper bound."
     else:
         return None
-    return Outcome(status, instance.functions.at(instance.start), message)
+    return Outcome(
+        status, instance.functions.at(instance.start), message, status is Status.INFEASIBLE
+    )

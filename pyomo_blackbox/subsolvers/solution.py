@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Status(Enum):
-    """For a nonlinear program, OPTIMAL and INFEASIBLE are local findings."""
+    """OPTIMAL and INFEASIBLE may be local findings: see ``Solution.proven``."""
 
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"  # Stopped early, at a point that meets the constraints.
@@ -27,13 +27,18 @@ class Status(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``x`` is within the bounds whatever the status; ``violation`` is the largest at ``x``."""
+    """``x`` is within the bounds whatever the status; ``violation`` is the largest at ``x``.
+
+    ``proven`` says that the status holds of the whole program, and not only near ``x`` or in a
+    subsolver's doubtful arithmetic.
+    """
 
     status: Status
     objective: float
     x: np.ndarray
     violation: float
     message: str
+    proven: bool
     _variables: list[Any] = field(repr=False)
     _columns: dict[int, int] = field(repr=False)
 

@@ -58,10 +58,15 @@ def own_highs_works(threads):
 @pytest.mark.parametrize("relax", [True, False])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_users_highs_works_before_and_after_ours(threads, relax):
-    program = market_split(lambda s: s)
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var([0, 1], within=pyo.NonNegativeIntegers)
+    m.load = pyo.Constraint(expr=2 * m.n[0] + 3 * m.n[1] >= 7)
+    m.cost = pyo.Objective(expr=3 * m.n[0] + 4 * m.n[1])
+    program = Program(m)
     highspy.Highs.resetGlobalScheduler(True)
     for _ in range(2):
-        assert program.solve(relax_integers=relax, max_nodes=0).status is not Status.INFEASIBLE
-        assert program.solve(relax_integers=True).status is Status.OPTIMAL
+        assert program.solve(relax_integers=relax).objective == pytest.approx(
+            28 / 3 if relax else 10
+        )
         assert own_highs_works(threads)
     highspy.Highs.resetGlobalScheduler(True)

@@ -1,4 +1,4 @@
-"""Bounds that the constraints imply."""
+"""Bounds that the constraints imply. No feasible point lies outside them."""
 
 from __future__ import annotations
 
@@ -7,87 +7,128 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException, IntervalException
-from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.fbbt.fbbt import FBBTException, fbbt
 
-from pyomo_blackbox.problem.reading.algebra import Algebra, constraint_block
+from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block
 from pyomo_blackbox.problem.reading.expressions import linear_terms
-from pyomo_blackbox.subsolvers import Program, Status
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status, until
+from pyomo_blackbox.subsolvers.intervals.propagation import ROUNDOFF, Bounds, Intervals
 
-Bounds = tuple[np.ndarray, np.ndarray]
+_VAST = 1e6  # A range this wide may only stand for "no bound", so all rows are asked about it.
+_NARROWER = 100  # A declared range gives way to a derived one that is this many times narrower.
+_LAST_DIGITS = 1e-15
 
 
-def bounds_of_inputs(algebra: Algebra, inputs: Sequence[int]) -> Bounds | None:
-    """Bounds of all variables, with the missing ones of ``inputs`` derived where they can be.
+def bounds_of_inputs(algebra: Algebra, inputs: Sequence[int], tolerance: float) -> Bounds | None:
+    """Bounds of all variables. Those of ``inputs`` are derived where missing or far too wide.
 
-    None means that the constraints contradict each other.
+    None proves that no point meets the rows within ``tolerance``.
     """
+    # A deadline must not turn a bound that follows from the rows into a missing one.
+    with until(None), np.errstate(all="ignore"):
+        exact = _derive(algebra, algebra.rows, list(inputs))
+        return exact or _derive(algebra, loosened(algebra.rows, tolerance), list(inputs))
+
+
+def loosened(rows: Sequence[Row], tolerance: float) -> list[Row]:
+    """The rows as the user's tolerance lets them hold."""
+    return [row.with_bounds(row.lower - tolerance, row.upper + tolerance) for row in rows]
+
+
+def intervals_of(
+    algebra: Algebra,
+    rows: Sequence[Row],
+    indices: Sequence[int] | None = None,
+    roundoff: float = ROUNDOFF,
+) -> Intervals:
+    """Interval propagation through ``rows``, over all variables or those of ``indices``."""
+    indices = list(range(len(algebra.x)) if indices is None else indices)
+    bodies = CompiledExpressions([row.body for row in rows], algebra.variables(indices))
+    lower, upper = np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T
+    return Intervals(bodies, lower, upper, algebra.integer[indices], roundoff)
+
+
+def _derive(algebra: Algebra, rows: Sequence[Row], inputs: list[int]) -> Bounds | None:
     lower, upper = algebra.lower.copy(), algebra.upper.copy()
-    _apply_single_variable_rows(algebra, set(inputs), lower, upper)
-    missing = [i for i in inputs if not np.isfinite(upper[i] - lower[i])]
-    if missing:
-        propagated = propagate(algebra)
-        if propagated is None:
-            return None
-        for own, derived in zip((lower, upper), propagated):
-            own[missing] = np.where(np.isfinite(own), own, derived)[missing]
-        missing = [i for i in missing if not np.isfinite(upper[i] - lower[i])]
-    if missing and not _apply_linear_programs(algebra, missing, lower, upper):
+    is_input = set(inputs)
+    if not _apply_single_variable_rows(algebra, rows, is_input, lower, upper):
         return None
-    lower = np.where(algebra.integer, np.ceil(lower - 1e-9), lower)
-    upper = np.where(algebra.integer, np.floor(upper + 1e-9), upper)
-    if (lower - upper > 1e-12 * np.abs(upper)).any():
+    is_vast = (upper - lower)[inputs].max(initial=0) > _VAST
+    asked = [row for row in rows if is_vast or not is_input.isdisjoint(row.variables)]
+    derived = _propagate(algebra, asked, lower, upper)
+    if derived is None:
         return None
-    return np.minimum(lower, upper), upper
+    vast = [i for i in inputs if derived[1][i] - derived[0][i] > _VAST]
+    if vast and not _apply_linear_programs(algebra, rows, vast, *derived):
+        return None
+    for i in inputs:
+        low, high = derived[0][i], derived[1][i]
+        if math.isinf(upper[i] - lower[i]):
+            lower[i] = low if math.isinf(lower[i]) else lower[i]
+            upper[i] = high if math.isinf(upper[i]) else upper[i]
+        if upper[i] - lower[i] > _NARROWER * (high - low + algebra.integer[i]):
+            lower[i], upper[i] = low, high
+    is_one_value = np.isfinite(lower) & (upper - lower <= _LAST_DIGITS * np.abs(lower))
+    return lower, np.where(is_one_value & ~algebra.integer, lower, upper)
 
 
-def propagate(algebra: Algebra) -> Bounds | None:
-    """Interval propagation through every row. None proves that no point is feasible."""
-    block = constraint_block("propagation", algebra.rows)
-    original = [var.bounds for var in algebra.x]
-    try:
-        with LoggingIntercept(module="pyomo"):
-            fbbt(block)
-    except InfeasibleConstraintException:
-        return None
-    except (FBBTException, IntervalException, ArithmeticError, ValueError, RecursionError):
-        pass  # An operator has no interval rule. What was tightened so far still holds.
-    finally:
-        lower = np.array([-math.inf if var.lb is None else var.lb for var in algebra.x], float)
-        upper = np.array([math.inf if var.ub is None else var.ub for var in algebra.x], float)
-        for var, bounds in zip(algebra.x, original):
-            var.bounds = bounds
-    return lower, upper
+def _propagate(
+    algebra: Algebra, rows: Sequence[Row], lower: np.ndarray, upper: np.ndarray
+) -> Bounds | None:
+    """Bounds that allow for roundoff; but 10 and not 10.000000000001 where that is all they add."""
+    safe = intervals_of(algebra, rows).narrow(lower, upper)
+    if safe is None or np.array_equal(safe, (lower, upper)):
+        return safe
+    tidy = intervals_of(algebra, rows, roundoff=0.0).narrow(lower, upper) or safe
+    sizes = np.nan_to_num(np.abs(safe), posinf=0).max(axis=0)
+    is_close = (np.abs(np.subtract(tidy, safe)) <= 1e-10 * np.maximum(sizes, 1e-2)) & ~algebra.integer
+    low, high = np.where(is_close, tidy, safe) + 0.0
+    return low, high
 
 
 def _apply_single_variable_rows(
-    algebra: Algebra, inputs: set[int], lower: np.ndarray, upper: np.ndarray
-) -> None:
-    for row in algebra.rows:
-        if len(row.variables) == 1 and row.variables[0] in inputs:
-            constant, slopes = linear_terms(row.body) or (0, {})
-            for i, slope in slopes.items():
-                low, high = sorted(((row.lower - constant) / slope, (row.upper - constant) / slope))
-                lower[i], upper[i] = max(lower[i], low), min(upper[i], high)
+    algebra: Algebra, rows: Sequence[Row], inputs: set[int], lower: np.ndarray, upper: np.ndarray
+) -> bool:
+    """Make bounds of the linear rows of one input. False if one leaves it no value."""
+    for row in rows:
+        if len(row.variables) != 1 or row.variables[0] not in inputs:
+            continue
+        constant, slopes = linear_terms(row.body) or (0, {})
+        for i, slope in slopes.items():
+            ends = np.sort(np.array([row.lower - constant, row.upper - constant]) / slope)
+            error = _LAST_DIGITS * (np.abs(ends) + abs(constant / slope)) * [-1, 1]
+            if algebra.integer[i]:
+                ends = np.array([np.ceil(ends[0] + error[0] - 1e-9), np.floor(ends[1] + error[1] + 1e-9)])
+                error[:] = 0
+            if ends[0] > ends[1] or ends[0] + error[0] > upper[i] or ends[1] + error[1] < lower[i]:
+                return False
+            if not np.isnan(ends).any():
+                lower[i], upper[i] = ends.clip(lower[i], upper[i]) + 0.0
+    return True
 
 
 def _apply_linear_programs(
-    algebra: Algebra, missing: Sequence[int], lower: np.ndarray, upper: np.ndarray
+    algebra: Algebra, rows: Sequence[Row], vast: list[int], lower: np.ndarray, upper: np.ndarray
 ) -> bool:
     """Minimize and maximize each variable over the linear rows. False if they are infeasible."""
-    block = constraint_block("extent", [r for r in algebra.rows if linear_terms(r.body)])
-    block.direction = pyo.Param(missing, mutable=True, initialize=0)
-    block.extent = pyo.Objective(expr=sum(block.direction[i] * algebra.x[i] for i in missing))
+    block = constraint_block("extent", [row for row in rows if linear_terms(row.body)])
+    if not block.rows:
+        return True
+    block.direction = pyo.Param(vast, mutable=True, initialize=0)
+    block.extent = pyo.Objective(expr=sum(block.direction[i] * algebra.x[i] for i in vast))
     program = Program(block)
-    for i in missing:
-        for direction, bound in ((1, lower), (-1, upper)):
-            if not math.isfinite(bound[i]):
-                block.direction[i] = direction
-                solution = program.solve(relax_integers=True)
-                if solution.status is Status.INFEASIBLE:
-                    return False
-                if solution.status is Status.OPTIMAL:
-                    bound[i] = solution[algebra.x[i]]
+    columns = [var.index() for var in program.variables]
+    box = lower[columns], upper[columns]
+    for i in vast:
+        ends = [lower[i], upper[i]]
+        for side, direction in enumerate((1, -1)):
+            block.direction[i] = direction
+            solution = program.solve(lower=box[0], upper=box[1], relax_integers=True)
+            if solution.status is Status.INFEASIBLE and solution.proven:
+                return False
+            if solution.status is Status.OPTIMAL and (solution.proven or math.isinf(ends[side])):
+                ends[side] = solution[algebra.x[i]]
         block.direction[i] = 0
+        if algebra.integer[i]:
+            ends = [np.ceil(ends[0] - 1e-6), np.floor(ends[1] + 1e-6)]
+        lower[i], upper[i] = sorted(ends)
     return True

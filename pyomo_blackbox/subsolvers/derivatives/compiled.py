@@ -38,7 +38,7 @@ class CompiledExpressions:
     """
 
     def __init__(self, expressions: Iterable[Any], variables: Iterable[Any] | None) -> None:
-        self._graph = graph = read_graph(expressions, variables)
+        self.graph = graph = read_graph(expressions, variables)
         self.variables = list(graph.variables.values())
         self.degrees = np.array([graph.degrees[root] for root in graph.roots], dtype=int)
         self._roots = np.array(graph.roots, dtype=np.intp)
@@ -51,7 +51,7 @@ class CompiledExpressions:
 
     def refresh(self) -> None:
         """Read the data again."""
-        self._data = [_number(component) for component in self._graph.data.values()]
+        self._data = [_number(component) for component in self.graph.data.values()]
         self._leaves[self._data_nodes] = self._data
 
     def values(self, x: Vector) -> np.ndarray:
@@ -98,18 +98,18 @@ class CompiledExpressions:
 
     @cached_property
     def edges(self) -> Edges:
-        return Edges(self._graph)
+        return Edges(self.graph)
 
     @cached_property
     def jacobian_plan(self) -> Jacobian:
-        return Jacobian(self._graph, self.edges)
+        return Jacobian(self.graph, self.edges)
 
     @cached_property
     def hessian_plan(self) -> Hessian:
-        return Hessian(self._graph, self.edges)
+        return Hessian(self.graph, self.edges)
 
     def _node_values(self, x: np.ndarray) -> np.ndarray:
-        if self._is_narrow and self._graph.stages:
+        if self._is_narrow and self.graph.stages:
             try:
                 return np.array(self._node_code(x.tolist(), self._data))
             except (ArithmeticError, ValueError):
@@ -124,19 +124,19 @@ class CompiledExpressions:
 
     @cached_property
     def _cells_per_point(self) -> int:
-        return len(self._graph) + sum(map(len, self._graph.coefficients.values()))
+        return len(self.graph) + sum(map(len, self.graph.coefficients.values()))
 
     @cached_property
     def _sweep(self) -> Sweep:
-        return Sweep(self._graph)
+        return Sweep(self.graph)
 
     @cached_property
     def _root_code(self) -> Callable[..., list[float]]:
-        return straight_line(self._graph, self._graph.roots)
+        return straight_line(self.graph, self.graph.roots)
 
     @cached_property
     def _node_code(self) -> Callable[..., list[float]]:
-        return straight_line(self._graph, range(len(self._graph)))
+        return straight_line(self.graph, range(len(self.graph)))
 
 
 class Point:
@@ -145,8 +145,8 @@ class Point:
     def __init__(
         self, compiled: CompiledExpressions, x: np.ndarray, nodes: np.ndarray, values: np.ndarray
     ) -> None:
-        self.x, self.values = x, values
-        self._compiled, self._nodes = compiled, nodes
+        self.x, self.values, self.nodes = x, values, nodes
+        self._compiled = compiled
 
     @cached_property
     def jacobian(self) -> np.ndarray:
@@ -155,11 +155,19 @@ class Point:
 
     def hessian(self, weights: np.ndarray) -> np.ndarray:
         plan = self._compiled.hessian_plan
-        return self._chain(lambda times: plan.entries(self._nodes, self._slopes, weights, times))
+        return self._chain(lambda times: plan.entries(self.nodes, self._slopes, weights, times))
+
+    def term_sizes(self, counted: np.ndarray) -> np.ndarray:
+        """The scale of each expression's roundoff: ``|slope * x|`` summed over some variables."""
+        plan = self._compiled.jacobian_plan
+        with np.errstate(all="ignore"):
+            terms = np.abs(self.jacobian * self.x[plan.columns])
+        terms[~(np.isfinite(terms) & counted[plan.columns])] = 0.0
+        return np.bincount(plan.rows, terms, len(self.values))
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        return self._compiled.edges.slopes(self._nodes)
+        return self._compiled.edges.slopes(self.nodes)
 
     @staticmethod
     def _chain(entries: Callable[[Formula], np.ndarray]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Interval arithmetic on compiled expressions: what proves that rows cannot hold."""

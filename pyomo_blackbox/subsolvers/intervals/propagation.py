@@ -1,0 +1,208 @@
+"""Narrowing a box to where rows can hold, and proving that they hold nowhere in it.
+
+This is HC4 (Benhamou, Goualard, Granvilliers and Puget, "Revising hull and box consistency").
+Pyomo's FBBT cannot back a verdict: it takes the condition of an ``Expr_if`` for a constraint, and
+does not round outward.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections import defaultdict, deque
+from itertools import accumulate
+
+import numpy as np
+
+from pyomo_blackbox.subsolvers.deadline import seconds_left
+from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions
+from pyomo_blackbox.subsolvers.derivatives.graph import LEAF, SUM
+from pyomo_blackbox.subsolvers.intervals.arithmetic import (
+    WHOLE,
+    Interval,
+    image,
+    meet,
+    preimages,
+    times,
+)
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+ROUNDOFF = 1e-13  # Every operation's result is widened by this share of itself.
+_UNDERFLOW = 1e-300
+_PASSES = 10
+_PROGRESS = 0.01  # A range that shrinks by less than this share wakes no row.
+_MOST_VISITS = 200_000  # Of nodes, in one attempt at a proof: about a second.
+_MOST_SPLITS = 60  # Of one variable.
+
+
+class Intervals:
+    """The rows ``row_lower <= functions <= row_upper``, with the data that they have now."""
+
+    def __init__(
+        self,
+        functions: CompiledExpressions,
+        row_lower: np.ndarray,
+        row_upper: np.ndarray,
+        integers: np.ndarray,
+        roundoff: float = ROUNDOFF,
+    ) -> None:
+        self._functions, self._graph = functions, functions.graph
+        self._row_lower, self._row_upper = row_lower, row_upper
+        self._integers, self._roundoff = integers, roundoff
+        self._column = {node: column for column, node in enumerate(self._graph.variables)}
+        with np.errstate(all="ignore"):
+            constants = functions.at(np.zeros(len(integers))).nodes.tolist()
+        self._ranges = [self._widen((c, c), 0.0) for c in constants]
+        self._nodes = [self._varying_nodes(root) for root in self._graph.roots]
+        self._rows_of: dict[int, list[int]] = defaultdict(list)
+        for row, nodes in enumerate(self._nodes):
+            for node in filter(self._column.__contains__, nodes):
+                self._rows_of[node].append(row)
+        self._visits = 0
+
+    def narrow(self, lower: np.ndarray, upper: np.ndarray) -> Bounds | None:
+        """A smaller box that keeps every point that meets the rows. None if there is none."""
+        ranges = self._ranges
+        for node, low, high in zip(self._column, lower.tolist(), upper.tolist()):
+            ranges[node] = (low, high)
+        queue = deque(range(len(self._nodes)))
+        waiting = set(queue)
+        with np.errstate(all="ignore"):
+            for _ in range(_PASSES * len(queue)):
+                if not queue:
+                    break
+                waiting.remove(row := queue.popleft())
+                narrowed = self._revise(row)
+                if narrowed is None:
+                    return None
+                woken = sorted({r for node in narrowed for r in self._rows_of[node]} - waiting)
+                queue.extend(woken)
+                waiting.update(woken)
+        low, high = np.array([ranges[node] for node in self._column]).reshape(-1, 2).T
+        return low, high
+
+    def excludes(self, lower: np.ndarray, upper: np.ndarray) -> bool:
+        """Whether narrowing and bisection prove, with a limited effort, that no point fits."""
+        self._visits = 0
+        boxes = [(lower, upper, np.zeros(len(lower), dtype=int))]
+        while boxes:
+            low, high, splits = boxes.pop()
+            box = self.narrow(low, high)
+            if box is None:
+                continue
+            cut = self._cut(*box, splits)
+            if cut is None or self._visits > _MOST_VISITS or not seconds_left():
+                return False
+            column, middle = cut
+            is_cut = np.arange(len(low)) == column
+            above = np.where(is_cut, middle + self._integers, box[0])
+            boxes.append((above, box[1], splits + is_cut))
+            boxes.append((box[0], np.where(is_cut, middle, box[1]), splits + is_cut))
+        return True
+
+    def _cut(
+        self, low: np.ndarray, high: np.ndarray, splits: np.ndarray
+    ) -> tuple[int, float] | None:
+        """The least split variable of the rows that the middle of the box breaks, and where."""
+        with np.errstate(all="ignore"):
+            # Halving the magnitude gets through a vast or an open range in a few splits.
+            far = np.sinh(np.arcsinh([low, high]).clip(-700, 700).mean(axis=0))
+            middle = np.where(high - low < 1e6, low / 2 + high / 2, far)
+            middle = np.where(self._integers, np.floor(middle), middle).clip(low, high)
+            values = self._functions.values(middle)
+        broken = np.flatnonzero(~((self._row_lower <= values) & (values <= self._row_upper)))
+        columns = {self._column[n] for row in broken for n in self._nodes[row] if n in self._column}
+        open_columns = [c for c in sorted(columns) if middle[c] < high[c]]
+        column = min(open_columns, key=splits.__getitem__, default=None)
+        if column is None or splits[column] >= _MOST_SPLITS:
+            return None
+        return column, float(middle[column])
+
+    def _varying_nodes(self, root: int) -> list[int]:
+        graph, found, stack = self._graph, set(), [root]
+        while stack:
+            node = stack.pop()
+            if graph.degrees[node] and node not in found:
+                found.add(node)
+                stack += graph.args[node]
+        return sorted(found)
+
+    def _widen(self, a: Interval, share: float) -> Interval:
+        """Also keeps an overflow from passing for a bound, and a NaN from passing for anything."""
+        low, high = min(a[0], sys.float_info.max), max(a[1], -sys.float_info.max)
+        if math.isnan(low) or math.isnan(high):
+            return WHOLE
+        return low * (1 - math.copysign(share, low)), high * (1 + math.copysign(share, high))
+
+    def _terms(self, node: int) -> list[Interval]:
+        pairs = zip(self._graph.coefficients[node], self._graph.args[node])
+        return [self._widen(times((c, c), self._ranges[a]), self._roundoff) for c, a in pairs]
+
+    def _revise(self, row: int) -> list[int] | None:
+        """Ranges go up to the row and its bounds come down. Returns the variables that shrank."""
+        graph, ranges, nodes = self._graph, self._ranges, self._nodes[row]
+        self._visits += len(nodes)
+        for node in nodes:
+            if graph.operators[node] != LEAF:
+                ranges[node] = self._image(node)
+        root = graph.roots[row]
+        wanted = {root: (float(self._row_lower[row]), float(self._row_upper[row]))}
+        narrowed = []
+        for node in reversed(nodes or [root]):
+            if node not in wanted:
+                continue
+            old, new = ranges[node], self._restrict(node, wanted[node])
+            if new[0] > new[1]:
+                return None
+            if node in self._column:
+                ranges[node] = new
+                narrowed += [node] if _has_shrunk(old, new) else []
+            elif graph.degrees[node]:
+                for position, part in self._preimages(node, new).items():
+                    arg = graph.args[node][position]
+                    wanted[arg] = meet(wanted.get(arg, WHOLE), self._widen(part, self._roundoff))
+        return narrowed
+
+    def _restrict(self, node: int, wanted: Interval) -> Interval:
+        if node in self._column and self._integers[self._column[node]]:
+            wanted = float(np.ceil(wanted[0] - 1e-9)), float(np.floor(wanted[1] + 1e-9))
+        return meet(self._ranges[node], wanted)
+
+    def _image(self, node: int) -> Interval:
+        operator = self._graph.operators[node]
+        if operator == SUM:
+            lows, highs = zip(*self._terms(node))
+            return self._widen((sum(lows), sum(highs)), 0.0)
+        args = [self._ranges[arg] for arg in self._graph.args[node]]
+        return self._widen(image(operator, args), self._roundoff)
+
+    def _preimages(self, node: int, value: Interval) -> dict[int, Interval]:
+        graph = self._graph
+        low, high = self._widen(value, self._roundoff)
+        if self._roundoff:
+            low, high = low - _UNDERFLOW, high + _UNDERFLOW
+        if graph.operators[node] != SUM:
+            args = [self._ranges[arg] for arg in graph.args[node]]
+            return preimages(graph.operators[node], (low, high), args)
+        lows, highs = map(_sums_of_others, zip(*self._terms(node)))
+        return {
+            i: ((low - highs[i]) / c, (high - lows[i]) / c)[:: 1 if c > 0 else -1]
+            for i, c in enumerate(graph.coefficients[node])
+            if c
+        }
+
+
+def _sums_of_others(terms: tuple[float, ...]) -> list[float]:
+    """Subtracting each term from the total would lose the others beside a big-M."""
+    before = accumulate(terms[:-1], initial=0.0)
+    after = list(accumulate(terms[:0:-1], initial=0.0))
+    return [a + b for a, b in zip(before, reversed(after))]
+
+
+def _has_shrunk(old: Interval, new: Interval) -> bool:
+    def moved(a: float, b: float) -> bool:
+        return a != b and (math.isinf(a) or abs(b - a) > _PROGRESS * min(old[1] - old[0], size))
+
+    size = max(abs(end) for end in (*old, 1.0) if math.isfinite(end))
+    return moved(old[0], new[0]) or moved(old[1], new[1])

@@ -1,0 +1,91 @@
+"""Nonlinear programs, with or without integers, to global optimality through SCIP."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_blackbox.subsolvers.deadline import interruptibly, seconds_left
+from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better
+from pyomo_blackbox.subsolvers.scip_model import ScipModel, Untranslatable
+from pyomo_blackbox.subsolvers.solution import Status
+
+_GAP = 1e-6
+# The limits on nodes end a solve at the same place on any machine. This one is a last resort.
+_MOST_SECONDS = 30.0
+_PARAMETERS = {
+    "limits/gap": _GAP,
+    "limits/absgap": _GAP,
+    "misc/catchctrlc": False,
+    # Below 1e-10 the LP solver prints a warning that cannot be turned off.
+    "constraints/nonlinear/tightenlpfeastol": False,
+    "propagating/obbt/dualfeastol": 1e-7,
+}
+
+
+def solve_globally(
+    instance: Instance, solve_locally: Callable[[Instance], Outcome], max_nodes: int
+) -> Outcome | None:
+    """None if SCIP cannot take the program.
+
+    ``solve_locally`` takes a continuous program. It makes a first incumbent of the start's
+    integers, and brings SCIP's point from its tolerance to ours.
+    """
+    try:
+        translated = ScipModel(instance)
+    except Untranslatable:
+        return None
+    first = solve_locally(instance.with_integers_at(instance.start))
+    if first.status is Status.UNBOUNDED:
+        return first
+    if first.status.ok:
+        translated.suggest(first.point)
+    model = translated.model
+    ending = _run(model, max_nodes)
+    best = first
+    if ending != "error" and model.getNSols():
+        found = instance.with_integers_at(translated.best_point())
+        as_it_is = found.stop(Status.FEASIBLE, "")
+        best = better(instance, best, solve_locally(found))
+        if instance.accepts(as_it_is.point):
+            best = better(instance, best, as_it_is)
+    if best.status.ok and ending != "error" and model.isInfinity(-model.getDualbound()):
+        far = solve_locally(replace(instance.relaxed(), start=best.point.x)).point
+        if instance.falls_without_end(best.point, far.x - best.point.x):
+            best = replace(best, status=Status.UNBOUNDED)
+    return replace(_judge(instance, translated, ending, best), message=f"SCIP: {ending}")
+
+
+def _run(model: Any, max_nodes: int) -> str:
+    limits = {
+        "limits/totalnodes": max(max_nodes, 1),
+        "limits/time": min(seconds_left(), _MOST_SECONDS),
+    }
+    model.setParams(_PARAMETERS | limits)
+    try:
+        interruptibly(model.optimizeNogil, model.interruptSolve)
+    except Exception:  # PySCIPOpt raises no class of its own.
+        return "error"
+    return model.getStatus()
+
+
+def _judge(instance: Instance, translated: ScipModel, ending: str, best: Outcome) -> Outcome:
+    """SCIP's verdict counts as proven if its numbers were moderate and our own point agrees."""
+    if best.status is Status.UNBOUNDED:
+        return best
+    if not best.status.ok:
+        if ending == "infeasible":
+            return Outcome(Status.INFEASIBLE, best.point, "", translated.is_well_scaled)
+        return Outcome(Status.FAILED, best.point, "")
+    if ending.endswith("limit") and ending != "gaplimit" or ending == "userinterrupt":
+        return Outcome(Status.FEASIBLE, best.point, "")
+    if ending not in ("optimal", "gaplimit"):
+        return Outcome(Status.FAILED, best.point, "")
+    cost, bound = translated.scaled_cost(best.point), translated.model.getDualbound()
+    agrees = math.isclose(cost, bound, rel_tol=100 * _GAP, abs_tol=100 * _GAP)
+    is_moderate = translated.is_well_scaled and np.isfinite(bound)
+    return Outcome(Status.OPTIMAL, best.point, "", bool(agrees and is_moderate))
