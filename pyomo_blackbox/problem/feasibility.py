@@ -8,45 +8,37 @@ import numpy as np
 
 from pyomo_blackbox.problem.completion.elastic import elastic_block, random_starts, usable_start
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block, violations
-from pyomo_blackbox.problem.reading.bounds import propagate
-from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
+from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
+from pyomo_blackbox.problem.reading.expressions import linear_terms
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
 
 _SCREENED_NUMBERS = 200_000
-_STARTS = 12
 _MANY_VARIABLES = 500
+_MAX_NODES = 20  # A contradiction that takes a long search to prove is left to the run.
 
 
 def find_contradiction(
     algebra: Algebra, tolerance: float, rng: np.random.Generator, proven: bool
 ) -> dict[str, float] | None:
-    """The broken rows at the least infeasible point, or None if the rows may hold.
+    """The broken rows at the least infeasible point, if it is proven that no point is feasible.
 
-    Linear rows are decided by HiGHS. Nonlinear ones count as contradictory when intervals prove
-    it, or when IPOPT ends at a positive least violation from every one of several starts.
+    The proof is HiGHS's, of the linear rows, or one by intervals. That IPOPT finds no feasible
+    point proves nothing: it stalls wherever a row is flat.
     """
     rows = algebra.rows
     if not rows:
         return None
     bodies = CompiledExpressions([row.body for row in rows], algebra.x)
-    starts = _best_starts(algebra, bodies, rng)
-    if not proven and violations(rows, bodies.values(starts[0])).max() <= tolerance:
+    start = _best_start(algebra, bodies, rng)
+    at_start = np.nan_to_num(violations(rows, bodies.values(start)), nan=np.inf)
+    if not proven and (
+        at_start.max() <= tolerance or not _is_contradictory(algebra, tolerance, start)
+    ):
         return None
-    strict = Program(constraint_block("feasibility", rows))
-    status = strict.solve(start=starts[0][[var.index() for var in strict.variables]]).status
-    constants_hold = all(
-        r.lower - tolerance <= r.body <= r.upper + tolerance for r in rows if not r.variables
-    )
-    if not proven and constants_hold and status in (Status.OPTIMAL, Status.FEASIBLE):
-        return None
-    if strict.is_linear or len(algebra.x) > _MANY_VARIABLES:
-        starts = starts[:1]
-    least, settled = _least_violations(algebra, bodies, starts, tolerance)
-    if not proven and least.max() <= tolerance:
-        return None
-    settled = settled and (strict.is_linear or len(starts) == _STARTS)
-    if proven or settled or not constants_hold or propagate(algebra) is None:
-        return worst_rows(rows, least, tolerance)
-    return None
+    elastic = Program(elastic_block(rows))
+    solution = _solve(algebra, elastic, start)
+    least = violations(rows, bodies.values(_point(algebra, elastic, solution, start)))
+    return worst_rows(rows, min(at_start, least, key=np.sum), tolerance)
 
 
 def worst_rows(rows: Sequence[Row], amounts: np.ndarray, tolerance: float) -> dict[str, float]:
@@ -55,10 +47,27 @@ def worst_rows(rows: Sequence[Row], amounts: np.ndarray, tolerance: float) -> di
     return {rows[i].name: float(amounts[i]) for i in worst if not amounts[i] <= tolerance}
 
 
-def _best_starts(
+def _is_contradictory(algebra: Algebra, tolerance: float, start: np.ndarray) -> bool:
+    rows = loosened(algebra.rows, tolerance)
+    if not all(row.lower <= row.body <= row.upper for row in rows if not row.variables):
+        return True
+    linear = [row for row in rows if linear_terms(row.body)]
+    solution = _solve(algebra, Program(constraint_block("linear rows", linear)), start)
+    if solution.status is Status.INFEASIBLE and solution.proven:
+        return True
+    if solution.ok and len(linear) == len(rows):
+        return False
+    if not algebra.integer.any():  # A feasible point saves the search for a proof.
+        program = Program(constraint_block("feasibility", algebra.rows))
+        if _solve(algebra, program, start).ok:
+            return False
+    return intervals_of(algebra, rows).excludes(algebra.lower, algebra.upper)
+
+
+def _best_start(
     algebra: Algebra, bodies: CompiledExpressions, rng: np.random.Generator
 ) -> np.ndarray:
-    """The user's own values, then the random points that break the rows least."""
+    """The user's own values, or a random point that breaks the rows far less."""
     own = usable_start(algebra.initial, algebra.lower, algebra.upper)
     size = len(algebra.x) + len(algebra.rows)
     count = 0 if len(algebra.x) > _MANY_VARIABLES else min(2000, _SCREENED_NUMBERS // size)
@@ -66,26 +75,20 @@ def _best_starts(
     points = np.where(algebra.integer, np.rint(points), points)
     worst = violations(algebra.rows, bodies.batch_values(points)).max(axis=1)
     worst[0] *= 1e-6  # An initialized model is a far better start than its violation suggests.
-    return points[np.argsort(worst, kind="stable")[:_STARTS]]
+    return points[np.nan_to_num(worst, nan=np.inf).argmin()]
 
 
-def _least_violations(
-    algebra: Algebra, bodies: CompiledExpressions, starts: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, bool]:
-    """The smallest violations found, and whether most of the solves converged."""
-    program = Program(elastic_block(algebra.rows))
-    own = [p for p, var in enumerate(program.variables) if var.parent_block() is algebra.model]
-    indices = [program.variables[position].index() for position in own]
-    least = np.nan_to_num(violations(algebra.rows, bodies.values(starts[0])), nan=np.inf)
-    converged = 0
-    for point in starts.copy():
-        start = np.zeros(len(program.variables))
-        start[own] = point[indices]
-        solution = program.solve(start=start)
-        converged += solution.status is Status.OPTIMAL
-        if solution.ok:
-            point[indices] = solution.x[own]
-            least = min(least, violations(algebra.rows, bodies.values(point)), key=np.sum)
-        if least.max() <= tolerance:
-            break
-    return least, converged > len(starts) / 2
+def _solve(algebra: Algebra, program: Program, point: np.ndarray) -> Solution:
+    """Variables that are not the algebra's, which are slacks, start at zero."""
+    start = [
+        point[v.index()] if v.parent_block() is algebra.model else 0 for v in program.variables
+    ]
+    return program.solve(start=start, max_nodes=_MAX_NODES)
+
+
+def _point(algebra: Algebra, program: Program, solution: Solution, start: np.ndarray) -> np.ndarray:
+    point = start.copy()
+    for var, value in zip(program.variables, solution.x):
+        if var.parent_block() is algebra.model:
+            point[var.index()] = value
+    return point

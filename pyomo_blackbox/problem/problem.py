@@ -35,7 +35,7 @@ class Problem:
         check_components(model)
         self.objective = find_objective(model)
         self.algebra = Algebra(model, self.objective, find_black_boxes(model))
-        self.flowsheet = Flowsheet(self.algebra)
+        self.flowsheet = Flowsheet(self.algebra, tolerance)
         self.space = self.flowsheet.space
         self.boxes = self.flowsheet.boxes
         self.tolerance = tolerance

@@ -16,6 +16,8 @@ Bounds = tuple[np.ndarray, np.ndarray]
 # Points closer than this share of every range are one point, so that a round trip through
 # the unit cube does not cost a second call.
 _RESOLUTION = 2.0**-44
+# However vast the range, points are distinct if they differ by this much, or this share if over 1.
+_COARSEST = 2.0**-24
 _MANY_DISCRETE = 12
 # So far below one step that rounding undoes any move, and that other options lie many reaches off.
 _CATEGORY_REACH = 0.01
@@ -42,6 +44,7 @@ class Space:
         self.is_discrete = self.n_discrete == self.n
         # Too many to search by smooth models and branching alone.
         self.is_large_lattice = self.n_discrete > _MANY_DISCRETE
+        self._vast = np.flatnonzero(self.width * _RESOLUTION > _COARSEST)
         self.size = self.count(self.lower, self.upper)
 
     def values(self, point: np.ndarray) -> dict[str, Any]:
@@ -128,4 +131,6 @@ class Space:
     def keys(self, points: np.ndarray) -> list[int]:
         """A 64-bit hash of each row, by which known points are found."""
         cells = np.where(self.discrete, points, np.rint(self.to_unit(points) / _RESOLUTION))
+        if self._vast.size:
+            cells = np.hstack([cells, np.rint(np.arcsinh(points[:, self._vast]) / _COARSEST)])
         return [hash(row.tobytes()) for row in cells + 0.0]

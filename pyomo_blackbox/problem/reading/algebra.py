@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo.core.base.external import _PythonCallbackFunctionID
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.reading.domain_distance import domain_distance
 from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution, variables_in
 
 
@@ -34,6 +35,9 @@ class Row:
     @property
     def is_equality(self) -> bool:
         return self.lower == self.upper
+
+    def with_bounds(self, lower: float, upper: float) -> Row:
+        return replace(self, lower=lower, upper=upper)
 
     def relation(self, body: Any) -> tuple[Any, ...]:
         """This row's bounds around another body, as a Constraint takes them."""
@@ -150,6 +154,8 @@ class Algebra:
         if original.is_integer():
             whole = self._new_variable(f"{original.name} (rounded)", original, integer=True)
             self._add_row(f"the integer domain of {original.name}", var - whole, 0, 0)
+        elif not original.is_continuous() and original.domain is not pyo.Any:
+            self._add_row(f"the domain of {original.name}", domain_distance(var, original), 0, 0)
 
     def _add_port(self, box: ExternalBlackBoxData, outputs: list[int]) -> Port:
         declared = [self._copy(expression) for expression in box.inputs.values()]
@@ -167,6 +173,8 @@ class Algebra:
     def _copy_leaf(self, leaf: Any) -> Any:
         if id(leaf) in self._copies:
             return self._copies[id(leaf)]
+        if leaf.is_logical_type() and not leaf.is_numeric_type():
+            return self._copy_boolean(leaf)
         if isinstance(leaf, _PythonCallbackFunctionID) or not leaf.is_numeric_type():
             return leaf
         if not leaf.is_variable_type() or leaf.fixed:
@@ -184,6 +192,17 @@ class Algebra:
             return lower
         return self._new_variable(leaf, leaf, leaf.is_integer())
 
+    def _copy_boolean(self, leaf: Any) -> Any:
+        if not leaf.is_variable_type() or leaf.fixed:
+            return bool(_value(leaf))
+        binary = leaf.get_associated_binary()
+        if binary is None:
+            raise ModelError(
+                f"The BooleanVar '{leaf.name}' is used in an expression. Fix it, or use a Var "
+                "within=Binary."
+            )
+        return self._copy(binary) >= 0.5
+
 
 def _value(leaf: Any) -> float:
     value = pyo.value(leaf, exception=False)
@@ -195,13 +214,20 @@ def _value(leaf: Any) -> float:
 def _bounds(var: Any, integer: bool) -> tuple[float | None, float | None]:
     lower, upper = var.bounds
     crossed = lower is not None and upper is not None and lower > upper
+    if crossed and math.isclose(lower, upper, rel_tol=1e-14):  # As 0.1 + 0.2 and 0.3 are.
+        lower, crossed = upper, False
     if integer:
-        lower = None if lower is None else math.ceil(lower)
-        upper = None if upper is None else math.floor(upper)
+        lower = None if lower is None else math.ceil(lower - _roundoff(lower))
+        upper = None if upper is None else math.floor(upper + _roundoff(upper))
     if lower is not None and upper is not None and lower > upper:
         problem = "are crossed: lower exceeds upper" if crossed else "hold no integer"
         raise ModelError(f"The bounds of '{var.name}', {var.bounds}, {problem}.")
     return lower, upper
+
+
+def _roundoff(bound: float) -> float:
+    """How far a computed bound, such as 0.3 / 0.1, may miss the whole number that it means."""
+    return 0 if bound == round(bound) else max(1e-9, 2 * math.ulp(bound))
 
 
 def constraint_block(name: str, rows: Sequence[Row], rewrite: Rewriter | None = None) -> Any:

@@ -80,7 +80,9 @@ def _propagate(
         return safe
     tidy = intervals_of(algebra, rows, roundoff=0.0).narrow(lower, upper) or safe
     sizes = np.nan_to_num(np.abs(safe), posinf=0).max(axis=0)
-    is_close = (np.abs(np.subtract(tidy, safe)) <= 1e-10 * np.maximum(sizes, 1e-2)) & ~algebra.integer
+    is_close = (
+        np.abs(np.subtract(tidy, safe)) <= 1e-10 * np.maximum(sizes, 1e-2)
+    ) & ~algebra.integer
     low, high = np.where(is_close, tidy, safe) + 0.0
     return low, high
 
@@ -97,7 +99,9 @@ def _apply_single_variable_rows(
             ends = np.sort(np.array([row.lower - constant, row.upper - constant]) / slope)
             error = _LAST_DIGITS * (np.abs(ends) + abs(constant / slope)) * [-1, 1]
             if algebra.integer[i]:
-                ends = np.array([np.ceil(ends[0] + error[0] - 1e-9), np.floor(ends[1] + error[1] + 1e-9)])
+                ends = np.array(
+                    [np.ceil(ends[0] + error[0] - 1e-9), np.floor(ends[1] + error[1] + 1e-9)]
+                )
                 error[:] = 0
             if ends[0] > ends[1] or ends[0] + error[0] > upper[i] or ends[1] + error[1] < lower[i]:
                 return False

@@ -6,8 +6,11 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.external import _PythonCallbackFunctionID
 from pyomo.core.expr import Expr_ifExpression, ExternalFunctionExpression
+from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.repn import generate_standard_repn
 
 
@@ -49,14 +52,19 @@ def substitution(pairs: Iterable[tuple[Any, Any]]) -> Rewriter:
     return Rewriter(lambda leaf: replacements.get(id(leaf), leaf))
 
 
+def _is_constant(arg: Any) -> bool:
+    """A number or a text, or the tag by which Pyomo finds a Python ExternalFunction."""
+    return type(arg) in native_types or isinstance(arg, _PythonCallbackFunctionID | NonNumericValue)
+
+
 def _rebuild(node: Any, args: list[Any]) -> Any:
     if node.is_named_expression_type():
         return args[0]
     if isinstance(node, Expr_ifExpression) and type(args[0]) in native_types:
         return args[1] if args[0] else args[2]
-    if all(type(arg) in native_types for arg in args):
+    if all(map(_is_constant, args)):
         try:
-            value = node._apply_operation(args)
+            value = node._apply_operation([pyo.value(arg) for arg in args])
         except (ArithmeticError, ValueError):
             return math.nan  # Harmless in a branch that is not taken.
         return math.nan if isinstance(value, complex) else value
@@ -86,7 +94,7 @@ def linear_terms(expression: Any) -> tuple[float, dict[int, float]] | None:
     """The constant and the coefficients by variable index, or None if it is not linear."""
     try:
         repn = generate_standard_repn(expression, quadratic=False)
-    except RecursionError:
+    except (RecursionError, ValueError, ArithmeticError):  # Too deep, or an operator such as min.
         return None
     if not repn.is_linear():
         return None

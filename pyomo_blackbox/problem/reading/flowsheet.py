@@ -85,7 +85,7 @@ class Flowsheet:
     when deriving bounds showed that nothing is feasible; the space then means nothing.
     """
 
-    def __init__(self, algebra: Algebra) -> None:
+    def __init__(self, algebra: Algebra, tolerance: float) -> None:
         inputs = [
             list(dict.fromkeys(v.index() for e in port.inputs for v in variables_in(e)))
             for port in algebra.ports
@@ -95,7 +95,7 @@ class Flowsheet:
         _, kept = sequence(algebra, inputs, feeds, lambda index: True)
         # Fed inputs need no bounds, unless there is a loop and so a choice of where to tear it.
         bounds = bounds_of_inputs(
-            algebra, [i for i in every_input if i not in feeds or kept != feeds]
+            algebra, [i for i in every_input if i not in feeds or kept != feeds], tolerance
         )
         self.contradictory = bounds is None
         lower, upper = bounds or (np.zeros(len(algebra.x)), np.zeros(len(algebra.x)))

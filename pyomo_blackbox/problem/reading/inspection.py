@@ -8,6 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.external import PythonCallbackFunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
@@ -83,16 +84,34 @@ def find_black_boxes(model: Any) -> list[ExternalBlackBoxData]:
     blocks = model.block_data_objects(active=True)
     boxes = [block for block in blocks if isinstance(block, ExternalBlackBoxData)]
     if not boxes:
+        _refuse_python_functions(model)
         raise ModelError(
             f"Model '{model.name}' has no active black box. Declare an ExternalBlackBox, or give "
             "a model of plain algebra to a solver such as 'highs' or 'ipopt'."
         )
     for box in boxes:
+        if box.component("link") is None:
+            raise ModelError(
+                f"A transformation such as 'core.scale_model' renamed the parts of the black box "
+                f"'{box.name}'. Solve the original model: these solvers scale it themselves."
+            )
         links = box.link.values()
         if not all(c.active and c.expr is e for c, e in zip(links, box._declared_links)):
             raise ModelError(
                 f"The constraint '{box.link.name}' was deactivated or rewritten, so the black box "
                 "no longer says what its outputs are. Deactivate the whole black box, or declare "
-                "it after the transformation."
+                "it after the transformation. 'core.scale_model' is not needed: these solvers "
+                "scale the model themselves."
             )
     return boxes
+
+
+def _refuse_python_functions(model: Any) -> None:
+    for function in model.component_objects(pyo.ExternalFunction, active=True):
+        if isinstance(function, PythonCallbackFunction):
+            raise ModelError(
+                f"Model '{model.name}' has no active black box: the ExternalFunction "
+                f"'{function.name}' counts as cheap algebra. Declare a simulator as "
+                "m.box = ExternalBlackBox(function=simulate, inputs=[m.x, m.y]), and write "
+                f"m.box.output in place of {function.name}(m.x, m.y)."
+            )
