@@ -1,109 +1,167 @@
-"""Turning ``initial_data`` into samples, free of charge."""
+"""Turning ``initial_data`` into calls and points, free of charge."""
 
 from __future__ import annotations
 
 import math
 import os
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.engine.ledger import Ledger
-from pyomo_blackbox.engine.replay import Backlog
-from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine import outage
+from pyomo_blackbox.engine.replay import EarlierPoint, points_of
+from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.problem import Problem
-from pyomo_blackbox.results.history import History, constant_inputs
+from pyomo_blackbox.problem.conditions import Condition, conditions_of, keywords_of
+from pyomo_blackbox.problem.samples import FAILED_EARLIER
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry, is_journal, read_journal
 from pyomo_blackbox.simulation.tables.earlier_data import Column, TableRow, read_rows
 
 STEP = "initial data"
+# A table may have rounded a computed input, and the variables that it was computed from.
+_SAME_CONSTANT, _SAME_COMPUTED = 1e-9, 1e-6
 
 
 class InitialData:
-    """Read before any call. ``untried`` are the points of the rows that have inputs alone."""
+    """Read before any call. A call is known by the inputs that the function received.
 
-    def __init__(self, source: Any, problem: Problem) -> None:
-        self._entries: list[Entry] = []
+    ``entries`` are the calls, ``points`` those of today's model that they settle, and ``untried``
+    the points that are to be simulated first.
+    """
+
+    def __init__(self, source: Any, problem: Problem, retry_failed: bool) -> None:
+        self.entries: list[Entry] = []
+        self.points: list[EarlierPoint] = []
+        self.notes: list[str] = []
+        self._problem, self._retry_failed = problem, retry_failed
         self._outside: list[Entry] = []
-        self._problem = problem
-        untried = []
+        self._untried: list[list[float]] = []
         if isinstance(source, str | os.PathLike) and is_journal(source):
-            self._entries = read_journal(source, [box.simulator for box in problem.boxes])
+            self._read_journal(source)
         elif source is not None:
-            for row in self._read_table(source):
-                point = np.array(row.inputs, dtype=float)
-                inside = problem.space.contains(point)
-                if row.outputs is not None or row.failed:
-                    (self._entries if inside else self._outside).extend(self._calls_of(row))
-                elif inside:
-                    untried.append(point)
-        self.untried = np.array(untried).reshape(len(untried), problem.space.n)
+            self._read_table(source)
+        self.untried = np.array(self._untried).reshape(len(self._untried), problem.space.n)
 
-    def load(self, ledger: Ledger) -> StopReason | None:
-        """Add the samples. Rows outside the bounds serve the surrogates, but are no samples."""
-        for entry in self._outside:
-            self._problem.boxes[entry.call.box].calls.add(entry.call.inputs, entry.result)
-        return Backlog(ledger, self._entries).absorb(free=True)
+    def store(self, requests: Requests) -> None:
+        """Hand over the calls. Those outside the bounds serve the surrogates, but no point."""
+        requests.store(self.entries, free=True)
+        for call, result, *_ in self._outside:
+            log = self._problem.boxes[call.box].calls
+            if result is not None and log.find(call.inputs) is None:
+                log.add(call.inputs, result)
 
-    def _read_table(self, source: Any) -> list[TableRow]:
+    def _read_journal(self, path: str | os.PathLike[str]) -> None:
         problem = self._problem
-        if isinstance(source, History):
-            header = source._header()
-            source = [dict(zip(header, row)) for row in source._table()]
-            if not source:
-                return []
-        algebra, constants = problem.algebra, constant_inputs(problem)
-        inputs = [
-            Column(name, self._input_aliases(i, name)) for i, name in enumerate(problem.space.names)
-        ]
-        outputs = [
-            Column(algebra.name_of(index), (str(name), f"{box.simulator.wiring.name}.{name}"))
-            for box in problem.boxes
+        entries = read_journal(path, [box.simulator for box in problem.boxes])
+        entries = [entry for entry in entries if entry.step != outage.STEP]
+        retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
+        self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
+        self.points = points_of(self.entries, problem)
+        self._untried = [point.values for point in points_of(retried, problem)]
+
+    def _read_table(self, source: Any) -> None:
+        problem = self._problem
+        self._conditions = conditions_of(problem)
+        aliases: dict[str, list[str]] = defaultdict(list)
+        for condition in self._conditions:
+            aliases[condition.title] += filter(None, condition.aliases)
+        optional = [Column(title, others) for title, others in aliases.items()]
+        rows = read_rows(source, self._input_columns(), self._output_columns(), optional)
+        differences = [self._take(row, dict(zip(aliases, row.optional))) for row in rows]
+        n_different, first = sum(map(bool, differences)), next(filter(None, differences), "")
+        if rows and n_different == len(rows):
+            raise DataError(
+                "No row of initial_data was taken at the present values of the fixed inputs and "
+                f"Params. In the first, the model has {first}."
+            )
+        if n_different:
+            self.notes.append(
+                f"{n_different} rows of initial_data were taken under other conditions, and are no "
+                f"samples. In the first, the model has {first}."
+            )
+
+    def _input_columns(self) -> list[Column]:
+        """A variable also answers to its name within its block, and to its keyword."""
+        problem, columns = self._problem, []
+        for slot, name in enumerate(problem.space.names):
+            source = problem.algebra.sources[problem.flowsheet.searched[slot]]
+            aliases = [getattr(source, "local_name", name)]
+            for box in problem.boxes:
+                keywords = zip(box.slots, keywords_of(box.simulator.wiring))
+                aliases += [keyword for place, keyword in keywords if keyword and place == slot]
+            columns.append(Column(name, [a for a in dict.fromkeys(aliases) if a != name]))
+        return columns
+
+    def _output_columns(self) -> list[Column]:
+        name_of = self._problem.algebra.name_of
+        return [
+            Column(name_of(index), (str(name), f"{box.simulator.wiring.name}.{name}"))
+            for box in self._problem.boxes
             for index, name in zip(box.port.outputs, box.simulator.wiring.output_names)
         ]
-        rows = read_rows(source, inputs, outputs, [Column(name) for name in constants])
-        matching = [row for row in rows if _agrees(row.optional, list(constants.values()))]
-        if rows and not matching:
-            raise DataError(
-                "No row of initial_data was taken at the present values of the fixed inputs: "
-                + ", ".join(f"{name} = {value:g}" for name, value in constants.items())
-            )
-        return matching
 
-    def _input_aliases(self, slot: int, name: str) -> tuple[str, ...]:
-        """A variable also answers to its name within its block, and to its keyword."""
-        aliases = [
-            getattr(
-                self._problem.algebra.sources[self._problem.flowsheet.searched[slot]],
-                "local_name",
-                name,
-            )
-        ]
-        for box in self._problem.boxes:
-            at = 0
-            for argument in box.simulator.wiring.arguments:
-                if argument.keyword and argument.size is None and box.slots[at] == slot:
-                    aliases.append(argument.keyword)
-                at += 1 if argument.size is None else argument.size
-        return tuple(alias for alias in dict.fromkeys(aliases) if alias != name)
+    def _take(self, row: TableRow, given: dict[str, float | None]) -> str:
+        """Keep what a row tells. Returns how today's model differs from it, if it does."""
+        space, point = self._problem.space, np.array(row.inputs, dtype=float)
+        entries, difference = self._calls_of(row, given)
+        is_inside = space.contains(point)
+        (self.entries if is_inside or difference else self._outside).extend(entries)
+        if is_inside and not difference:
+            if row.outputs is not None or (row.failed and not self._retry_failed):
+                [key] = space.keys(point[None])
+                self.points.append(EarlierPoint(row.inputs, key, STEP, row.failed))
+            else:
+                self._untried.append(row.inputs)
+        return difference
 
-    def _calls_of(self, row: TableRow) -> list[Entry]:
+    def _calls_of(self, row: TableRow, given: dict[str, float | None]) -> tuple[list[Entry], str]:
         flowsheet = self._problem.flowsheet
         point = dict(zip(flowsheet.space.names, row.inputs))
         state = flowsheet.blank_state(row.inputs)
-        if row.failed or row.outputs is None:
-            # The row does not say which black box failed. With several, none is blamed.
-            failure = Result(FAILED, None, 0.0, "The call is marked as failed in initial_data.")
-            call = Call(0, flowsheet.boxes[0].inputs(state))
-            return [Entry(call, failure, point, STEP)] if len(flowsheet.boxes) == 1 else []
-        state[flowsheet.boxes[0].outputs.start :] = row.outputs
-        return [
-            Entry(Call(number, box.inputs(state)), Result(OK, state[box.outputs], 0.0), point, STEP)
-            for number, box in enumerate(flowsheet.boxes)
-        ]
+        for slot, value in enumerate(row.outputs or row.partial, flowsheet.boxes[0].outputs.start):
+            state[slot] = math.nan if value is None else value
+        entries, difference = [], ""
+        for number, box in enumerate(flowsheet.boxes):
+            conditions = [c for c in self._conditions if c.box == number]
+            inputs, differs = _received(box.inputs(state), conditions, given)
+            difference = difference or differs
+            result = Result(OK, state[box.outputs], 0.0)
+            if math.isnan(sum(state[box.outputs])):
+                # With several black boxes a row does not say which one failed, so none is blamed.
+                if not row.failed or self._retry_failed or len(flowsheet.boxes) > 1:
+                    continue
+                result = Result(FAILED, None, 0.0, FAILED_EARLIER)
+            if math.isfinite(sum(inputs)):
+                entries.append(Entry(Call(number, tuple(inputs)), result, point, STEP))
+        return entries, difference
 
 
-def _agrees(given: list[float | None], constants: list[float]) -> bool:
-    return all(g is None or math.isclose(g, c, rel_tol=1e-9) for g, c in zip(given, constants))
+def _received(
+    today: list[float], conditions: list[Condition], given: dict[str, float | None]
+) -> tuple[list[float], str]:
+    """The inputs that a row's call received, NaN where unknown, and any difference from today's."""
+    inputs, difference = list(today), ""
+    stated = {c.position for c in conditions if not c.is_part and given[c.title] is not None}
+    for condition in conditions:
+        position, then = condition.position, given[condition.title]
+        now = today[position] if condition.value is None else condition.value
+        if then is None or math.isnan(now) or (condition.is_part and position in stated):
+            continue
+        tolerance = _SAME_COMPUTED if condition.value is None else _SAME_CONSTANT
+        is_same = math.isclose(then, now, rel_tol=tolerance)
+        if condition.value is None and is_same and then != now:
+            # Rounding explains a small difference only if no constant has changed.
+            parts = (c for c in conditions if c.is_part and c.position == position)
+            is_same = not any(_has_changed(part, given[part.title]) for part in parts)
+        if not is_same:
+            inputs[position] = math.nan if condition.is_part else then
+            difference = difference or f"{condition.title} = {now:.12g}, and the row {then:.12g}"
+    return inputs, difference
+
+
+def _has_changed(part: Condition, then: float | None) -> bool:
+    assert part.value is not None
+    return then is not None and not math.isclose(then, part.value, rel_tol=_SAME_CONSTANT)

@@ -5,46 +5,59 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_blackbox.engine.ledger import Ledger
-from pyomo_blackbox.engine.stopping import Stop, StopReason
-from pyomo_blackbox.methods.contract import Outcomes
+from pyomo_blackbox.engine.rounds import Round
+from pyomo_blackbox.engine.trial import Trial
+from pyomo_blackbox.methods.contract import Batch, Outcomes
 
 
 class LowFidelity:
     """Used only if every black box has a cheap version: else a cheap point would cost a call."""
 
-    def __init__(self, ledger: Ledger, budget: int, workers: int) -> None:
-        boxes = ledger.problem.boxes
+    def __init__(self, ledger: Ledger, budget: int) -> None:
         self.n_evals = 0
+        self._ledger = ledger
+        boxes = ledger.problem.boxes
         self._budget = budget if all(box.simulator.low_fidelity for box in boxes) else 0
-        self._ledger, self._workers = ledger, workers
 
     def remaining(self) -> int:
         return self._budget - self.n_evals
 
-    def evaluate(self, points: np.ndarray, usable: np.ndarray, step: str) -> Outcomes:
-        caller, rules = self._ledger.caller, self._ledger.rules
-        merits = np.full((len(points), 3), np.nan)
-        fresh = np.zeros(len(points), dtype=bool)
-        chosen = np.flatnonzero(usable)[: self.remaining()]
-        for turn, position in enumerate(chosen):
-            if not caller.in_process and turn % self._workers == 0:
-                ahead = points[chosen[turn : turn + self._workers]].tolist()
-                caller.prefetch(ahead, step, True, rules.deadline)
-            if rules.out_of_time():
-                raise Stop(StopReason.TIME_LIMIT)
-            state, rows, _, fresh[position] = caller.simulate(points[position].tolist(), step, True)
-            self.n_evals += int(fresh[position])
-            if state is not None:
-                merits[position] = self._merit_interval(state, rows)
-        values, lower, upper = merits.T
-        return Outcomes(points, values, np.full(len(points), -1), fresh, lower, upper)
+    def record(self, trial: Trial) -> None:
+        """A cheap point is no sample, so its index is -1."""
+        trial.index, trial.is_charged = -1, self._ledger.requests.commit(trial.requests)[2]
+        self.n_evals += trial.is_charged
 
-    def _merit_interval(self, state: list[float], rows: list[int]) -> tuple[float, float, float]:
+
+class CheapRound(Round):
+    """A batch of low-fidelity points. The rows past ``budget`` are rejected."""
+
+    def __init__(self, batch: Batch, ledger: Ledger, budget: int) -> None:
+        super().__init__(batch, ledger)
+        del self.rows[budget:]
+
+    def begin_next(self) -> bool:
+        self._begin_trial(self.rows[len(self._sources)])
+        return True
+
+    def outcomes(self) -> Outcomes:
+        count = len(self.points)
+        merits, fresh = np.full((count, 3), np.nan), np.zeros(count, dtype=bool)
+        for row, trial in zip(self.rows, self._sources):
+            assert isinstance(trial, Trial)
+            fresh[row] = trial.is_charged
+            if not trial.failed:
+                merits[row] = self._merit_interval(trial)
+        values, lower, upper = merits.T
+        return Outcomes(self.points, values, np.full(count, -1), fresh, lower, upper)
+
+    def _merit_interval(self, trial: Trial) -> tuple[float, float, float]:
         """Move one output at a time to each end of its interval, and add up the effects."""
+        state = trial.state
         merit = self._merit(state)
         below = above = 0.0
-        for box, row in zip(self._ledger.problem.boxes, rows):
-            _, lower, upper = box.cheap_calls.outputs[row].reshape(3, -1).tolist()
+        for request in filter(None, trial.requests):
+            box = self._ledger.problem.boxes[request.call.box]
+            _, lower, upper = box.cheap_calls.outputs[request.row].reshape(3, -1).tolist()
             for slot, ends in enumerate(zip(lower, upper), box.outputs.start):
                 moved = (
                     [*state[:slot], end, *state[slot + 1 :]] for end in ends if end != state[slot]

@@ -2,7 +2,7 @@
 
 A run is deterministic, so the same script proposes the journal's points again, and is served
 their results at the usual charge. Once it proposes others, what is left of the journal becomes
-samples and the method starts anew from those.
+samples, its open requests are made first, and the method starts anew.
 """
 
 from __future__ import annotations
@@ -15,72 +15,80 @@ import numpy as np
 
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.simulation.journal import Entry
 
 
-class Diverged(Exception):
-    """The method has left the path that the journal recorded."""
+class EarlierPoint(NamedTuple):
+    """``failed`` marks one that is known to have failed, though no call of it may say so."""
 
-
-class _Point(NamedTuple):
     values: list[float]
     key: int
     step: str
+    failed: bool = False
 
 
 class Backlog:
-    """The points of a journal that have not been replayed yet."""
+    """Earlier points that are not yet samples. Their results wait in the ledger's requests."""
 
-    def __init__(self, ledger: Ledger, entries: Sequence[Entry]) -> None:
-        self._ledger = ledger
-        self._points: list[_Point] = []
-        problem = ledger.problem
-        calls: Counter[tuple[int, int]] = Counter()
-        self._counts: Counter[int] = Counter()
-        for entry in entries:
-            ledger.caller.enqueue(entry.call, entry.result)
-        for entry in entries:
-            point = None if entry.call.low_fidelity else _point_of(entry, problem)
-            if point is not None:
-                [key] = problem.space.keys(point[None])
-                calls[key, entry.call.box] += 1
-                # The calls of several black boxes at one point are one evaluation.
-                if calls[key, entry.call.box] > self._counts[key]:
-                    self._counts[key] += 1
-                    self._points.append(_Point(point.tolist(), key, entry.step))
+    def __init__(self, ledger: Ledger, points: Sequence[EarlierPoint]) -> None:
+        self._ledger, self._points = ledger, list(points)
+        self._counts = Counter(point.key for point in points)
 
-    def follow(self, points: np.ndarray) -> None:
-        """Take these points off the backlog, or raise Diverged."""
+    def follow(self, points: np.ndarray) -> bool:
+        """Take these points off the backlog. False if the run has left the recorded path."""
         if not self._counts:
-            return
+            return True
         ledger = self._ledger
         keys = ledger.problem.space.keys(points)
         if not ledger.problem.noisy:
             keys = [key for key in dict.fromkeys(keys) if ledger.samples.find(key) is None]
-        proposed = Counter(keys[: ledger.remaining])
+        proposed = Counter(keys[: ledger.remaining()])
         if proposed - self._counts and self._counts - proposed:
-            raise Diverged
+            return False
         self._counts -= proposed
+        return True
 
-    def absorb(self, free: bool = False) -> StopReason | None:
-        """Make samples of the points not yet among them. Returns the first reason to stop."""
-        ledger = self._ledger
-        first_reason = None
-        for point, key, step in self._points:
-            if (
-                ledger.problem.noisy or ledger.samples.find(key) is None
-            ) and ledger.caller.is_ready(point):
-                _, reason = ledger.record(point, key, step, free=free)
-                # Old failures and stalls say nothing about the method that starts now.
-                if reason not in (StopReason.STALL, StopReason.ALL_FAILED):
-                    first_reason = first_reason or reason
-        self._points, self._counts = [], Counter()
+    def absorb(self) -> StopReason | None:
+        """Make samples of the points that need no call. Returns the first reason to stop."""
+        ledger, first_reason = self._ledger, None
+        points, self._points, self._counts = self._points, [], Counter()
+        for point in points:
+            if not ledger.problem.noisy and ledger.samples.find(point.key) is not None:
+                continue
+            trial = Trial(ledger.problem.flowsheet, point.values, point.key, point.step)
+            if not trial.advance(ledger.requests, may_ask=False):
+                if not point.failed:
+                    ledger.requests.put_back(trial.requests)
+                    continue
+                trial.failed = True
+                ledger.samples.failed_earlier.add(len(ledger.samples))
+            reason = ledger.record(trial)
+            # Old failures and stalls say nothing about the method that starts now.
+            if reason not in (StopReason.STALL, StopReason.ALL_FAILED):
+                first_reason = first_reason or reason
         return first_reason
 
 
+def points_of(entries: Sequence[Entry], problem: Problem) -> list[EarlierPoint]:
+    """The points of this model at which the calls would be made."""
+    points = []
+    calls: Counter[tuple[int, int]] = Counter()
+    counts: Counter[int] = Counter()
+    for entry in entries:
+        point = None if entry.call.low_fidelity else _point_of(entry, problem)
+        if point is not None:
+            [key] = problem.space.keys(point[None])
+            calls[key, entry.call.box] += 1
+            # The calls of several black boxes at one point are one evaluation.
+            if calls[key, entry.call.box] > counts[key]:
+                counts[key] += 1
+                points.append(EarlierPoint(point.tolist(), key, entry.step))
+    return points
+
+
 def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
-    """The point of this model at which the call would be made, if there is one."""
     space, box = problem.space, problem.boxes[entry.call.box]
     point = np.array([entry.point.get(name, np.nan) for name in space.names], dtype=float)
     for slot, value in zip(box.slots, entry.call.inputs):

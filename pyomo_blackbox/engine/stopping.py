@@ -5,10 +5,10 @@ from __future__ import annotations
 import enum
 import math
 import time
+from collections.abc import Callable
 
-from pyomo_blackbox.plugin.options import RunOptions
+from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.problem import Problem, Samples
-from pyomo_blackbox.results.history import History
 
 
 class StopReason(str, enum.Enum):
@@ -20,10 +20,12 @@ class StopReason(str, enum.Enum):
     STALL = "stall_evals"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
+    PAUSED = "paused"
     CONVERGED = "converged"
     EXHAUSTED = "exhausted"
     FINISHED = "finished"
     ALL_FAILED = "all_failed"
+    OUTAGE = "outage"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
 
@@ -31,33 +33,25 @@ class StopReason(str, enum.Enum):
         return self.value
 
 
-class Stop(Exception):
-    """Unwinds the loop."""
-
-    def __init__(self, reason: StopReason) -> None:
-        self.reason = reason
-
-
 class StopRules:
-    """The user's rules, and giving up on a simulator that never succeeds."""
+    """The user's rules, and giving up on a simulator that never succeeds.
+
+    Each of the ``observers`` is called with the index of every new sample, and stops the run by
+    returning True.
+    """
 
     def __init__(
-        self,
-        options: RunOptions,
-        problem: Problem,
-        history: History,
-        samples: Samples,
-        start: float,
+        self, options: RunOptions, problem: Problem, samples: Samples, deadline: float | None
     ) -> None:
-        self.deadline = None if options.time_limit is None else start + options.time_limit
+        self.deadline = deadline
+        self.observers: list[Callable[[int], bool | None]] = []
         self.watches_records = any(
             rule is not None for rule in (options.target, options.stall_evals, options.callback)
         )
         self.searching = True  # False while the best points are only being replicated.
         self.target = -math.inf if options.target is None else problem.algebra.sign * options.target
         self._patience = options.stall_evals or math.inf
-        self._callback = options.callback
-        self._history, self._samples = history, samples
+        self._samples = samples
         self._hopeless = max(25, 10 * (problem.space.n + 1))
         self._progress = (math.inf, math.inf)
         self._calls_since_progress = 0
@@ -67,8 +61,11 @@ class StopRules:
 
     def after(self, index: int, objective: float, fresh: bool) -> StopReason | None:
         """The reason to stop now that a sample has been added, if there is one."""
+        is_asked_to = self.observers and any(observe(index) for observe in self.observers)
         if objective == -math.inf:
             return StopReason.UNBOUNDED
+        if is_asked_to:
+            return StopReason.CALLBACK
         if self.watches_records and (reason := self._watch(index, fresh)):
             return reason
         if fresh and self._samples.n_failed == index + 1 >= self._hopeless:
@@ -76,14 +73,6 @@ class StopRules:
         return None
 
     def _watch(self, index: int, fresh: bool) -> StopReason | None:
-        if self._callback is not None:
-            try:
-                answer = self._callback(self._history[index])
-            except StopIteration:
-                return StopReason.CALLBACK
-            # Only a boolean counts: a callback that returns the count of bytes written goes on.
-            if answer is True or (hasattr(answer, "dtype") and answer.dtype == bool and answer):
-                return StopReason.CALLBACK
         if not self.searching:
             return None
         if self._samples.best_objective <= self.target:

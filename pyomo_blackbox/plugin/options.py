@@ -1,100 +1,21 @@
-"""The options that every solver takes, and how all ways of giving them become one."""
+"""How all the ways of giving options become one."""
 
 from __future__ import annotations
 
 import dataclasses
-import os
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pyomo.common.config import ConfigDict, ConfigValue
 
-from pyomo_blackbox.domains import BOOLEAN, Domain, integer, option, real, satisfying, suggestion
+from pyomo_blackbox.domains import suggestion
+from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.errors import OptionError
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike) and os.fspath(value) != ""
-
-
-def _to_tee(value: Any) -> Any:
-    return value if hasattr(value, "write") else BOOLEAN.convert(value)
-
-
-@dataclasses.dataclass(frozen=True)
-class RunOptions:
-    max_evals: int | None = option(
-        None,
-        integer(1),
-        "No black box is called more often than this; failures, replications and a journal's "
-        "records count. By default 100 (n + 1) for n searched variables; for pbnb, 100,000.",
-    )
-    time_limit: float | None = option(
-        None, real(0), "Start no call after this many seconds. Also spelled timelimit."
-    )
-    target: float | None = option(None, real(), "Stop at a feasible objective this good.")
-    stall_evals: int | None = option(None, integer(1), "Stop after so many calls without progress.")
-    seed: int = option(0, integer(0), "The same seed and workers give the same calls.")
-    refine: bool = option(
-        True, BOOLEAN, "Spend part of the budget on local refinement. False runs the method alone."
-    )
-    feasibility_tol: float = option(
-        1e-6, real(0, strict=True), "The violation of a constraint that still counts as feasible."
-    )
-    workers: int | None = option(
-        None,
-        integer(1),
-        "The number of calls that run at once, in local processes or on the executor. "
-        "By default 1, or the executor's size.",
-    )
-    executor: Any = option(
-        None,
-        satisfying(
-            "a concurrent.futures executor or a Dask client", lambda e: hasattr(e, "submit")
-        ),
-        "Where calls run. It is not shut down.",
-    )
-    journal: Any = option(
-        None,
-        satisfying("a path", _is_path),
-        "A file that records every call as it ends. Running the script again finishes the run.",
-    )
-    initial_data: Any = option(
-        None,
-        satisfying(
-            "a path, a history or a DataFrame", lambda v: _is_path(v) or isinstance(v, Iterable)
-        ),
-        "Earlier results, free of charge: a journal, a history, a CSV or xlsx file, a DataFrame.",
-    )
-    max_low_fidelity_evals: int | None = option(
-        None,
-        integer(0),
-        "The budget of the low_fidelity functions, which rbfopt uses. By default 3 max_evals.",
-    )
-    algebra_solver: Any = option(
-        None,
-        satisfying(
-            "a Pyomo solver or its name", lambda s: isinstance(s, str) or hasattr(s, "solve")
-        ),
-        "Solves the rest of the model at each simulated point, in place of HiGHS and IPOPT.",
-    )
-    callback: Any = option(
-        None,
-        satisfying("a callable", callable),
-        "Called with the record of each point. It stops the run by returning True or by raising "
-        "StopIteration.",
-    )
-    tee: Any = option(False, Domain("True, False or a stream", _to_tee), "Show progress.")
-    load_solutions: bool = option(True, BOOLEAN, "Load the best feasible point into the model.")
-    raise_exception_on_nonoptimal_result: bool = option(
-        False, BOOLEAN, "Raise Pyomo's NoFeasibleSolutionError if no feasible point was found."
-    )
-
 
 _ALIASES = {"timelimit": "time_limit"}
 _NESTED = ("options", "solver_options", "options_string")
-# Pyomo's own tools pass these to every solver. They concern files that we do not write.
+# Pyomo's own tools pass these to every solver. They concern files and threads that we lack.
 _IGNORED = frozenset(
     {
         "file_determinism",
@@ -105,7 +26,10 @@ _IGNORED = frozenset(
         "solver_io",
         "suffixes",
         "symbolic_solver_labels",
+        "threads",
+        "timer",
         "warmstart",
+        "working_dir",
     }
 )
 
@@ -147,6 +71,9 @@ def resolve(solver: str, given: Mapping[str, Any], method_options: type) -> tupl
 def config_for(method_options: type) -> ConfigDict:
     """The same declarations as the ``CONFIG`` of a new-style Pyomo solver."""
     config = ConfigDict()
+    config.declare("solver_options", ConfigDict(implicit=True, description="The same, by name."))
+    for name in ("symbolic_solver_labels", "threads", "timer", "working_dir"):
+        config.declare(name, ConfigValue(None, description="Accepted, and without effect."))
     for name, field in _fields(method_options).items():
         config.declare(name, ConfigValue(field.default, description=field.metadata["description"]))
     return config

@@ -25,6 +25,8 @@ _CONDITIONS = {
     StopReason.STALL: (_Old.feasible, _New.iterationLimit),
     StopReason.CALLBACK: (_Old.userInterrupt, _New.interrupted),
     StopReason.INTERRUPTED: (_Old.userInterrupt, _New.interrupted),
+    StopReason.PAUSED: (_Old.userInterrupt, _New.interrupted),
+    StopReason.OUTAGE: (_Old.resourceInterrupt, _New.interrupted),
     StopReason.CONVERGED: (_Old.optimal, _New.convergenceCriteriaSatisfied),
     StopReason.EXHAUSTED: (_Old.optimal, _New.convergenceCriteriaSatisfied),
     StopReason.FINISHED: (_Old.feasible, _New.iterationLimit),
@@ -66,11 +68,11 @@ class _Loader(SolutionLoader):
         """A black box gives no duals."""
 
 
-def new_style_results(found: BlackBoxResults, values: Any, load: bool) -> Any:
+def new_style_results(found: BlackBoxResults, values: Any, load: bool, version: Any) -> Any:
     results = new.Results()
     results.declare("blackbox", ConfigValue(visibility=10))
     results.blackbox = found
-    results.solver_name = found.solver
+    results.solver_name, results.solver_version = found.solver, version
     results.termination_condition = _conditions(found)[1]
     results.timing_info.wall_time = found.seconds
     results.solution_loader = _Loader(values, found.message)
@@ -114,7 +116,7 @@ def legacy_results(
             results.solution.clear()
         elif load:
             _Loader(values, found.message).load_vars()
-    if found.stop_reason is StopReason.INTERRUPTED:
+    if found.stop_reason in (StopReason.INTERRUPTED, StopReason.OUTAGE):
         results.solver.status = SolverStatus.aborted
     return results
 

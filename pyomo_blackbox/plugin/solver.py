@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import sys
 from importlib.metadata import version
 from typing import Any, ClassVar
 
@@ -11,24 +9,20 @@ from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.util import NoFeasibleSolutionError
 from pyomo.scripting.solve_config import default_config_block
 
-from pyomo_blackbox.engine.run import Run
-from pyomo_blackbox.engine.stopping import StopReason
-from pyomo_blackbox.methods.contract import Method
+from pyomo_blackbox.engine.driver import drive
+from pyomo_blackbox.methods.contract import Strategy
+from pyomo_blackbox.plugin.ask_and_tell import AskAndTell
 from pyomo_blackbox.plugin.options import config_for, flatten, resolve
 from pyomo_blackbox.plugin.pyomo_results import legacy_results, new_style_results
-from pyomo_blackbox.results.answer import find_answer, remember_calls, variable_values
-from pyomo_blackbox.results.outcome import BlackBoxResults, collect
-
-logger = logging.getLogger("pyomo_blackbox")
+from pyomo_blackbox.plugin.session import Packer, Session
 
 
 class BlackBoxSolver(SolverBase):
     """Later sources of an option win: ``config``, ``options``, then the call to ``solve``."""
 
-    method: ClassVar[type[Method]]
+    method: ClassVar[type[Strategy]]
 
     def __init__(self, **options: Any) -> None:
         super().__init__(name=options.pop("name", self.method.name))
@@ -47,27 +41,30 @@ class BlackBoxSolver(SolverBase):
 
     def solve(self, model: Any, **options: Any) -> Any:
         """Search, and load the best feasible point that was simulated."""
-        run, found, values = self._run(model, options)
-        results = new_style_results(found, values, run.options.load_solutions)
-        results.solver_version = self.version()
-        return results
+        session = self._begin(model, options)
+        try:
+            with session.stack:
+                drive(session.study)
+        except Exception as error:
+            error.history = session.history  # type: ignore[attr-defined]
+            raise
+        return session.results(self._packer(model))
 
-    def _run(self, model: Any, options: dict[str, Any]) -> tuple[Run, BlackBoxResults, Any]:
+    def study(self, model: Any, **options: Any) -> AskAndTell:
+        """The same search, in which you make the calls: ``ask`` for them and ``tell`` results."""
+        return AskAndTell(self._begin(model, options), self._packer(model))
+
+    def _begin(self, model: Any, options: dict[str, Any]) -> Session:
         configured = {name: self.config[name] for name in self.config}
-        given = configured | flatten(self.options) | flatten(options)
-        run = Run(model, self.method, *resolve(self.name, given, self.method.Options))
-        run.execute()
-        answer = None if run.reason is StopReason.UNBOUNDED else find_answer(run)
-        found = collect(run, self.name, answer)
-        if run.options.tee:
-            print(found, file=sys.stdout if run.options.tee is True else run.options.tee)
-        if answer is None:
-            if run.options.raise_exception_on_nonoptimal_result:
-                raise NoFeasibleSolutionError(found.message)
-            logger.warning("%s: %s The model is unchanged.", self.name, found.message)
-            return run, found, None
-        remember_calls(run.problem, answer)
-        return run, found, variable_values(run.problem, answer)
+        nested = flatten(configured.pop("solver_options"))
+        given = flatten(configured) | nested | flatten(self.options) | flatten(options)
+        own = resolve(self.name, given, self.method.Options)
+        return Session(self.name, model, self.method, *own)
+
+    def _packer(self, model: Any) -> Packer:
+        return lambda found, values, study: new_style_results(
+            found, values, study.options.load_solutions, self.version()
+        )
 
 
 class ClassicSolver(BlackBoxSolver):
@@ -92,21 +89,19 @@ class ClassicSolver(BlackBoxSolver):
     def set_options(self, options: Any) -> None:
         self.options.update(flatten(options))
 
-    def solve(self, model: Any, **options: Any) -> Any:
-        """Search, and load the best feasible point that was simulated."""
-        run, found, values = self._run(model, options)
-        return legacy_results(
-            found, values, run.options.load_solutions, model, run.problem.objective
+    def _packer(self, model: Any) -> Packer:
+        return lambda found, values, study: legacy_results(
+            found, values, study.options.load_solutions, model, study.problem.objective
         )
 
 
-def solver_for(method: type[Method], base: type[BlackBoxSolver] = ClassicSolver) -> Any:
+def solver_for(method: type[Strategy], base: type[BlackBoxSolver] = ClassicSolver) -> Any:
     """The solver class that runs a method."""
     members = {"method": method, "CONFIG": config_for(method.Options), "__doc__": method.summary}
     return type(f"{method.__name__}Solver", (base,), members)
 
 
-def register(method: type[Method]) -> None:
+def register(method: type[Strategy]) -> None:
     """Make a method available under its name in both of Pyomo's factories."""
     add = SolverFactory.register(method.name, doc=method.summary)
     add(solver_for(method, BlackBoxSolver), solver_for(method))

@@ -12,6 +12,7 @@ from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.columns import Columns
 
 NOT_CALLED = -1
+FAILED_EARLIER = "The call is marked as failed in initial_data."
 
 
 class Samples:
@@ -31,6 +32,8 @@ class Samples:
         self._penalty = (0, 1.0)
         self._failures: list[int] = []
         self._count = 0
+        # Earlier data gave these as failed, but did not say in which black box.
+        self.failed_earlier: set[int] = set()
         self.best: int | None = None
         self.best_objective = math.inf
         self.least_infeasible: int | None = None

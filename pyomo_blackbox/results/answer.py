@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_blackbox.engine.run import Run
+from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.replication import ranked_groups
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
-from pyomo_blackbox.results.history import Record
+from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
 _FALLBACKS = 20
@@ -31,26 +31,27 @@ class Answer:
     standard_error: float | None = None
 
 
-def find_answer(run: Run) -> Answer | None:
-    if run.problem.noisy:
-        groups = run.replication.groups() if run.replication else ranked_groups(run.samples)
-        answers = (_mean_answer(run, group) for group in groups[:_FALLBACKS])
+def find_answer(study: Study, history: History) -> Answer | None:
+    if study.problem.noisy:
+        replication = study.course.replication
+        groups = replication.groups() if replication else ranked_groups(study.samples)
+        answers = (_mean_answer(study, history, group) for group in groups[:_FALLBACKS])
         return next(filter(None, answers), None)
-    best = run.samples.best
+    best = study.samples.best
     if best is None:
         return None
-    return Answer(run.history[best], run.ledger.state_of(best), run.ledger.rests.get(best))
+    return Answer(history[best], study.ledger.state_of(best), study.ledger.rests.get(best))
 
 
-def _mean_answer(run: Run, group: np.ndarray) -> Answer | None:
+def _mean_answer(study: Study, history: History, group: np.ndarray) -> Answer | None:
     """The replications of one point as one answer, if that is feasible at the mean outputs."""
-    problem, first = run.problem, int(group[0])
-    states = np.array([run.ledger.state_of(int(index)) for index in group])
+    problem, first = study.problem, int(group[0])
+    states = np.array([study.ledger.state_of(int(index)) for index in group])
     state = np.where(np.ptp(states, axis=0) == 0, states[0], states.mean(axis=0)).tolist()
     objective, violation, rest = problem.completion.complete(state)
     if not (violation <= problem.tolerance and math.isfinite(objective)):
         return None
-    record = run.history[first]
+    record = history[first]
     record = replace(
         record,
         outputs=dict(zip(record.outputs, state[problem.boxes[0].outputs.start :])),
@@ -60,7 +61,7 @@ def _mean_answer(run: Run, group: np.ndarray) -> Answer | None:
     )
     error = None
     if len(group) > 1:
-        error = float(run.samples.objectives[group].std(ddof=1) / math.sqrt(len(group)))
+        error = float(study.samples.objectives[group].std(ddof=1) / math.sqrt(len(group)))
     return Answer(record, state, rest, len(group), error)
 
 
@@ -104,17 +105,22 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
             active.append(row.name)
     space = problem.space
     unit = space.to_unit(np.array(answer.state[: space.n]))
-    for name, share, is_binary in zip(space.names, unit, space.integer & (space.width == 1)):
-        if min(share, 1 - share) < 1e-7 and not is_binary:
-            active.append(f"the {'lower' if share < 0.5 else 'upper'} bound of {name}")
+    has_ends = space.ordered & (space.width > space.step)
+    for i in np.flatnonzero(has_ends & (np.minimum(unit, 1 - unit) < 1e-7)):
+        side = "lower" if unit[i] < 0.5 else "upper"
+        # A bound that constraints imply is not the user's to widen.
+        if getattr(space, side)[i] == getattr(problem.algebra, side)[problem.flowsheet.searched[i]]:
+            active.append(f"the {side} bound of {space.names[i]}")
     return active
 
 
-def violated_constraints(run: Run) -> dict[str, float]:
+def violated_constraints(study: Study) -> dict[str, float]:
     """The worst constraints of a run that found no feasible point."""
-    index, problem = run.samples.least_infeasible, run.problem
+    index, problem = study.samples.least_infeasible, study.problem
     if index is None:
-        return run.contradiction or {}
-    bodies = problem.completion.row_values(run.ledger.state_of(index), run.ledger.rests.get(index))
+        return study.contradiction or {}
+    bodies = problem.completion.row_values(
+        study.ledger.state_of(index), study.ledger.rests.get(index)
+    )
     rows = problem.algebra.rows
     return worst_rows(rows, violations(rows, bodies), problem.tolerance)

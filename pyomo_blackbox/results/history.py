@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, overload
 
 from pyomo_blackbox.problem import Problem, Samples
-from pyomo_blackbox.problem.samples import NOT_CALLED
-from pyomo_blackbox.simulation.calls import OK
+from pyomo_blackbox.problem.conditions import Condition, conditions_of
+from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
+from pyomo_blackbox.simulation.calls import FAILED, OK, Result
 from pyomo_blackbox.simulation.tables.export import write_csv
 
-UNDEFINED = "undefined"
+_UNDEFINED = Result(
+    "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."
+)
+_FAILED_EARLIER = Result(FAILED, None, 0, FAILED_EARLIER)
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,10 @@ class Record:
     """One point.
 
     ``inputs`` and ``outputs`` are keyed by the names of the model's variables. ``objective`` is
-    in the model's own sense. ``status`` is "ok", "failed", "timeout", or "undefined" where the
-    calls succeeded but the algebra could not be evaluated or solved. Unless it is "ok",
-    ``objective`` and ``violation`` are None and ``error`` says why.
+    in the model's own sense. ``status`` is "ok", "failed", "timeout", "outage" where the black box
+    was down, or "undefined" where the calls succeeded but the algebra could not be evaluated or
+    solved. Unless it is "ok", ``objective`` and ``violation`` are None and ``error`` says why.
+    ``directories`` has, by black box, the directory that a ``Command`` kept.
     """
 
     inputs: dict[str, float]
@@ -36,6 +41,7 @@ class Record:
     step: str
     error: str = ""
     traceback: str = ""
+    directories: dict[str, str] = field(default_factory=dict)
 
 
 class History(Sequence[Record]):
@@ -47,7 +53,8 @@ class History(Sequence[Record]):
         self._sign, self._tolerance = algebra.sign, problem.tolerance
         self._logs = [box.calls for box in problem.boxes]
         self._output_names = [list(map(algebra.name_of, b.port.outputs)) for b in problem.boxes]
-        self._constants = constant_inputs(problem)
+        self._box_names = [box.simulator.wiring.name for box in problem.boxes]
+        self._conditions = conditions_of(problem)
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -66,42 +73,57 @@ class History(Sequence[Record]):
         return f"<History of {len(self)} points>"
 
     def _record(self, index: int) -> Record:
-        samples, space = self._samples, self._space
-        values = zip(space.names, samples.points[index].tolist(), space.integer)
-        inputs = {name: int(value) if whole else value for name, value, whole in values}
-        outputs: dict[str, float | None] = {}
-        failure = None
+        samples = self._samples
         step, seconds, call_rows = samples.origin(index)
-        for log, names, row in zip(self._logs, self._output_names, call_rows):
+        inputs = self._space.values(samples.points[index])
+        outputs: dict[str, float | None] = {}
+        failure, directories = None, {}
+        for box, log, names, row in zip(self._box_names, self._logs, self._output_names, call_rows):
             found = None if row == NOT_CALLED else log.outputs_of(row)
             outputs |= dict(zip(names, found)) if found else dict.fromkeys(names)
             failure = failure or log.failures.get(row)
+            directories |= {box: log.directories[row]} if row in log.directories else {}
         objective, violation = float(samples.objectives[index]), float(samples.violations[index])
         if not math.isnan(objective):
-            feasible = violation <= self._tolerance
-            return Record(
-                inputs, outputs, self._sign * objective, violation, feasible, OK, seconds, step
-            )
-        if failure is None:
-            error = "The model's algebra is undefined, or could not be solved, at this point."
-            return Record(inputs, outputs, None, None, False, UNDEFINED, seconds, step, error)
-        status, error, traceback = failure.status, failure.error, failure.traceback
-        return Record(inputs, outputs, None, None, False, status, seconds, step, error, traceback)
+            values = self._sign * objective, violation, violation <= self._tolerance
+            return Record(inputs, outputs, *values, OK, seconds, step, directories=directories)
+        failure = failure or (_FAILED_EARLIER if index in samples.failed_earlier else _UNDEFINED)
+        texts = failure.error, failure.traceback
+        return Record(
+            inputs, outputs, None, None, False, failure.status, seconds, step, *texts, directories
+        )
 
-    def _header(self) -> list[str]:
-        names = [*self._space.names, *self._constants]
+    def _table(self, with_implied: bool = False) -> tuple[list[str], Iterator[list[Any]]]:
+        """The titles and rows. A row gives the point, and what the functions received there."""
+        conditions: dict[str, Condition] = {}
+        for condition in self._conditions:
+            if with_implied or not condition.is_implied:
+                conditions.setdefault(condition.title, condition)
+        names = [*self._space.names, *conditions]
         names += [name for names in self._output_names for name in names]
         extras = ["objective", "violation", "status", "seconds", "step", "error"]
-        return names + [f"{extra} (run)" if extra in names else extra for extra in extras]
 
-    def _table(self) -> Iterator[list[Any]]:
-        for r in self:
-            values = [*r.inputs.values(), *self._constants.values(), *r.outputs.values()]
-            yield [*values, r.objective, r.violation, r.status, r.seconds, r.step, r.error]
+        def rows() -> Iterator[list[Any]]:
+            for index, r in enumerate(self):
+                received = [self._value_of(c, index) for c in conditions.values()]
+                values = [*r.inputs.values(), *received, *r.outputs.values()]
+                yield [*values, r.objective, r.violation, r.status, r.seconds, r.step, r.error]
+
+        return names + [f"{extra} (run)" if extra in names else extra for extra in extras], rows()
+
+    def _value_of(self, condition: Condition, index: int) -> float | None:
+        row = self._samples.origin(index)[2][condition.box]
+        if condition.value is not None or row == NOT_CALLED:
+            return condition.value
+        return float(self._logs[condition.box].inputs[row, condition.position])
+
+    def _rows_with_every_input(self) -> list[dict[str, Any]]:
+        header, rows = self._table(with_implied=True)
+        return [dict(zip(header, row)) for row in rows]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
-        write_csv(path, self._header(), self._table())
+        write_csv(path, *self._table())
 
     def to_dataframe(self) -> Any:
         """The same table as a pandas DataFrame."""
@@ -109,15 +131,5 @@ class History(Sequence[Record]):
             import pandas
         except ImportError as error:
             raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
-        return pandas.DataFrame(list(self._table()), columns=self._header())
-
-
-def constant_inputs(problem: Problem) -> dict[str, float]:
-    """The black boxes' inputs that are not searched, by name: data holds only at these values."""
-    constants = {}
-    for box in problem.boxes:
-        wiring = box.simulator.wiring
-        for position, (name, value) in enumerate(zip(wiring.input_names, box.port.inputs)):
-            if position not in box.varying:
-                constants[f"{wiring.name} {name}" if name.startswith("input ") else name] = value
-    return constants
+        header, rows = self._table()
+        return pandas.DataFrame(list(rows), columns=header)

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_blackbox.engine.run import Run
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.results.answer import Answer, active_constraints, violated_constraints
 from pyomo_blackbox.results.history import History, Record
@@ -24,6 +24,7 @@ class BlackBoxResults:
     message: str
     n_evals: int
     n_failed: int
+    n_calls: Mapping[str, int]
     n_low_fidelity_evals: int
     seconds: float
     history: History
@@ -40,6 +41,7 @@ class BlackBoxResults:
     bound_history: Sequence[tuple[int, float]]
     regions: Sequence[Region]
     notes: Sequence[str]
+    _has_journal: bool = False
     _details: Mapping[str, Any] = field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:
@@ -52,31 +54,36 @@ class BlackBoxResults:
         return summarize(self)
 
 
-def collect(run: Run, solver: str, answer: Answer | None) -> BlackBoxResults:
-    problem, report = run.problem, run.report()
+def collect(study: Study, history: History, solver: str, answer: Answer | None) -> BlackBoxResults:
+    problem, report = study.problem, study.course.report()
     sign = problem.algebra.sign
-    violated = {} if answer else violated_constraints(run)
-    least = run.samples.least_infeasible
-    reason = run.reason
+    violated = {} if answer else violated_constraints(study)
+    least = study.samples.least_infeasible
+    reason = study.reason
+    assert reason is not None
     if (
         reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
-        and 0 < len(run.samples) == run.samples.n_failed
+        and 0 < len(study.samples) == study.samples.n_failed
     ):
         reason = StopReason.ALL_FAILED
     return BlackBoxResults(
         solver=solver,
         stop_reason=reason,
-        message=_message(run, reason, answer, violated),
-        n_evals=run.ledger.n_evals,
-        n_failed=run.ledger.n_failed,
-        n_low_fidelity_evals=run.low_fidelity.n_evals,
-        seconds=time.monotonic() - run.started,
-        history=run.history,
+        message=_message(study, history, reason, answer, violated),
+        n_evals=study.ledger.n_evals,
+        n_failed=study.ledger.n_failed,
+        n_calls={
+            box.simulator.wiring.name: study.ledger.requests.n_calls[number]
+            for number, box in enumerate(problem.boxes)
+        },
+        n_low_fidelity_evals=study.low_fidelity.n_evals,
+        seconds=time.monotonic() - study.started,
+        history=history,
         variables=problem.space.names,
         objective_name=problem.objective.name,
         maximize=sign < 0,
         best=answer.record if answer else None,
-        least_infeasible=None if least is None else run.history[least],
+        least_infeasible=None if least is None else history[least],
         active_constraints=active_constraints(problem, answer) if answer else [],
         violated_constraints=violated,
         standard_error=answer.standard_error if answer else None,
@@ -84,40 +91,59 @@ def collect(run: Run, solver: str, answer: Answer | None) -> BlackBoxResults:
         bound=None if report.bound is None else sign * report.bound,
         bound_history=[(count, sign * bound) for count, bound in report.bound_history],
         regions=list(report.regions),
-        notes=list(report.notes),
+        notes=[*report.notes, *study.notes],
+        _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )
 
 
 def _message(
-    run: Run, reason: StopReason, answer: Answer | None, violated: Mapping[str, float]
+    study: Study,
+    history: History,
+    reason: StopReason,
+    answer: Answer | None,
+    violated: Mapping[str, float],
 ) -> str:
-    options = run.options
-    own_reason = run.ending.reason.rstrip(".") if run.ending else ""
+    options = study.options
+    own_reason = study.ending.reason.rstrip(".") if study.ending else ""
     sentences = [
         {
-            StopReason.MAX_EVALS: f"The budget of {run.max_evals} calls is spent.",
+            StopReason.MAX_EVALS: f"The budget of {study.max_evals} calls is spent.",
             StopReason.TIME_LIMIT: f"The time limit of {options.time_limit} s has passed.",
             StopReason.TARGET: f"The target of {options.target} is reached.",
             StopReason.STALL: f"The last {options.stall_evals} calls brought no progress.",
             StopReason.CALLBACK: "The callback asked to stop.",
             StopReason.INTERRUPTED: "The run was interrupted.",
+            StopReason.PAUSED: "The study was left before its end.",
+            StopReason.OUTAGE: _outage(study),
             StopReason.CONVERGED: f"The method converged: {own_reason}.",
             StopReason.EXHAUSTED: "Every point that the inputs allow has been simulated.",
             StopReason.FINISHED: f"The method ended: {own_reason}.",
-            StopReason.ALL_FAILED: f"All {len(run.history)} points failed.",
+            StopReason.ALL_FAILED: f"All {len(history)} points failed.",
             StopReason.INFEASIBLE: "The constraints cannot hold, whatever the outputs are.",
-            StopReason.UNBOUNDED: f"The objective '{run.problem.objective.name}' is unbounded in "
+            StopReason.UNBOUNDED: f"The objective '{study.problem.objective.name}' is unbounded in "
             "the variables that feed no black box. Give them bounds.",
         }[reason]
     ]
     if reason is StopReason.ALL_FAILED:
-        sentences.append(f"The first cause: {run.history[0].error.rstrip().rstrip('.')}.")
+        sentences.append(f"The first cause: {history[0].error.rstrip().rstrip('.')}.")
     elif answer is None and reason not in (StopReason.INFEASIBLE, StopReason.UNBOUNDED):
         sentences.append("No feasible point was found.")
     if violated:
         worst = ", ".join(f"{name} (by {amount:.3g})" for name, amount in violated.items())
         sentences.append(f"Most violated: {worst}.")
-    if answer is None and run.problem.completion.solver_error:
-        sentences.append(f"algebra_solver raised {run.problem.completion.solver_error}")
+    if answer is None and study.problem.completion.solver_error:
+        sentences.append(f"algebra_solver raised {study.problem.completion.solver_error}")
     return " ".join(sentences)
+
+
+def _outage(study: Study) -> str:
+    check = study.outages.check
+    if check is None or check.result is None:
+        return ""
+    name = study.problem.boxes[check.call.box].simulator.wiring.name
+    cause = check.result.error.strip().partition("\n")[0].rstrip(".")
+    return (
+        f"Black box '{name}' seems to be down: after a streak of failures, it also failed at "
+        f"inputs that worked before ({cause})."
+    )

@@ -2,37 +2,69 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import sys
 import time
 import warnings
 from typing import Any
 
-from pyomo_blackbox.problem import Samples
+from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.results.history import History
 
 _HEADER = f"{'calls':>7} {'objective':>15} {'violation':>10} {'failed':>6} {'seconds':>8}  step"
 _QUIET_SECONDS = 30
 
 
+class Screen:
+    """The streams and loggers that ``tee`` names. What one cannot encode is written as escapes."""
+
+    def __init__(self, tee: Any) -> None:
+        places = tee if isinstance(tee, list) else [tee] if tee else []
+        self._places = [sys.stdout if place is True else place for place in places]
+        self.bar: Any = None
+
+    def open_bar(self, budget: int) -> None:
+        self.bar = next((b for p in self._places if (b := _open_bar(p, budget)) is not None), None)
+
+    def close_bar(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None
+
+    def write(self, text: str) -> None:
+        for place in self._places:
+            if isinstance(place, logging.Logger):
+                place.info("%s", text)
+                continue
+            encoding = getattr(place, "encoding", None) or "utf-8"
+            safe = text.encode(encoding, "backslashreplace").decode(encoding)
+            # A closed pipe or a full disk must not cost the user a run.
+            with contextlib.suppress(OSError):
+                if self.bar is not None:
+                    self.bar.write(safe, file=place)
+                else:
+                    print(safe, file=place, flush=hasattr(place, "flush"))
+
+
 class Progress:
-    def __init__(self, tee: Any, history: History, samples: Samples, budget: int) -> None:
-        self._stream = sys.stdout if tee is True else tee
-        self._history, self._samples = history, samples
+    def __init__(self, screen: Screen, history: History, study: Study) -> None:
+        self._screen, self._write = screen, screen.write
+        self._history, self._samples, self._ledger = history, study.samples, study.ledger
         self._started = self._last_row = time.monotonic()
         self._shown = ""
-        self._bar = _open_bar(self._stream, budget)
+        screen.open_bar(study.max_evals)
 
     def __enter__(self) -> Progress:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._screen.close_bar()
 
-    def update(self, index: int, n_evals: int) -> None:
-        samples, now = self._samples, time.monotonic()
-        if self._bar is not None:
-            self._bar.update(n_evals - self._bar.n)
+    def update(self, index: int) -> None:
+        samples, now, n_evals = self._samples, time.monotonic(), self._ledger.n_evals
+        if (bar := self._screen.bar) is not None:
+            bar.update(n_evals - bar.n)
         if index == 0:
             self._write(_HEADER)
         leader = samples.least_infeasible if samples.best is None else samples.best
@@ -49,12 +81,6 @@ class Progress:
                 self._write(
                     f"{n_evals:>7} {standing} {samples.n_failed:>6} {elapsed:>8.1f}  {step}"
                 )
-
-    def _write(self, line: str) -> None:
-        if self._bar is None:
-            print(line, file=self._stream, flush=True)
-        else:
-            self._bar.write(line, file=self._stream)
 
 
 def _open_bar(stream: Any, budget: int) -> Any:

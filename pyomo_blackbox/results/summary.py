@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_blackbox.engine.stopping import StopReason
 
 _MOST_LINES = 15
+_BOUNDS = ("the lower bound of ", "the upper bound of ")
 _RECENT_RECORDS = 2000  # Advice rests on these, so that printing a long run stays quick.
 
 
@@ -65,34 +66,56 @@ def _section(title: str, lines: Sequence[str]) -> list[str]:
 
 def _advice(results: Any, recent: Sequence[Any]) -> list[str]:
     reason = results.stop_reason
-    if reason is StopReason.ALL_FAILED:
-        return [
-            "Set the inputs to a design that works and call the black box's evaluate(): it shows "
-            "the error. Check the order of inputs. A journal remembers failures: start a new one."
-        ]
     if reason is StopReason.INFEASIBLE:
         return ["Relax the constraints named above, or the bounds of their variables."]
     if reason is StopReason.UNBOUNDED:
         return ["Check the objective's sense, and look for a missing constraint."]
-    advice = []
-    go_on = "with initial_data=results.blackbox.history, or the same journal"
-    if results.best is None:
-        advice.append(f"Start from a feasible design, relax the constraints, or go on {go_on}.")
-    elif reason in (StopReason.TIME_LIMIT, StopReason.INTERRUPTED, StopReason.CALLBACK):
-        advice.append(f"Go on {go_on}: no call is repeated.")
-    elif (
-        reason is StopReason.MAX_EVALS
-        and results.standard_error is None
-        and _still_improving(results, recent)
-    ):
-        advice.append(f"The objective was still improving. Raise max_evals and go on {go_on}.")
-    elif reason not in (StopReason.EXHAUSTED, StopReason.TARGET):
-        advice.append(f"To look for a better optimum elsewhere, try another seed {go_on}.")
-    if any(" bound of " in name for name in results.active_constraints):
+    if reason is StopReason.ALL_FAILED:
+        return [
+            "Set the inputs to a design that works and call the black box's evaluate(): it shows "
+            "the error. Check the order of inputs. Then solve again"
+            + (" with retry_failed=True." if results._has_journal else ".")
+        ]
+    advice = [_how_to_go_on(results, recent)]
+    if any(name.startswith(_BOUNDS) for name in results.active_constraints):
         advice.append("The design lies on a bound. Widen it, if the process allows.")
-    if 3 * results.n_failed > results.n_evals:
-        advice.append("Many calls failed. A constraint on the inputs would avoid them for free.")
-    return advice
+    if 3 * results.n_failed > results.n_evals and reason is not StopReason.OUTAGE:
+        advice.append(
+            "Many calls failed. If their inputs were the cause, a constraint on those avoids them "
+            "for free. If not, go on with retry_failed=True."
+        )
+    return list(filter(None, advice))
+
+
+def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
+    """A journal's records count toward the budget, and a history's do not."""
+    reason = results.stop_reason
+    same = further = "initial_data=results.blackbox.history"
+    if results._has_journal:
+        same, further = (
+            "the same journal",
+            f"the same journal and max_evals above {results.n_evals}",
+        )
+    if reason is StopReason.OUTAGE:
+        return f"Once it works again, go on with {same}: the points that it missed are repeated."
+    if reason is StopReason.CALLBACK:
+        return f"Go on without the callback, with {same}: no call is repeated."
+    if reason is StopReason.TIME_LIMIT:
+        return f"Go on with a longer time_limit and {same}: no call is repeated."
+    if reason in (StopReason.INTERRUPTED, StopReason.PAUSED):
+        return f"Go on with {same}: no call is repeated."
+    if reason is StopReason.EXHAUSTED:
+        return "" if results.best else "Relax the constraints, or widen the bounds."
+    if reason is StopReason.TARGET:
+        return ""
+    if results.best is None:
+        return f"Start from a feasible design, relax the constraints, or go on with {further}."
+    if reason is StopReason.STALL:
+        return f"To search on, drop stall_evals and go on with {same}."
+    is_exact = results.standard_error is None
+    if reason is StopReason.MAX_EVALS and is_exact and _still_improving(results, recent):
+        return f"The objective was still improving. Go on with {further}."
+    return f"To look for a better optimum elsewhere, try another seed with {further}."
 
 
 def _still_improving(results: Any, recent: Sequence[Any]) -> bool:

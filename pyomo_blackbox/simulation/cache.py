@@ -1,4 +1,4 @@
-"""Every call of one black box: the cache, and the data that its surrogates are fitted to."""
+"""The record of one black box's calls: its cache, and the data for its surrogates."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ class CallLog:
         # Hashes, not tuples, keep a million calls small; a collision moves to the next slot.
         self._row_at_slot: dict[int, int] = {}
         self.failures: dict[int, Result] = {}
+        self.directories: dict[int, str] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -37,6 +38,9 @@ class CallLog:
     def outputs_of(self, row: int) -> list[float] | None:
         return None if row in self.failures else self.outputs[row].tolist()
 
+    def result_of(self, row: int) -> Result:
+        return self.failures.get(row) or Result(OK, self.outputs[row].tolist(), 0.0)
+
     def find(self, inputs: Sequence[float]) -> int | None:
         """The row of an earlier call with exactly these inputs."""
         slot = hash(tuple(inputs))
@@ -50,6 +54,8 @@ class CallLog:
         row = self._rows.append([*inputs, *(result.outputs or self._missing)])
         if result.status != OK:
             self.failures[row] = result
+        if result.directory:
+            self.directories[row] = result.directory
         if not self._noisy:
             slot = hash(tuple(inputs))
             while self._row_at_slot.setdefault(slot, row) != row:

@@ -45,6 +45,7 @@ class Result(NamedTuple):
     seconds: float
     error: str = ""
     traceback: str = ""
+    directory: str = ""
 
 
 def execute(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool = False) -> Result:

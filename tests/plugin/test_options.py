@@ -1,4 +1,5 @@
 import json
+import logging
 import subprocess
 import sys
 
@@ -70,3 +71,12 @@ def test_pyomo_solve_on_the_command_line(tmp_path):
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["Solution"][1]["Variable"]["x"]["Value"] == pytest.approx(1, abs=1e-3)
     assert results["Solution"][1]["Objective"]["cost"]["Value"] == pytest.approx(2)
+
+
+def test_the_names_of_pyomos_solver_config_are_taken(caplog):
+    solver, log = NewFactory("blackbox"), logging.getLogger("run")
+    solver.config.solver_options["max_evals"] = 3
+    solver.config.threads = 2
+    with caplog.at_level(logging.INFO, "run"):
+        results = solver.solve(box_model(), timer=None, working_dir=".", tee=[log])
+    assert results.blackbox.n_evals == 3 and "Design" in caplog.text

@@ -80,3 +80,21 @@ def test_a_dual_suffix_does_no_harm():
     m = box_model()
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     assert solve(m, max_evals=3).blackbox.n_evals == 3
+
+
+def test_the_answer_is_loaded_and_shown_in_any_encoding():
+    def function(x, y):
+        if x > 1:
+            raise ValueError("ΔT is too small")
+        return bowl(x, y)
+
+    m, screen = box_model(function), io.TextIOWrapper(io.BytesIO(), "cp1252")
+    solve(m, max_evals=12, tee=screen)
+    assert m.box.output.value is not None and b"\\u0394T" in screen.buffer.getvalue()
+
+
+def test_a_bound_that_a_constraint_implies_is_not_offered_for_widening():
+    m = box_model(lambda x, y: x + y * y)
+    m.floor = pyo.Constraint(expr=m.x[0] >= -1)
+    found = solve(m, max_evals=20).blackbox
+    assert found.active_constraints == ["floor"] and "Widen" not in str(found)

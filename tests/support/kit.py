@@ -39,6 +39,16 @@ def box_model(function=bowl, bounds=((-2, 2), (-2, 1)), integers=(), sense=pyo.m
     return m
 
 
+def in_series(first=None, second=None):
+    """``first(a)`` feeds ``second(y=..., b=...)``, whose output is the objective."""
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
+    m.first = ExternalBlackBox(function=first, inputs=m.a)
+    m.second = ExternalBlackBox(function=second, inputs={"y": m.first.output, "b": m.b})
+    m.cost = pyo.Objective(expr=m.second.output)
+    return m
+
+
 def solve(model, solver="ddsbb", **options):
     return pyo.SolverFactory(solver).solve(model, **options)
 

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 
 from pyomo_blackbox.errors import JournalError
 from pyomo_blackbox.simulation.calls import Call, Result, Simulator
-from pyomo_blackbox.simulation.journal.format import FORMAT, Contents, Entry
+from pyomo_blackbox.simulation.journal.format import FORMAT, HEADER, Contents, Entry
 
 _LOGGER = logging.getLogger("pyomo_blackbox")
 # We write ASCII, but an editor may have saved the file again.
@@ -28,11 +28,15 @@ _open_files: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 
 class Journal:
-    """Open for appending within a ``with`` block. ``entries`` are the calls it held on opening."""
+    """Open for appending within a ``with`` block.
+
+    ``entries`` and ``open`` are the finished calls and the unanswered requests that it held then.
+    """
 
     def __init__(self, path: str | os.PathLike[str], simulators: Sequence[Simulator]) -> None:
         self.path = os.path.expanduser(os.fspath(path))
         self.entries: list[Entry] = []
+        self.open: list[Entry] = []
         self._simulators = simulators
 
     def __enter__(self) -> Journal:
@@ -52,20 +56,26 @@ class Journal:
     def __exit__(self, *exception: object) -> None:
         self._file.close()
 
-    def append(self, call: Call, result: Result, point: Mapping[str, float], step: str) -> None:
-        """Record a call. It is on the disk when this returns."""
-        self._write([self._contents.line_for(Entry(call, result, dict(point), step))])
+    def append(
+        self, call: Call, result: Result | None, point: Mapping[str, float], step: str
+    ) -> None:
+        """Record a call, or with no result a request. It is on the disk when this returns."""
+        self._write(self._contents.lines_for(Entry(call, result, dict(point), step)))
+
+    def withdraw(self, call: Call, point: Mapping[str, float], step: str) -> None:
+        """Turn a recorded failure back into an open request."""
+        self._write(self._contents.lines_for(Entry(call, None, dict(point), step), withdraws=True))
 
     def _load(self) -> None:
         mark, self._codec, text = _decode(_read(self._file, self.path))
         self._contents = Contents(text, self._simulators, self.path)
-        self.entries = self._contents.entries
+        self.entries, self.open = self._contents.entries, self._contents.open
         sound = text[: self._contents.length]
         self._size = len(mark) + len(sound.encode(self._codec, "surrogateescape"))
         self._has_torn_end = sound != text
         self._line_is_open = bool(sound) and not sound.endswith("\n")
-        if lines := self._contents.missing_lines():
-            self._write(lines)
+        if not self._contents.version:
+            self._write([HEADER])
             _sync_directory(self.path)
 
     def _write(self, lines: Sequence[str]) -> None:
@@ -78,7 +88,8 @@ class Journal:
                 written += self._file.write(data[written:])
             self._size += written
             self._has_torn_end = self._line_is_open = False
-            os.fsync(self._file.fileno())
+            self._contents.note_written(lines)
+            _sync(self._file.fileno())
         except OSError as error:
             raise _cannot("write to", self.path, error) from error
 
@@ -141,12 +152,23 @@ def _lock(file: io.FileIO, path: str) -> None:
         _LOGGER.warning("The journal %s cannot be locked, so let no other solve use it.", path)
 
 
+def _sync(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's cache, where a power cut loses it."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Not every file system offers it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
 def _sync_directory(path: str) -> None:
     """Make a new file's name durable too, where the system allows it."""
     with contextlib.suppress(OSError):
         directory = os.open(os.path.dirname(os.path.abspath(path)), os.O_RDONLY)
         try:
-            os.fsync(directory)
+            _sync(directory)
         finally:
             os.close(directory)
 

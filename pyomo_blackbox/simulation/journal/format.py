@@ -1,28 +1,39 @@
-"""Version 1 of the journal's lines: a header, declarations of black boxes, and calls."""
+"""The journal's lines: headers, declarations of black boxes, calls and open requests."""
 
 from __future__ import annotations
 
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import JournalError
 from pyomo_blackbox.simulation.calls import FAILED, OK, TIMEOUT, Call, Result, Simulator
 from pyomo_blackbox.wiring import Wiring
 
-FORMAT, VERSION = "pyomo_blackbox journal", 1
-HEADER = json.dumps({"format": FORMAT, "version": VERSION})
+FORMAT, VERSION = "pyomo_blackbox journal", 2
+
+
+def _header(version: int) -> str:
+    return json.dumps({"format": FORMAT, "version": version})
+
+
+# A journal is as old a version as its lines allow. A further header announces newer ones.
+HEADER = _header(1)
 
 
 class Entry(NamedTuple):
-    """One finished call. ``point`` holds the searched variables' values at that call, by name."""
+    """One call, with no ``result`` if it is open. ``point`` holds the searched variables."""
 
     call: Call
-    result: Result
+    result: Result | None
     point: dict[str, float]
     step: str
+
+    @property
+    def has_failed(self) -> bool:
+        return self.result is not None and self.result.status != OK
 
 
 class Declaration(NamedTuple):
@@ -47,7 +58,9 @@ class Declaration(NamedTuple):
 class Contents:
     """A journal's text, read for one model's simulators.
 
-    ``length`` counts the characters before a torn last line, or all of them if there is none.
+    ``entries`` are the finished calls and ``open`` the requests that have no answer. ``length``
+    counts the characters before a torn last line, or all of them if there is none. A declaration
+    binds a black box only from its first finished call on.
     """
 
     def __init__(self, text: str, simulators: Sequence[Simulator], path: str) -> None:
@@ -55,40 +68,53 @@ class Contents:
         self._ours = [Declaration.of(simulator.wiring) for simulator in simulators]
         self._boxes = {ours.black_box: box for box, ours in enumerate(self._ours)}
         self._declared: dict[str, Declaration] = {}
-        # For each box, where each of its inputs stands in the journal's lines.
-        self._places = [list(range(len(ours.inputs))) for ours in self._ours]
-        self._has_header = False
+        self._called: dict[str, None] = {}
+        # For each box that fits its declaration, where its inputs stand in the journal's lines.
+        self._places: dict[int, list[int]] = {}
+        self.version = 0
         self.entries: list[Entry] = []
+        self.open: list[Entry] = []
         self.length = len(text)
         self._read(text)
-        if self._declared and not self._declared.keys() & self._boxes.keys():
+        if self._called and not self._called.keys() & self._boxes.keys():
             raise self._different(
-                f"it records {', '.join(map(repr, self._declared))}, "
+                f"it records {', '.join(map(repr, self._called))}, "
                 f"but the model has {', '.join(map(repr, self._boxes))}"
             )
 
-    def missing_lines(self) -> list[str]:
-        """The header and the declarations that must be written before any call is."""
-        new = [ours for ours in self._ours if ours.black_box not in self._declared]
-        return [HEADER] * (not self._has_header) + [json.dumps(ours._asdict()) for ours in new]
+    def lines_for(self, entry: Entry, withdraws: bool = False) -> list[str]:
+        """The entry's line, after any header and declaration that it needs.
 
-    def line_for(self, entry: Entry) -> str:
+        An open entry that ``withdraws`` cancels the last failure of the same call.
+        """
         call, result = entry.call, entry.result
-        inputs = [value for _, value in sorted(zip(self._places[call.box], call.inputs))]
-        record: dict[str, Any] = {
-            "box": self._ours[call.box].black_box,
-            "inputs": [_to_json(value) for value in inputs],
-            "status": result.status,
-            "outputs": None if result.outputs is None else list(map(float, result.outputs)),
-            "seconds": float(result.seconds),
-            "step": entry.step,
-            "point": {name: _to_json(value) for name, value in entry.point.items()},
-        }
-        if call.low_fidelity:
-            record["low_fidelity"] = True
-        if result.status != OK:
+        ours = self._ours[call.box]
+        places = self._places.get(call.box, range(len(call.inputs)))
+        record: dict[str, Any] = {"open" if result is None else "box": ours.black_box}
+        record["inputs"] = [_to_json(value) for _, value in sorted(zip(places, call.inputs))]
+        if result is not None:
+            outputs = None if result.outputs is None else list(map(float, result.outputs))
+            record.update(status=result.status, outputs=outputs, seconds=float(result.seconds))
+        record.update(step=entry.step, point={k: _to_json(v) for k, v in entry.point.items()})
+        flags = {"low_fidelity": call.low_fidelity, "withdraws": withdraws}
+        record.update({name: True for name, is_set in flags.items() if is_set})
+        if result is not None and result.status != OK:
             record.update(error=result.error, traceback=result.traceback)
-        return json.dumps(record, allow_nan=False)
+        if result is not None and result.directory:
+            record["directory"] = result.directory
+
+        is_declared = call.box in self._places
+        is_redeclared = not is_declared and ours.black_box in self._declared
+        needed = 2 if result is None or is_redeclared else 1
+        lines = [_header(needed)] if needed > self.version else []
+        lines += [] if is_declared else [json.dumps(ours._asdict())]
+        return [*lines, json.dumps(record, allow_nan=False)]
+
+    def note_written(self, lines: Sequence[str]) -> None:
+        """Take in the headers and declarations that are now in the file."""
+        for line in lines:
+            if line.startswith(('{"format"', '{"black_box"')):
+                self._take(json.loads(line))
 
     def _read(self, text: str) -> None:
         lines = re.split(r"\n|\r(?!\n)", text.rstrip("\r\n\t \0"))
@@ -113,34 +139,55 @@ class Contents:
 
     def _may_be_torn(self, line: str, text: str) -> bool:
         was_finished = text.endswith("\n") and line.endswith(("}", "},"))
-        return not was_finished if self._has_header else HEADER.startswith(line)
+        return not was_finished if self.version else HEADER.startswith(line)
 
     def _take(self, record: Any) -> None:
-        if not self._has_header or "format" in record:
+        if not self.version or "format" in record:
             self._check_header(record)
         elif "black_box" in record:
             self._declare(Declaration(*(record[field] for field in Declaration._fields)))
-        elif record["box"] not in self._declared:
-            raise ValueError(f"black box {record['box']!r} has not been declared")
-        elif record["box"] in self._boxes:
-            self.entries.append(self._entry(record))
+        else:
+            is_open = "open" in record
+            name = record["open" if is_open else "box"]
+            if name not in self._declared:
+                raise ValueError(f"black box {name!r} has not been declared")
+            box = self._boxes.get(name)
+            if not is_open:
+                self._called[name] = None
+                if box is not None and box not in self._places:
+                    self._match(self._declared[name], self._ours[box])  # Raises with the cause.
+            if box is not None and box in self._places:
+                self._add(self._entry(box, record), bool(record.get("withdraws")))
+
+    def _add(self, entry: Entry, withdraws: bool) -> None:
+        if entry.result is not None:
+            self.entries.append(entry)
+            _remove_last(self.open, lambda other: other.call == entry.call)
+            return
+        self.open.append(entry)
+        if withdraws:
+            _remove_last(self.entries, lambda other: other.call == entry.call and other.has_failed)
 
     def _check_header(self, record: Any) -> None:
         if record["format"] != FORMAT:
             raise ValueError("it is the header of some other format")
-        if record["version"] != VERSION:
+        if record["version"] not in range(1, VERSION + 1):
             raise JournalError(
                 f"The journal {self._path} has format version {record['version']!r}, and this "
-                f"release reads version {VERSION}. If a newer pyomo_blackbox wrote it, upgrade."
+                f"release reads up to {VERSION}. If a newer pyomo_blackbox wrote it, upgrade."
             )
-        self._has_header = True
+        self.version = max(self.version, record["version"])
 
     def _declare(self, theirs: Declaration) -> None:
-        if self._declared.setdefault(theirs.black_box, theirs) != theirs:
-            raise ValueError(f"black box {theirs.black_box!r} was declared otherwise before")
-        if theirs.black_box in self._boxes:
-            box = self._boxes[theirs.black_box]
-            self._places[box] = self._match(theirs, self._ours[box])
+        name = theirs.black_box
+        if name in self._called and self._declared[name] != theirs:
+            raise ValueError(f"black box {name!r} was declared otherwise before")
+        self._declared[name] = theirs
+        if (box := self._boxes.get(name)) is not None:
+            try:
+                self._places[box] = self._match(theirs, self._ours[box])
+            except JournalError:
+                self._places.pop(box, None)
 
     def _match(self, theirs: Declaration, ours: Declaration) -> list[int]:
         """Where each of our inputs stands among theirs, if they are the same black box."""
@@ -166,28 +213,19 @@ class Contents:
             raise differing("inputs in the order", theirs.inputs, ours.inputs)
         return list(range(count))
 
-    def _entry(self, record: Mapping[str, Any]) -> Entry:
-        box, status = self._boxes[record["box"]], record["status"]
-        low_fidelity = bool(record.get("low_fidelity"))
-        if status not in (OK, FAILED, TIMEOUT):
-            raise ValueError(f"the status {status!r} is unknown")
+    def _entry(self, box: int, record: Mapping[str, Any]) -> Entry:
         inputs = _numbers(record["inputs"], len(self._places[box]), "inputs")
-        outputs = None
-        if status == OK:
-            count = len(self._ours[box].outputs) * (3 if low_fidelity else 1)
-            outputs = _numbers(record["outputs"], count, "outputs")
-            if not all(map(math.isfinite, outputs)):
-                raise ValueError("an output is not finite")
-        texts = (str(record.get("error", "")), str(record.get("traceback", "")))
+        low_fidelity = bool(record.get("low_fidelity"))
+        count = len(self._ours[box].outputs) * (3 if low_fidelity else 1)
         return Entry(
             Call(box, tuple(inputs[place] for place in self._places[box]), low_fidelity),
-            Result(status, outputs, _from_json(record["seconds"]), *texts),
+            None if "open" in record else _result(record, count),
             {name: _from_json(value) for name, value in record["point"].items()},
             str(record["step"]),
         )
 
     def _damaged(self, number: int, cause: str) -> JournalError:
-        if not self._has_header:
+        if not self.version:
             return JournalError(
                 f"{self._path} is not a journal, or its first line is damaged: it does not begin "
                 f"with {HEADER}. The file is unchanged; choose another path."
@@ -202,6 +240,25 @@ class Contents:
             f"The journal {self._path} belongs to a different black box: {difference}. The file "
             "is unchanged; declare the black box as it was, or choose another path."
         )
+
+
+def _result(record: Mapping[str, Any], n_outputs: int) -> Result:
+    status, outputs = record["status"], None
+    if status not in (OK, FAILED, TIMEOUT):
+        raise ValueError(f"the status {status!r} is unknown")
+    if status == OK:
+        outputs = _numbers(record["outputs"], n_outputs, "outputs")
+        if not all(map(math.isfinite, outputs)):
+            raise ValueError("an output is not finite")
+    texts = (str(record.get(key, "")) for key in ("error", "traceback", "directory"))
+    return Result(status, outputs, _from_json(record["seconds"]), *texts)
+
+
+def _remove_last(entries: list[Entry], fits: Callable[[Entry], bool]) -> None:
+    for position in reversed(range(len(entries))):
+        if fits(entries[position]):
+            del entries[position]
+            return
 
 
 def _numbered(keywords: Sequence[str | None]) -> dict[tuple[str | None, int], int]:

@@ -1,0 +1,71 @@
+"""Answering a study's requests by calling the simulators: what ``solve`` does."""
+
+from __future__ import annotations
+
+import itertools
+from contextlib import ExitStack
+
+from pyomo_blackbox.engine.requests import Request
+from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.simulation.calls import Call, Result, execute
+from pyomo_blackbox.simulation.workers.runners import Runner, open_runner
+
+# Workers get this many calls each at a time, unless a rule may stop the run at any record.
+_CALLS_A_WORKER = 8
+
+
+def drive(study: Study) -> None:
+    """Run a study to its end. Ctrl-C ends it early, with every finished call on record."""
+    simulators = [box.simulator for box in study.problem.boxes]
+    for simulator in simulators:
+        if simulator.function is None:
+            raise ModelError(
+                f"Black box '{simulator.wiring.name}' has no function to call. Give it function=, "
+                "or answer its calls yourself through solver.study(model)."
+            )
+    is_asynchronous = study.options.asynchronous
+    with ExitStack() as stack:
+        runner = stack.enter_context(open_runner(simulators, study.workers, study.options.executor))
+        try:
+            # Only its open requests tell a later run that a point is half simulated.
+            study.open(stack, is_asynchronous and len(simulators) > 1)
+            if runner.in_process:
+                while requests := study.ask(1):
+                    box, inputs, low_fidelity = requests[0].call
+                    study.tell(requests[0], execute(simulators[box], inputs, low_fidelity))
+            elif is_asynchronous:
+                _keep_busy(study, runner)
+            else:
+                _in_batches(study, runner)
+        except KeyboardInterrupt:
+            study.interrupt()
+        study.close()
+
+
+def _in_batches(study: Study, runner: Runner) -> None:
+    """Asking only when all is answered makes the run the same whichever worker ends first."""
+    is_watched = study.rules.watches_records or study.workers == 1
+    while requests := study.ask(study.workers * (1 if is_watched else _CALLS_A_WORKER)):
+        runner.run(
+            [request.call for request in requests],
+            lambda position, result: study.tell(requests[position], result),
+            study.rules.deadline,
+        )
+
+
+def _keep_busy(study: Study, runner: Runner) -> None:
+    running: dict[int, Request] = {}
+
+    def more() -> Call | None:
+        for request in study.ask(1):
+            running[next(positions)] = request
+            return request.call
+        return None
+
+    def tell(position: int, result: Result) -> None:
+        study.tell(running.pop(position), result)
+
+    positions = itertools.count()
+    runner.run([], tell, study.rules.deadline, more)
+    study.ask(0)

@@ -1,0 +1,74 @@
+"""Telling a simulator that is down from a region in which it fails."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.engine.requests import Request
+from pyomo_blackbox.engine.trial import Trial
+from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.simulation.calls import OK, Call
+
+STEP = "outage check"
+STATUS = "outage"
+# The failures in a row that prompt a check. A check repeats a call, so each that passes doubles it.
+_FIRST_PATIENCE = 10
+
+
+class OutageWatch:
+    """After a streak of failures, a black box is called again at inputs that worked.
+
+    ``suspect`` is a black box that is due for that, and ``check`` the request once it is made.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.suspect: int | None = None
+        self.check: Request | None = None
+        self.is_confirmed = False
+        self._boxes = problem.boxes
+        self._streaks: dict[int, list[Request]] = {}
+        self._patience = _FIRST_PATIENCE
+
+    def see(self, trial: Trial) -> None:
+        """Take note of a point that is on record."""
+        if not trial.failed and not self._streaks:
+            return
+        for request in trial.requests:
+            if request is None or request.result is None or not request.is_live:
+                continue
+            box = request.call.box
+            if request.result.status != OK:
+                streak = self._streaks.setdefault(box, [])
+                streak += [] if request in streak else [request]
+            elif not self.is_confirmed:
+                self._streaks.pop(box, None)
+        self.suspect = next(filter(self._is_due, self._streaks), None)
+
+    def _is_due(self, box: int) -> bool:
+        log = self._boxes[box].calls
+        return len(self._streaks[box]) >= self._patience and len(log) > len(log.failures)
+
+    def begin_check(self) -> Request:
+        """A request for the suspect's last call that worked."""
+        assert self.suspect is not None
+        log = self._boxes[self.suspect].calls
+        row = np.flatnonzero(~np.isnan(log.outputs[:, 0]))[-1]
+        self.check = Request(Call(self.suspect, tuple(log.inputs[row].tolist())), (), STEP)
+        return self.check
+
+    def judge(self) -> None:
+        """Read the answer to the check."""
+        assert self.check is not None and self.check.result is not None
+        self.is_confirmed = self.check.result.status != OK
+        if not self.is_confirmed:
+            self._streaks.pop(self.check.call.box, None)
+            self.suspect, self.check, self._patience = None, None, 2 * self._patience
+
+    def excuse(self) -> list[Request]:
+        """Mark the failures that a confirmed outage caused, and return them."""
+        excused = self._streaks.get(self.check.call.box, []) if self.check else []
+        for request in excused:
+            failures = self._boxes[request.call.box].calls.failures
+            assert request.row is not None
+            failures[request.row] = failures[request.row]._replace(status=STATUS)
+        return excused

@@ -1,0 +1,102 @@
+"""Calls that a point needs, from the moment they are wanted until they are on record."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.samples import NOT_CALLED
+from pyomo_blackbox.simulation.calls import OK, Call, Result
+from pyomo_blackbox.simulation.journal import Entry
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    """One call for one point. ``row`` is set once it is in its black box's record of calls."""
+
+    call: Call
+    point: Sequence[float]
+    step: str
+    result: Result | None = None
+    row: int | None = None
+    is_free: bool = False
+    is_live: bool = False  # It was asked for in this run, and not read from a file.
+
+
+class Requests:
+    """Finds each call in the cache, among earlier results or under way, or else asks for it.
+
+    A result enters the record of calls only with its point. So neither a restart nor the order
+    in which answers arrive changes a run.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.unasked: deque[Request] = deque()
+        self.on_new: Callable[[Request], None] | None = None
+        self.n_calls: Counter[int] = Counter()
+        self._boxes = problem.boxes
+        self._waiting: dict[Call, deque[Request]] = defaultdict(deque)
+
+    def store(self, entries: Iterable[Entry], free: bool = False) -> None:
+        """Keep earlier results for the points that turn out to need them."""
+        for call, result, _, step in entries:
+            if result is None:
+                continue
+            call = call._replace(inputs=tuple(call.inputs))
+            queue = self._waiting[call]
+            if queue and not self._is_a_draw(call):
+                if result.status != OK or queue[0].result.status == OK:  # type: ignore[union-attr]
+                    continue
+                queue.clear()  # It worked when it was tried again.
+            queue.append(Request(call, (), step, result, is_free=free))
+
+    def find(self, call: Call) -> Request | None:
+        """The call, if it has been made or asked for. A noisy result is handed out once."""
+        if self._is_a_draw(call):
+            queue = self._waiting.get(call)
+            return queue.popleft() if queue else None
+        box = self._boxes[call.box]
+        log = box.cheap_calls if call.low_fidelity else box.calls
+        row = log.find(call.inputs)
+        if row is not None:
+            return Request(call, (), "", log.result_of(row), row)
+        queue = self._waiting.get(call)
+        return queue[0] if queue else None
+
+    def put_back(self, requests: Iterable[Request | None]) -> None:
+        """Undo ``find`` for a point that is not recorded after all."""
+        for request in filter(None, requests):
+            if self._is_a_draw(request.call):
+                self._waiting[request.call].appendleft(request)
+
+    def create(self, call: Call, point: Sequence[float], step: str) -> Request:
+        request = Request(call, point, step, None, None, False, True)
+        if self.on_new is not None:
+            self.on_new(request)
+        if not self._is_a_draw(call):
+            self._waiting[call].append(request)
+        self.unasked.append(request)
+        return request
+
+    def commit(self, requests: Sequence[Request | None]) -> tuple[list[int], float, bool]:
+        """Put a point's calls on record. Returns their rows, seconds, and whether any is dear."""
+        rows, seconds, is_charged = [], 0.0, False
+        for request in requests:
+            if request is None or request.result is None:
+                rows.append(NOT_CALLED)
+                continue
+            if request.row is None:
+                call, box = request.call, self._boxes[request.call.box]
+                log = box.cheap_calls if call.low_fidelity else box.calls
+                request.row = log.add(call.inputs, request.result)
+                seconds += request.result.seconds
+                is_charged = is_charged or not request.is_free
+                if not self._is_a_draw(call):
+                    del self._waiting[call]
+            rows.append(request.row)
+        return rows, seconds, is_charged
+
+    def _is_a_draw(self, call: Call) -> bool:
+        return self._boxes[call.box].simulator.noisy and not call.low_fidelity

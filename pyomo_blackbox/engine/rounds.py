@@ -1,0 +1,77 @@
+"""A method's batch while its points are simulated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.engine.ledger import Ledger
+from pyomo_blackbox.engine.trial import Trial
+from pyomo_blackbox.methods.contract import Batch, Outcomes
+from pyomo_blackbox.problem.projection import project
+
+
+class Round:
+    """Projects a batch, begins its rows in order, and gathers their outcomes."""
+
+    def __init__(self, batch: Batch, ledger: Ledger) -> None:
+        self.batch, self._ledger = batch, ledger
+        with np.errstate(all="ignore"):
+            self.points, usable = project(ledger.problem, batch.points, batch.within, batch.project)
+        self.rows: list[int] = np.flatnonzero(usable).tolist()
+        self._coordinates = self.points.tolist()
+        self._keys = ledger.problem.space.keys(self.points)
+        self._best = ledger.samples.best
+        # For each row that has begun: its own trial, another's, or the index of a known sample.
+        self._sources: list[Trial | int] = []
+        self._own: set[int] = set()
+
+    @property
+    def has_unbegun(self) -> bool:
+        return len(self._sources) < len(self.rows)
+
+    def is_over(self) -> bool:
+        """Whether the method can be sent the outcomes, once every row has begun."""
+        if not self.batch.patient and self._ledger.samples.best != self._best:
+            return True
+        return all(isinstance(s, int) or s.index is not None for s in self._sources)
+
+    def begin_next(self) -> bool:
+        """Begin a row. False if it needs a call and the budget has none to give."""
+        ledger, row = self._ledger, self.rows[len(self._sources)]
+        source = None if ledger.problem.noisy else self._known(self._keys[row])
+        if source is not None:
+            self._sources.append(source)
+        elif ledger.remaining():
+            self._begin_trial(row)
+        else:
+            return False
+        return True
+
+    def _begin_trial(self, row: int) -> None:
+        ledger, batch = self._ledger, self.batch
+        guess = None if batch.guesses is None else batch.guesses[row]
+        point, key = self._coordinates[row], self._keys[row]
+        trial = Trial(ledger.problem.flowsheet, point, key, batch.step, guess, batch.low_fidelity)
+        self._sources.append(trial)
+        self._own.add(row)
+        ledger.under_way.append(trial)
+
+    def _known(self, key: int) -> Trial | int | None:
+        index = self._ledger.samples.find(key)
+        if index is not None:
+            return index
+        return next((t for t in self._ledger.under_way if t.key == key and not t.cheap), None)
+
+    def outcomes(self) -> Outcomes:
+        samples, count = self._ledger.samples, len(self.points)
+        indices, fresh = np.full(count, -1), np.zeros(count, dtype=bool)
+        for row, source in zip(self.rows, self._sources):
+            if isinstance(source, int):
+                indices[row] = source
+            else:
+                indices[row] = -1 if source.index is None else source.index
+                fresh[row] = row in self._own and (source.is_charged or source.index is None)
+        found, values = indices >= 0, np.full(count, np.nan)
+        values[found] = samples.values(indices[found])
+        self.points[found] = samples.points[indices[found]]
+        return Outcomes(self.points, values, indices, fresh)

@@ -1,0 +1,69 @@
+"""One point on its way through the black boxes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_blackbox.engine.requests import Request, Requests
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.simulation.calls import Call
+
+
+class Trial:
+    """It runs stage by stage, and ends at the first stage with a failure.
+
+    ``requests`` has an item for each black box: None unless it was called. Once the point is on
+    record, ``index`` is its sample and ``is_charged`` says whether it counted toward the budget.
+    """
+
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        point: list[float],
+        key: int,
+        step: str,
+        guess: np.ndarray | None = None,
+        cheap: bool = False,
+    ) -> None:
+        self.point, self.key, self.step, self.guess, self.cheap = point, key, step, guess, cheap
+        self.state = flowsheet.blank_state(point)
+        self.requests: list[Request | None] = [None] * len(flowsheet.boxes)
+        self.failed = self.is_done = self.is_charged = False
+        self.index: int | None = None
+        self._flowsheet = flowsheet
+        self._next_stage = 0
+        self._awaited: list[Request] = []
+
+    def advance(self, requests: Requests, may_ask: bool = True) -> bool:
+        """Go as far as the answers so far allow. True once the point needs no more."""
+        boxes, stages = self._flowsheet.boxes, self._flowsheet.stages
+        while not self.is_done:
+            for request in self._awaited:
+                if request.result is None:
+                    return False
+                box, outputs = boxes[request.call.box], request.result.outputs
+                if outputs is None:
+                    self.failed = True
+                else:
+                    self.state[box.outputs] = outputs[: len(box.port.outputs)]
+            if self.failed or self._next_stage == len(stages):
+                self.is_done = True
+            else:
+                self._begin(stages[self._next_stage], requests, may_ask)
+                self._next_stage += 1
+        return True
+
+    def _begin(self, stage: list[int], requests: Requests, may_ask: bool) -> None:
+        self._awaited = []
+        for number in stage:
+            inputs = self._flowsheet.boxes[number].inputs(self.state)
+            if not math.isfinite(sum(inputs)):
+                self.failed = True
+                continue
+            call = Call(number, tuple(inputs), self.cheap)
+            request = self.requests[number] = requests.find(call)
+            if request is None and may_ask:
+                request = self.requests[number] = requests.create(call, self.point, self.step)
+            self._awaited.append(request or Request(call, self.point, self.step))

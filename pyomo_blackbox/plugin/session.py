@@ -1,0 +1,72 @@
+"""A study together with what its user sees: the history, the progress and the results."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError
+
+from pyomo_blackbox.engine.options import RunOptions
+from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.methods.contract import Strategy
+from pyomo_blackbox.results.answer import find_answer, remember_calls, variable_values
+from pyomo_blackbox.results.history import History
+from pyomo_blackbox.results.outcome import BlackBoxResults, collect
+from pyomo_blackbox.results.progress import Progress, Screen
+
+logger = logging.getLogger("pyomo_blackbox")
+
+# Makes Pyomo's results from ours and the variables' values, and loads those if asked to.
+Packer = Callable[[BlackBoxResults, Any, Study], Any]
+
+
+class Session:
+    """What ``solve`` and ``study`` share. Leaving ``stack`` ends the progress display."""
+
+    def __init__(
+        self, name: str, model: Any, strategy: type[Strategy], options: RunOptions, own: Any
+    ) -> None:
+        if isinstance(options.initial_data, History):
+            options = replace(options, initial_data=options.initial_data._rows_with_every_input())
+        self._name = name
+        self.study = study = Study(model, strategy, options, own)
+        self.history = History(study.problem, study.samples)
+        self.stack = ExitStack()
+        self._screen = Screen(options.tee)
+        if options.tee:
+            progress = self.stack.enter_context(Progress(self._screen, self.history, study))
+            study.rules.observers.append(progress.update)
+        if options.callback is not None:
+            study.rules.observers.append(self._call_back)
+
+    def _call_back(self, index: int) -> bool:
+        try:
+            answer = self.study.options.callback(self.history[index])
+        except StopIteration:
+            return True
+        # Only a boolean counts: a callback that returns the count of bytes written goes on.
+        return answer is True or bool(hasattr(answer, "dtype") and answer.dtype == bool and answer)
+
+    def results(self, pack: Packer) -> Any:
+        """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
+        study = self.study
+        answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, self.history)
+        found, values = collect(study, self.history, self._name, answer), None
+        if answer is not None:
+            remember_calls(study.problem, answer)
+            values = variable_values(study.problem, answer)
+        results = pack(found, values, study)
+        if study.options.tee:
+            self._screen.write(str(found))
+        if answer is None and study.options.raise_exception_on_nonoptimal_result:
+            raise NoFeasibleSolutionError(found.message)
+        if answer is None:
+            logger.warning("%s: %s The model is unchanged.", self._name, found.message)
+        elif found.stop_reason is StopReason.OUTAGE:
+            logger.warning("%s: %s", self._name, found.message)
+        return results
