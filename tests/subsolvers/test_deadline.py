@@ -60,7 +60,7 @@ def own_highs_works(threads):
 def test_the_users_highs_works_before_and_after_ours(threads, relax):
     m = pyo.ConcreteModel()
     m.n = pyo.Var([0, 1], within=pyo.NonNegativeIntegers)
-    m.load = pyo.Constraint(expr=2 * m.n[0] + 3 * m.n[1] >= 7)
+    m.demand = pyo.Constraint(expr=2 * m.n[0] + 3 * m.n[1] >= 7)
     m.cost = pyo.Objective(expr=3 * m.n[0] + 4 * m.n[1])
     program = Program(m)
     highspy.Highs.resetGlobalScheduler(True)
