@@ -5,14 +5,19 @@ from __future__ import annotations
 import math
 import traceback
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import WiringError
+from pyomo_blackbox.simulation.signals import last_raised, raise_if_signalled, wait_for_signal
 from pyomo_blackbox.wiring import Wiring
 
 OK, FAILED, TIMEOUT = "ok", "failed", "timeout"
+
+#: Told the directory that the call under way would leave behind, whenever that changes.
+ON_DIRECTORY: ContextVar[Callable[[str], None] | None] = ContextVar("on_directory", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class Result(NamedTuple):
     """``outputs`` are all finite, or None unless the status is OK.
 
     A low-fidelity call's outputs are its estimates, lower bounds and upper bounds, end to end.
+    ``directory`` is where a ``Command`` left the call's files, if it kept them.
     """
 
     status: str
@@ -48,8 +54,34 @@ class Result(NamedTuple):
     directory: str = ""
 
 
-def execute(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool = False) -> Result:
-    """Call a simulator here and now. Only a wiring error or Ctrl-C is raised."""
+def execute(
+    simulator: Simulator,
+    inputs: Sequence[float],
+    low_fidelity: bool = False,
+    on_directory: Callable[[str], None] | None = None,
+) -> Result:
+    """Call a simulator here and now.
+
+    Only a wiring error is raised, or what a signal's handler raised, even if the simulator hid it.
+    """
+    directory = ""
+
+    def note(path: str) -> None:
+        nonlocal directory
+        directory = path
+        if on_directory is not None:
+            on_directory(path)
+
+    token, signalled = ON_DIRECTORY.set(note), last_raised()
+    try:
+        result = _attempt(simulator, inputs, low_fidelity)
+    finally:
+        ON_DIRECTORY.reset(token)
+    raise_if_signalled(signalled)
+    return result._replace(directory=directory) if directory else result
+
+
+def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) -> Result:
     wiring = simulator.wiring
     start = perf_counter()
     try:
@@ -62,8 +94,9 @@ def execute(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool = 
     except WiringError:
         raise
     except (Exception, SystemExit) as error:
-        cause = f"{type(error).__name__}: {error}"
-        return Result(FAILED, None, perf_counter() - start, cause, traceback.format_exc())
+        seconds, cause = perf_counter() - start, f"{type(error).__name__}: {error}"
+        wait_for_signal(getattr(error, "returncode", None))
+        return Result(FAILED, None, seconds, cause, traceback.format_exc())
     seconds = perf_counter() - start
     if all(map(math.isfinite, outputs)):
         return Result(OK, outputs, seconds)

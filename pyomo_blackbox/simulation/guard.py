@@ -8,53 +8,44 @@ from __future__ import annotations
 import os
 import sys
 import time
+from collections.abc import Container
 
 _PATIENCE = 5.0
-_CLOCK_SLACK = 2.0
 _NOBODY = -1
 
 
-def end_family(leader: int, marker: str, born: float) -> None:
+def end_family(leader: int, marker: str, older: Container[int] = ()) -> None:
     """Kill the leader, its descendants, its process group and all that inherited ``marker``.
 
     Each covers a way to escape the others: losing a parent, leaving the group, or clearing the
     environment. Nobody is reaped here, so whoever started the leader can still read its exit code.
+    ``older`` are processes that ran before the family did. No clock decides, as it may be set.
     """
     import contextlib
 
     import psutil
 
     give_up = time.monotonic() + _PATIENCE
-    while (members := _members(leader, marker, born)) and time.monotonic() < give_up:
+    while (members := _members(leader, marker, older)) and time.monotonic() < give_up:
         for member in members:
             with contextlib.suppress(psutil.Error):
                 member.kill()
         time.sleep(0.005)
 
 
-def birth(pid: int) -> float:
-    """Seconds from boot to a process's start, which setting the clock does not change."""
+def _members(leader: int, marker: str, older: Container[int]) -> list:
     import psutil
 
-    return psutil.Process(pid).create_time() - psutil.boot_time()
-
-
-def _members(leader: int, marker: str, born: float) -> list:
-    import psutil
-
-    found, start = {}, psutil.boot_time() + born
-    try:
-        if leader != _NOBODY and birth(leader) > born + _CLOCK_SLACK:
-            leader = _NOBODY  # Its number has passed to another process.
-    except psutil.Error:
-        pass
+    found = {}
     for pid in psutil.pids():
         try:
-            process = psutil.Process(pid)
-            if process.create_time() < start - _CLOCK_SLACK or process.status() == "zombie":
+            in_group = pid == leader or (hasattr(os, "getpgid") and os.getpgid(pid) == leader)
+            if pid in older and not in_group:
                 continue
-            in_group = hasattr(os, "getpgid") and os.getpgid(pid) == leader
-            if pid == leader or in_group or marker in process.environ():
+            process = psutil.Process(pid)
+            if process.status() != psutil.STATUS_ZOMBIE and (
+                in_group or marker in process.environ()
+            ):
                 found[pid] = process
                 found.update({child.pid: child for child in process.children(recursive=True)})
         except (psutil.Error, OSError):
@@ -63,10 +54,9 @@ def _members(leader: int, marker: str, born: float) -> list:
 
 
 def _stand_guard(marker: str, psutil_directory: str) -> None:
-    adopted = sys.stdin.buffer.read().split()  # Returns when the parent's end of the pipe closes.
+    adopted = sys.stdin.buffer.read()  # Returns when the parent's end of the pipe closes.
     sys.path.append(psutil_directory)
-    leader, born = adopted or (_NOBODY, birth(os.getpid()))
-    end_family(int(leader), marker, float(born))
+    end_family(int(adopted or _NOBODY), marker)
 
 
 if __name__ == "__main__":

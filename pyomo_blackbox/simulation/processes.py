@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import os
-import signal
 import subprocess
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import IO, Any
 
 from pyomo_blackbox.simulation import guard
+from pyomo_blackbox.simulation.signals import interrupt_deferred  # noqa: F401
 
 #: Where calls that run in threads list their families, so that the solve can end them.
 FAMILIES: ContextVar[set[ProcessFamily] | None] = ContextVar("families", default=None)
@@ -30,6 +29,7 @@ class ProcessFamily:
     """One process and all that it starts. Give it ``environment``, ``adopt`` it, and ``end`` it.
 
     The guard starts first, so there is no moment at which killing us would leave an orphan.
+    End a family as soon as its leader is reaped: from then on, the number may pass to another.
     """
 
     def __init__(self) -> None:
@@ -37,7 +37,8 @@ class ProcessFamily:
 
         self._marker = f"PYOMO_BLACKBOX_{os.urandom(8).hex().upper()}"
         self.environment = {self._marker: "1"}
-        self._leader: Any = None
+        self._leader: int | None = None
+        self._older = frozenset(psutil.pids())
         self._register = FAMILIES.get()
         self._lock = threading.Lock()
         site = os.path.dirname(os.path.dirname(psutil.__file__))
@@ -54,21 +55,11 @@ class ProcessFamily:
         _lifelines.add(self._lifeline)
 
     def adopt(self, pid: int) -> None:
-        import psutil
-
-        with contextlib.suppress(psutil.NoSuchProcess, BrokenPipeError):
-            self._born, self._leader = guard.birth(pid), psutil.Process(pid)
-            self._lifeline.write(f"{pid} {self._born}".encode())
+        self._leader = pid
+        with contextlib.suppress(OSError):
+            self._lifeline.write(str(pid).encode())
         if self._register is not None:
             self._register.add(self)
-
-    def leader_has_died(self) -> bool:
-        import psutil
-
-        try:
-            return self._leader is None or self._leader.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
 
     def end(self) -> None:
         """Kill every member. Any thread may call this, any number of times."""
@@ -76,7 +67,7 @@ class ProcessFamily:
             if self._lifeline.closed:
                 return
             if self._leader is not None:
-                guard.end_family(self._leader.pid, self._marker, self._born)
+                guard.end_family(self._leader, self._marker, self._older)
             with self._guard:
                 self._guard.kill()
             if self._register is not None:
@@ -91,27 +82,3 @@ def _close_inherited_lifelines() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_inherited_lifelines)
-
-
-@contextlib.contextmanager
-def interrupt_deferred() -> Iterator[None]:
-    """Hold one Ctrl-C back until the block ends. A second one goes through at once."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    held, pid = [], os.getpid()
-
-    def hold(*arguments: Any) -> None:
-        held.append(arguments)
-        signal.signal(signal.SIGINT, handler)
-        if os.getpid() != pid:  # A process forked in the block never reaches its end.
-            handler(*arguments)
-
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])

@@ -6,21 +6,23 @@ import codecs
 import contextlib
 import copy
 import math
+import numbers
 import os
 import re
 import shlex
 import shutil
 import signal
 import subprocess
-import tempfile
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pyomo_blackbox.errors import BlackBoxError, WiringError
+from pyomo_blackbox.simulation.command.directories import KEEP, call_directory
 from pyomo_blackbox.simulation.command.placeholders import Placeholders
 from pyomo_blackbox.simulation.command.program_output import Outputs, read_outputs, read_patterns
-from pyomo_blackbox.simulation.processes import OWN_GROUP, ProcessFamily, interrupt_deferred
+from pyomo_blackbox.simulation.processes import OWN_GROUP, ProcessFamily
+from pyomo_blackbox.simulation.signals import interrupt_deferred
 
 PathLike = str | os.PathLike[str]
 _STDOUT, _STDERR = "stdout.log", "stderr.log"
@@ -29,6 +31,8 @@ _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 
 class CommandError(BlackBoxError):
     """The program failed, or did not write its outputs."""
+
+    returncode: int | None = None
 
 
 class Command:
@@ -45,7 +49,8 @@ class Command:
         patterns: A regular expression for each output's name. Without them, the output must be
             JSON, CSV, ``name = value`` lines or bare numbers.
         directory: Where the calls' directories are made; by default, the system's temporary one.
-            Only those of failed calls are kept.
+        keep: Whose directories are kept: those of ``"failed"`` calls, or ``"all"``, numbered.
+        exit_codes: The exit codes that mean success.
 
     Relative paths start from the directory in which the ``Command`` is made.
     """
@@ -60,7 +65,13 @@ class Command:
         output: PathLike | None = None,
         patterns: Mapping[Any, str] | None = None,
         directory: PathLike | None = None,
+        keep: str = "failed",
+        exit_codes: int | Iterable[int] = (0,),
     ) -> None:
+        if keep not in KEEP:
+            raise WiringError(f"A Command's keep must be 'failed' or 'all', not {keep!r}.")
+        self._keep = keep
+        self._exit_codes = _exit_codes(exit_codes)
         self._templates = _read_templates(template)
         self._files = [_existing(path) for path in _listed(files)]
         self._stdin = None if stdin is None else _inside(stdin, "stdin")
@@ -87,19 +98,10 @@ class Command:
         texts = {name: inputs.fill(text) for name, text in self._templates.items()}
         words = [self._args[0], *(w for arg in self._args[1:] for w in inputs.fill_argument(arg))]
         words += inputs.leftovers()
-        if self._directory is not None:
-            os.makedirs(self._directory, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="blackbox-call-", dir=self._directory))
-        keep = False
-        try:
+        with call_directory(self._directory, self._keep, CommandError) as folder:
             self._furnish(folder, texts)
-            return self._read(folder, self._run(words, folder))
-        except CommandError:
-            keep = True
-            raise
-        finally:
-            if not keep:
-                shutil.rmtree(folder, ignore_errors=True)
+            self._check(folder, self._run(words, folder))
+            return self._read(folder)
 
     def _furnish(self, folder: Path, texts: Mapping[str, str]) -> None:
         for path in self._files:
@@ -137,12 +139,17 @@ class Command:
                 family.adopt(process.pid)
             return process.wait()
 
-    def _read(self, folder: Path, exit_code: int) -> Outputs:
+    def _check(self, folder: Path, code: int) -> None:
+        if code not in self._exit_codes:
+            what = f"exited with code {code}"
+            if code < 0:
+                what = f"was killed: {signal.strsignal(-code)}"
+            error = self._failure(folder, what)
+            error.returncode = code
+            raise error
+
+    def _read(self, folder: Path) -> Outputs:
         source = "standard output" if self._output == _STDOUT else self._output
-        if exit_code < 0:
-            raise self._failure(folder, f"was killed: {signal.strsignal(-exit_code)}")
-        if exit_code > 0:
-            raise self._failure(folder, f"exited with code {exit_code}")
         if not (folder / self._output).is_file():
             raise self._failure(folder, f"did not write {source}")
         try:
@@ -174,6 +181,13 @@ def _text_of(path: Path) -> str:
     data = path.read_bytes() if path.is_file() else b""
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").replace("\r\n", "\n")
+
+
+def _exit_codes(given: Any) -> frozenset[int]:
+    codes = list(given) if isinstance(given, Iterable) else [given]
+    if not codes or not all(isinstance(code, numbers.Integral) for code in codes):
+        raise WiringError(f"A Command's exit_codes must be one or more integers, not {given!r}.")
+    return frozenset(map(int, codes))
 
 
 def _words(args: Sequence[PathLike] | PathLike) -> list[str]:

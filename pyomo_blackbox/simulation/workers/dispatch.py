@@ -9,66 +9,106 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
-from pyomo_blackbox.simulation.calls import Call, Result
-from pyomo_blackbox.simulation.processes import interrupt_deferred
+from pyomo_blackbox.simulation.calls import FAILED, Call, Result
+from pyomo_blackbox.simulation.signals import handlers_watched, interrupt_deferred, last_raised
 
 Waiting = deque[tuple[int, Call]]
 Ended = Iterator[tuple[int, Result]]
+OnResult = Callable[[int, Result], None]
 
 #: Seconds between looks at things that send no signal. It also lets Ctrl-C in on Windows.
 POLL_SECONDS = 0.25
 
 
 class Runner(ABC):
-    """Runs batches of calls. Leaving its ``with`` block ends every process that it started."""
+    """Runs calls. Leaving its ``with`` block ends every process that it started.
+
+    Inside that block, an exit from a signal's handler ends the run, and is not a failed call.
+    """
 
     #: True if nothing is gained over calling ``calls.execute`` directly.
     in_process = False
 
     def __enter__(self) -> Runner:
+        self._watching = contextlib.ExitStack()
+        self._watching.enter_context(handlers_watched())
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with interrupt_deferred():
+        with self._watching, interrupt_deferred():
             self._close()
 
     def run(
         self,
         calls: Sequence[Call],
-        on_result: Callable[[int, Result], None],
+        on_result: OnResult,
         deadline: float | None = None,
-        more: Callable[[], Call | None] = lambda: None,
+        more: Callable[[], Call | None] | None = None,
     ) -> None:
         """Run the calls, and pass each one's position and result to ``on_result`` as it ends.
 
-        Whenever no call waits, ``more`` is asked for one, which takes the next position.
-        No call starts after ``deadline``, a ``time.monotonic``. On Ctrl-C or an error, the calls
-        that have finished are still passed on and the others are ended.
+        When a worker is free and all results are passed on, ``more`` is asked for a call, which
+        takes the next position. If it has none, it is asked again after the next result.
+        No call starts after ``deadline``, a ``time.monotonic``, so some may have no result.
+        On Ctrl-C or an error, the finished calls are still passed on and the others are ended.
         """
         waiting, positions = deque(enumerate(calls)), itertools.count(len(calls))
+        ended: deque[tuple[int, Result]] = deque()
+        signalled, may_ask = last_raised(), True
         try:
             while True:
-                while not waiting and (call := more()) is not None:
-                    waiting.append((next(positions), call))
-                if deadline is not None and time.monotonic() >= deadline:
+                may_ask |= self._deliver(waiting, ended, on_result)
+                is_late = deadline is not None and time.monotonic() >= deadline
+                if is_late:
                     waiting.clear()
+                elif waiting:
+                    if self._start_all(waiting):
+                        continue
+                elif more is not None and may_ask and (not self._is_busy() or self._has_room()):
+                    call = more()
+                    may_ask = call is not None
+                    waiting.extend([] if call is None else [(next(positions), call)])
+                    continue
                 if not waiting and not self._is_busy():
                     return
-                self._advance(waiting)
-                with interrupt_deferred():
-                    for position, result in self._collect(waiting):
-                        on_result(position, result)
+                self._wait(is_late)
         except BaseException as error:
             with interrupt_deferred():
-                self._rescue(on_result, isinstance(error, KeyboardInterrupt))
+                by_signal = isinstance(error, KeyboardInterrupt) or last_raised() is not signalled
+                self._rescue(ended, on_result, by_signal)
             raise
 
-    def _rescue(self, on_result: Callable[[int, Result], None], interrupted: bool) -> None:
+    def _start_all(self, waiting: Waiting) -> bool:
+        started = False
+        while waiting and self._start(waiting):
+            started = True
+        return started
+
+    def _deliver(
+        self, waiting: Waiting, ended: deque[tuple[int, Result]], on_result: OnResult
+    ) -> bool:
+        """Pass on results until there is none; whether there was any."""
+        delivered = False
+        while True:
+            with interrupt_deferred():
+                ended.extend(self._collect(waiting))
+            if not ended:
+                return delivered
+            delivered = True
+            while ended:
+                with interrupt_deferred():
+                    on_result(*ended.popleft())
+
+    def _rescue(
+        self, ended: Sequence[tuple[int, Result]], on_result: OnResult, by_signal: bool
+    ) -> None:
         try:
-            for position, result in self._finished(interrupted):
-                # The first error is the one to report.
-                with contextlib.suppress(Exception):
-                    on_result(position, result)
+            for position, result in itertools.chain(ended, self._finished()):
+                # The signal may have reached the call too, so a failure now may be its doing.
+                if result.status != FAILED or not by_signal:
+                    # The first error is the one to report.
+                    with contextlib.suppress(Exception):
+                        on_result(position, result)
         finally:
             self._abort()
 
@@ -77,15 +117,23 @@ class Runner(ABC):
         """Whether some call has started and has not been collected."""
 
     @abstractmethod
-    def _advance(self, waiting: Waiting) -> None:
-        """Start the calls for which there is room, then wait a while for something to end."""
+    def _has_room(self) -> bool:
+        """Whether another call would start at once."""
+
+    @abstractmethod
+    def _start(self, waiting: Waiting) -> bool:
+        """Start the first waiting call. False if there is no room for it yet."""
+
+    @abstractmethod
+    def _wait(self, is_late: bool) -> None:
+        """Wait a while for something to happen. Past the deadline, hopeless calls are dropped."""
 
     @abstractmethod
     def _collect(self, waiting: Waiting) -> Ended:
         """The calls that have ended. One that must be made again goes back to ``waiting``."""
 
     @abstractmethod
-    def _finished(self, interrupted: bool) -> Ended:
+    def _finished(self) -> Ended:
         """The results that are in hand. This never raises."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ import gc
 import random
 import types
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,27 +17,34 @@ _MOST_OBJECTS_SEARCHED = 100_000
 
 
 class SimulatorCopy:
-    """A simulator in a process other than the solve's.
+    """A copy of a simulator, in a worker.
 
     Each generator that a noisy function holds is seeded for each call from its own first draw
     and the call's serial number, so the noise does not depend on which worker takes the call.
     """
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, in_own_process: bool = True) -> None:
         self.simulator = simulator
         self._streams: list[tuple[Any, int]] = []
         if simulator.noisy:
             held = _generators((simulator.function, simulator.low_fidelity))
             self._streams = [(generator, int(generator.random() * 2**53)) for generator in held]
+        if simulator.noisy and in_own_process:
             # A fork, or a module that seeds on import, gives every worker the same global state.
             np.random.seed()  # noqa: NPY002
             random.seed()
 
-    def execute(self, inputs: Sequence[float], low_fidelity: bool, serial: int) -> Result:
+    def execute(
+        self,
+        inputs: Sequence[float],
+        low_fidelity: bool,
+        serial: int,
+        on_directory: Callable[[str], None] | None = None,
+    ) -> Result:
         for generator, first_draw in self._streams:
             entropy = [first_draw, serial, hash(tuple(inputs)) % 2**64]
             _seed(generator, np.random.SeedSequence(entropy))
-        return execute(self.simulator, inputs, low_fidelity)
+        return execute(self.simulator, inputs, low_fidelity, on_directory)
 
 
 def _seed(generator: Any, sequence: np.random.SeedSequence) -> None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import itertools
-import math
-import time
+import logging
+import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
 
 from pyomo_blackbox.errors import OptionError
-from pyomo_blackbox.simulation.calls import Call, Result, Simulator, execute
-from pyomo_blackbox.simulation.processes import interrupt_deferred
+from pyomo_blackbox.simulation.calls import Result, Simulator, execute
+from pyomo_blackbox.simulation.signals import interrupt_deferred
+from pyomo_blackbox.simulation.workers import module_state, worker
 from pyomo_blackbox.simulation.workers.dispatch import POLL_SECONDS, Ended, Runner, Waiting
 from pyomo_blackbox.simulation.workers.shipping import cannot_send, pack
-from pyomo_blackbox.simulation.workers.slot import CAN_FORK, Slot, close_slots
+from pyomo_blackbox.simulation.workers.slot import Slot, close_slots
+from pyomo_blackbox.simulation.workers.spawning import CAN_FORK
+
+_LOGGER = logging.getLogger("pyomo_blackbox")
 
 
 class PoolRunner(Runner):
@@ -35,74 +38,99 @@ class PoolRunner(Runner):
             if workers > 1 or always_isolate or simulator.timeout is not None
         }
         self.in_process = not self._isolated
-        self._slots: list[Slot] = []
-        self._made_here: list[tuple[int, Result]] = []
-        self._packed: dict[int, bytes] | None = None
-        try:
-            self._packed = {box: pack(simulator) for box, simulator in self._isolated.items()}
-        except OptionError as error:
-            self._fall_back_on_fork(error)
-
-    def _fall_back_on_fork(self, error: OptionError) -> None:
         # Several copies of a licence or a connection would collide; one stands in for the original.
-        if self._workers > 1 or not CAN_FORK:
-            raise error
-        self._packed = None
+        self._may_fork = CAN_FORK and workers == 1
+        self._slots: list[Slot] = []
+        self._news = threading.Event()
+        self._made_here: list[tuple[int, Result]] = []
+        self._has_warned = False
+        self._cargo = self._pack()
+
+    def _pack(self) -> worker.Cargo | None:
+        """What a fresh worker needs. None if it must be forked instead."""
+        modules: set[str] = set()
+        try:
+            packed = {box: pack(simulator, modules) for box, simulator in self._isolated.items()}
+        except OptionError:
+            if self._may_fork:
+                return None
+            raise
+        return packed, module_state.capture(modules)
 
     def _is_busy(self) -> bool:
         return bool(self._made_here) or any(slot.position is not None for slot in self._slots)
 
-    def _advance(self, waiting: Waiting) -> None:
-        if waiting and waiting[0][1].box not in self._isolated:
-            if not self._is_busy():
-                self._call_here(*waiting.popleft())
-                return
-        elif waiting:
-            self._fill_slots(waiting)
-        active = [slot for slot in self._slots if slot.future is not None]
-        expiry = min((slot.expiry for slot in active), default=math.inf)
-        patience = min(POLL_SECONDS, max(0.0, expiry - time.monotonic()))
-        wait([slot.future for slot in active if slot.future], patience, FIRST_COMPLETED)
+    def _has_room(self) -> bool:
+        self._fill_slots()
+        return any(slot.is_idle for slot in self._slots)
 
-    def _call_here(self, position: int, call: Call) -> None:
-        result = execute(self._simulators[call.box], call.inputs, call.low_fidelity)
-        self._made_here.append((position, result))
-
-    def _fill_slots(self, waiting: Waiting) -> None:
+    def _fill_slots(self) -> None:
         with interrupt_deferred():
-            for slot in list(self._slots):
-                if waiting and slot.future is None:
-                    position, call = waiting[0]
-                    timeout = self._simulators[call.box].timeout
-                    if slot.begin(position, call, timeout, self._serials):
-                        waiting.popleft()
-                    else:
-                        self._retire(slot)
             while len(self._slots) < self._workers:
-                self._slots.append(Slot(self._isolated, self._packed))
+                self._slots.append(Slot(self._isolated, self._cargo, self._news))
+
+    def _start(self, waiting: Waiting) -> bool:
+        position, call = waiting[0]
+        if call.box not in self._isolated:
+            if self._is_busy():
+                return False
+            waiting.popleft()
+            result = execute(self._simulators[call.box], call.inputs, call.low_fidelity)
+            self._made_here.append((position, result))
+            return True
+        if not self._has_room():
+            return False
+        with interrupt_deferred():
+            slot = next(slot for slot in self._slots if slot.is_idle)
+            if slot.begin(position, call, next(self._serials)):
+                waiting.popleft()
+            else:
+                self._retire(slot)
+        return True
+
+    def _wait(self, is_late: bool) -> None:
+        self._news.wait(POLL_SECONDS)
+        self._news.clear()
 
     def _collect(self, waiting: Waiting) -> Ended:
         while self._made_here:
             yield self._made_here.pop()
         for slot in list(self._slots):
             position = slot.position
-            if position is None:
+            if not slot.is_ready:
                 self._check_start(slot)
-            elif (result := slot.outcome()) is not None:
-                if not slot.is_usable:
-                    self._retire(slot)
+            elif position is not None and (result := slot.outcome()) is not None:
                 yield position, result
+            if slot.is_idle and slot.has_died():
+                self._retire(slot)
 
     def _check_start(self, slot: Slot) -> None:
-        if cause := slot.start_failure():
+        if (greeting := slot.greeting()) is None:
+            return
+        kind, detail = greeting
+        if kind == worker.READY and not detail:
+            return
+        if kind and self._may_fork and self._cargo is not None:
+            self._cargo = None
+            self._retire(slot)
+        elif kind == worker.READY:
+            self._warn_of_lost_variables(detail)
+        else:
             self._retire(slot)
             names = ", ".join(repr(simulator.wiring.name) for simulator in self._isolated.values())
-            error = cannot_send(f"The function of black box {names}", cause)
-            if self._packed is None or not slot.is_usable:
-                raise error
-            self._fall_back_on_fork(error)
+            raise cannot_send(f"The function of black box {names}", detail)
 
-    def _finished(self, interrupted: bool) -> Ended:
+    def _warn_of_lost_variables(self, names: Sequence[str]) -> None:
+        if not self._has_warned:
+            _LOGGER.warning(
+                "%s changed after import and cannot be copied, so the workers start from the value "
+                "that the import gives. If that matters, set it inside the function, or pass "
+                "executor=concurrent.futures.ThreadPoolExecutor(n).",
+                ", ".join(names[:5]),
+            )
+        self._has_warned = True
+
+    def _finished(self) -> Ended:
         yield from self._made_here
         for slot in self._slots:
             position = slot.position
@@ -115,11 +143,10 @@ class PoolRunner(Runner):
 
     def _abort(self) -> None:
         self._made_here = []
-        for slot in [slot for slot in self._slots if slot.future is not None]:
+        for slot in [slot for slot in self._slots if not slot.is_idle]:
             self._retire(slot)
 
     def _close(self) -> None:
         self._abort()
         slots, self._slots = self._slots, []
-        if self._isolated:
-            close_slots(slots)
+        close_slots(slots)

@@ -9,7 +9,7 @@ from typing import Any
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.simulation.calls import Simulator
 from pyomo_blackbox.simulation.workers.dispatch import Runner
-from pyomo_blackbox.simulation.workers.executors import ExecutorRunner, is_dask_client
+from pyomo_blackbox.simulation.workers.executors import ExecutorRunner, size_of
 from pyomo_blackbox.simulation.workers.pool import PoolRunner
 
 __all__ = ["Runner", "default_workers", "open_runner"]
@@ -27,14 +27,23 @@ def open_runner(simulators: Sequence[Simulator], workers: int, executor: Any = N
             "executor= takes a concurrent.futures executor or a Dask Client, "
             f"not {executor!r:.100}."
         )
+    if (client := _dask_client(executor)) is not None:
+        from pyomo_blackbox.simulation.workers.dask_runner import DaskRunner
+
+        return DaskRunner(simulators, workers, client, getattr(executor, "_kwargs", {}))
     return ExecutorRunner(simulators, workers, executor)
 
 
 def default_workers(executor: Any) -> int:
     """How many calls an executor can run at once; the number of CPUs if it does not say."""
-    client = getattr(executor, "_client", executor)
-    if is_dask_client(client):
-        size = sum(client.nthreads().values())
-    else:
-        size = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
-    return size if isinstance(size, int) and size > 0 else os.cpu_count() or 1
+    client = _dask_client(executor)
+    size = size_of(executor) if client is None else sum(client.nthreads().values())
+    return size or os.cpu_count() or 1
+
+
+def _dask_client(executor: Any) -> Any:
+    """The executor if it is a Dask client, or the client whose ``get_executor`` made it."""
+    for client in (executor, getattr(executor, "_client", None)):
+        if hasattr(client, "get_executor") and hasattr(client, "nthreads"):
+            return client
+    return None

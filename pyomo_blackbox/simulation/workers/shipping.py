@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import importlib
 import io
 import operator
@@ -16,59 +17,109 @@ import cloudpickle
 
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.simulation.calls import Simulator
+from pyomo_blackbox.simulation.workers.caches import CachedFunction, reduce_cache
 
-_REGISTRY_LOCK = threading.Lock()
+_REGISTRY_LOCK = threading.RLock()
 
 
-def pack(simulator: Simulator) -> bytes:
-    """Pickle a simulator, lambdas and notebook functions included."""
+def pack(simulator: Simulator, modules: set[str] | None = None) -> bytes:
+    """Pickle a simulator, or say why that cannot be done and what to do about it."""
+    try:
+        return dumps(simulator, modules)
+    except Exception as error:
+        subject = f"The function of black box '{simulator.wiring.name}'"
+        raise cannot_send(subject, f"{type(error).__name__}: {error}") from error
+
+
+def dumps(value: Any, modules: set[str] | None = None) -> bytes:
+    """Pickle a value, lambdas and notebook functions included; add the ``modules`` that it uses."""
     stream = io.BytesIO()
-    pickler = _Pickler(stream)
+    pickler = _Pickler(stream, set() if modules is None else modules)
     with _REGISTRY_LOCK:
         try:
-            pickler.dump(simulator)
-        except Exception as error:
-            subject = f"The function of black box '{simulator.wiring.name}'"
-            raise cannot_send(subject, f"{type(error).__name__}: {error}") from error
+            pickler.dump(value)
         finally:
             for module in pickler.sent_by_value:
                 cloudpickle.unregister_pickle_by_value(module)
     return stream.getvalue()
 
 
-def unpack(data: bytes) -> Simulator:
-    """The inverse of ``pack``, for bytes that this solve made."""
+def unpack(data: bytes) -> Any:
+    """The inverse of ``pack`` and ``dumps``, for bytes that this solve made."""
     return _Unpickler(io.BytesIO(data)).load()
+
+
+def imported_by(function: Any) -> set[str]:
+    """The loaded modules that the import statements inside a function name."""
+    function = function.__wrapped__ if isinstance(function, CachedFunction) else function
+    codes = [function.__code__] if isinstance(function, types.FunctionType) else []
+    names, module = set(), ""
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+        for step in dis.get_instructions(code):
+            if step.opname == "IMPORT_NAME":
+                module = step.argval
+                names.add(module)
+            elif step.opname == "IMPORT_FROM":
+                names.add(f"{module}.{step.argval}")
+    return names & sys.modules.keys()
 
 
 def cannot_send(subject: str, cause: str) -> OptionError:
     return OptionError(
         f"{subject} cannot be sent to a worker process ({cause}). Create what cannot be pickled "
-        "(a lock, a connection, a licence) inside the function, or run the calls in this process: "
+        "(a lock, a connection, a licence) inside the function, where functools.cache keeps one "
+        "for each worker, or run the calls in this process: "
         "pass executor=concurrent.futures.ThreadPoolExecutor(n) or workers=1, with no timeout=."
     )
 
 
 class _Pickler(cloudpickle.Pickler):
     """Also sends by value the code of modules that were loaded from a path, as ``pyomo solve``
-    and pytest load them: a worker could not import those by name."""
+    and pytest load them: a worker could not import those by name. Caches go without what a
+    worker must make for itself."""
 
-    def __init__(self, stream: io.BytesIO) -> None:
+    def __init__(self, stream: io.BytesIO, modules: set[str]) -> None:
         super().__init__(stream)
         self.sent_by_value: list[types.ModuleType] = []
+        self._modules = modules
         self._checked = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
 
     def reducer_override(self, obj: Any) -> Any:
+        reduction = self._reduce(obj)
+        if isinstance(obj, types.ModuleType):
+            self._modules.add(obj.__name__)
+        elif isinstance(obj, types.FunctionType | type | CachedFunction):
+            if reduction is NotImplemented:  # It goes by name, so the worker imports its module.
+                self._modules.add(obj.__module__)
+            else:
+                self._modules |= imported_by(obj)
+        return reduction
+
+    def _reduce(self, obj: Any) -> Any:
         if isinstance(obj, types.FunctionType | type) and obj.__module__ not in self._checked:
             self._checked.add(obj.__module__)
             module = sys.modules.get(obj.__module__)
-            if module is not None and module.__name__ == obj.__module__ and not _importable(module):
+            if module is not None and module.__name__ == obj.__module__ and not importable(module):
                 cloudpickle.register_pickle_by_value(module)
                 self.sent_by_value.append(module)
-        return super().reducer_override(obj)
+        if isinstance(obj, CachedFunction) and _has_importable_name(obj):
+            return NotImplemented
+        return reduce_cache(obj) or super().reducer_override(obj)
 
 
-def _importable(module: types.ModuleType) -> bool:
+def _has_importable_name(function: Any) -> bool:
+    module = sys.modules.get(function.__module__)
+    if module is None or module.__name__ == "__main__" or not importable(module):
+        return False
+    try:
+        return operator.attrgetter(function.__qualname__)(module) is function
+    except AttributeError:
+        return False
+
+
+def importable(module: types.ModuleType) -> bool:
+    """Whether importing a module's name would load the same file."""
     file = getattr(module, "__file__", None)
     if not file or not file.endswith(".py"):
         return True

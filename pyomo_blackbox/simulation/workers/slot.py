@@ -1,158 +1,189 @@
-"""One local worker. Each has a loky pool to itself, since a pool breaks when any worker dies."""
+"""One local worker, as the solve's process sees it."""
 
 from __future__ import annotations
 
-import math
-import multiprocessing
-import os
-import pkgutil
-import re
-import runpy
+import contextlib
+import pickle
+import signal
+import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Future, wait
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyomo_blackbox.errors import WiringError
 from pyomo_blackbox.simulation.calls import FAILED, TIMEOUT, Call, Result, Simulator
 from pyomo_blackbox.simulation.processes import ProcessFamily
+from pyomo_blackbox.simulation.signals import wait_for_signal
 from pyomo_blackbox.simulation.workers import worker
-from pyomo_blackbox.simulation.workers.spawning import starting_worker, stop_trackers
+from pyomo_blackbox.simulation.workers.spawning import start_worker
 
-CAN_FORK = hasattr(os, "fork")
-_BOOTSTRAP = (str(Path(__file__).with_name("bootstrap.py")), None, "__bootstrap__")
 _SECONDS_TO_EXIT = 3.0
 
 
-class _InWorker:
-    """Unpickles as a function of ``worker``, without importing the top package."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pkgutil.resolve_name, (f"{worker.__name__}:{self._name}",)
-
-
 class Slot:
-    """``future`` is the start-up or the call under way; ``position`` is that call's."""
+    """A worker that is starting, idle, or busy with the call at ``position``.
+
+    A thread takes its replies and a timer enforces the timeout, so neither depends on how long
+    the solve's own thread is busy elsewhere. ``news`` is set on a reply or the worker's end.
+    """
 
     def __init__(
-        self, simulators: Mapping[int, Simulator], packed: Mapping[int, bytes] | None
+        self,
+        simulators: Mapping[int, Simulator],
+        cargo: worker.Cargo | None,
+        news: threading.Event,
     ) -> None:
-        """Start a worker from the pickled simulators or, if there are none, by forking."""
-        import loky
-
-        self._family = ProcessFamily()
+        """Start a worker from the cargo or, if there is none, by forking."""
         self.position: int | None = None
-        self.expiry = math.inf
-        self.is_usable = True
-        environment = self._family.environment
-        options = {"initializer": runpy.run_path, "initargs": _BOOTSTRAP, "env": environment}
-        if packed is None:
-            options = {
-                "initializer": worker.inherit,
-                "initargs": (simulators, environment),
-                "context": multiprocessing.get_context("fork"),
-            }
+        self.is_ready = False
+        self._simulators, self._news = simulators, news
+        self._reply: tuple[str, Any] | None = None
+        self._directory = ""
+        self._timer: threading.Timer | None = None
+        self._expired = False
+        self._ended: float | None = None
+        self._family = ProcessFamily()
         try:
-            with starting_worker(by_fork=packed is None):
-                self._pool = loky.ProcessPoolExecutor(1, **options)
-                started = self._pool.submit(_InWorker("prepare"), packed or {})
+            self._process, self._requests, self._replies = start_worker(
+                self._family.environment, simulators if cargo is None else None
+            )
         except BaseException:
             self._family.end()
             raise
-        self.future: Future[Any] | None = started
-        for pid in list(self._pool._processes):
-            self._family.adopt(pid)
+        self._family.adopt(self._process.pid)
+        greeting = [({}, {})] if cargo is None else [(list(sys.path), list(sys.argv)), cargo]
+        self._listener = threading.Thread(target=self._listen, args=[greeting], daemon=True)
+        self._listener.start()
 
-    def start_failure(self) -> str:
-        """Why the worker could not start. Empty if it has started or is still starting."""
-        if self.future is None or not self.future.done():
-            return ""
-        future, self.future = self.future, None
-        if (error := future.exception()) is not None:
-            self.is_usable = False
-            return f"the worker died while it loaded the function{_exit_code(error)}"
-        return future.result()
+    def _listen(self, greeting: Sequence[Any]) -> None:
+        with contextlib.suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
+            for message in greeting:
+                worker.send(self._requests, message)
+            while True:
+                kind, value = pickle.load(self._replies)
+                if kind == worker.DIRECTORY:
+                    self._directory = value
+                    continue
+                self._stop_timer()
+                self._reply = kind, value
+                self._news.set()
+        self._stop_timer()
+        self._replies.close()
+        self._ended = time.monotonic()
+        self._news.set()
 
-    def begin(
-        self, position: int, call: Call, timeout: float | None, serials: Iterator[int]
-    ) -> bool:
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def _expire(self) -> None:
+        self._expired = True
+        self._family.end()
+
+    @property
+    def is_idle(self) -> bool:
+        return self.is_ready and self.position is None
+
+    def has_died(self) -> bool:
+        """If so, nothing is left of its family, and its last reply has been read."""
+        if self._ended is None and not self._expired and self._process.poll() is None:
+            return False
+        # A worker that closes its pipe is about to exit, and its exit code tells why.
+        _wait_until(lambda: self._process.poll() is not None)
+        self.kill()
+        return True
+
+    def greeting(self) -> tuple[str, Any] | None:
+        """Take the reply to the cargo; its kind is empty if the worker died. None until then."""
+        if self._reply is None and not self.has_died():
+            return None
+        cause = f"the worker died while it loaded the function{_describe(self._process.poll())}"
+        reply, self._reply = self._reply or ("", cause), None
+        self.is_ready = reply[0] == worker.READY
+        return reply
+
+    def begin(self, position: int, call: Call, serial: int) -> bool:
         """Start a call. False if the worker died while idle, which is no fault of this call."""
-        if self._family.leader_has_died():
+        if self.has_died():
             return False
-        arguments = (call.box, list(map(float, call.inputs)), call.low_fidelity, next(serials))
+        self._directory, self._began = "", time.monotonic()
+        self._timeout = self._simulators[call.box].timeout
+        if self._timeout is not None:
+            self._timer = threading.Timer(min(self._timeout, threading.TIMEOUT_MAX), self._expire)
+            self._timer.daemon = True
+            self._timer.start()
+        request = (call.box, list(map(float, call.inputs)), call.low_fidelity, serial)
         try:
-            self.future = self._pool.submit(_InWorker("evaluate"), *arguments)
-        except BrokenExecutor:
+            worker.send(self._requests, request)
+        except OSError:
             return False
-        self.position, self._began, self._timeout = position, time.monotonic(), timeout
-        self.expiry = math.inf if timeout is None else self._began + timeout
+        self.position = position
         return True
 
     def returned(self) -> Result | None:
         """Take the call's result, if the worker has sent one."""
-        future = self.future
-        if future is None or not future.done() or future.exception() is not None:
+        if self._reply is None or self._reply[0] != worker.RESULT:
             return None
-        self.future, self.position, self.expiry = None, None, math.inf
-        return Result(*future.result())
+        result = Result(*self._reply[1])
+        self._reply = self.position = None
+        return result
 
     def outcome(self) -> Result | None:
         """Take the call's result, its crash or its timeout. None while it runs."""
-        future, seconds = self.future, time.monotonic() - self._began
-        assert future is not None
-        expired = time.monotonic() >= self.expiry
-        if not future.done():
-            # loky does not see a worker die while a child of that worker holds its pipes open.
-            if not expired and not self._family.leader_has_died():
-                return None
-            self.is_usable = False
-            self._family.end()
-            wait([future], _SECONDS_TO_EXIT)
-        error = future.exception() if future.done() else BrokenExecutor()
-        if error is None:
-            return self.returned()
-        if isinstance(error, WiringError | KeyboardInterrupt):
-            raise error
-        self.is_usable = False
-        if not isinstance(error, BrokenExecutor):
-            cause = f"{type(error).__name__}: {error}"
-            return Result(FAILED, None, seconds, cause, str(error.__cause__ or ""))
-        if expired:
+        if self._reply is None and not self.has_died():
+            return None
+        if self._reply is not None:
+            kind, value = self._reply
+            if kind == worker.RESULT:
+                return self.returned()
+            raise WiringError(value) if kind == worker.MISWIRED else KeyboardInterrupt
+        self.position = None
+        seconds = (self._ended or time.monotonic()) - self._began
+        if self._expired:
             cause = f"The call was ended at its timeout of {self._timeout:g} s."
-            return Result(TIMEOUT, None, seconds, cause)
-        cause = f"The worker process crashed or exited during the call{_exit_code(error)}."
-        return Result(FAILED, None, seconds, cause)
+            return Result(TIMEOUT, None, seconds, cause, directory=self._directory)
+        code = self._process.poll()
+        wait_for_signal(code)
+        cause = f"The worker process crashed or exited during the call{_describe(code)}."
+        return Result(FAILED, None, seconds, cause, directory=self._directory)
 
-    def ask_to_exit(self) -> threading.Thread:
-        thread = threading.Thread(target=self._pool.shutdown, daemon=True)
-        thread.start()
-        return thread
+    def ask_to_exit(self) -> None:
+        if self.is_idle:
+            with contextlib.suppress(OSError, ValueError):
+                worker.send(self._requests, None)
+
+    def has_exited(self) -> bool:
+        return self._process.poll() is not None and self.has_died()
 
     def kill(self) -> None:
+        self._stop_timer()
         self._family.end()
-        self.ask_to_exit().join(_SECONDS_TO_EXIT)
+        _wait_until(lambda: self._process.poll() is not None)
+        self._listener.join(_SECONDS_TO_EXIT)
+        with contextlib.suppress(OSError):
+            self._requests.close()
 
 
 def close_slots(slots: Sequence[Slot]) -> None:
     """Let idle workers exit in order, so that they flush files and return licences."""
-    exits = [slot.ask_to_exit() for slot in slots]
-    give_up = time.monotonic() + _SECONDS_TO_EXIT
     try:
-        for thread in exits:
-            thread.join(max(0.0, give_up - time.monotonic()))
+        for slot in slots:
+            slot.ask_to_exit()
+        _wait_until(lambda: not [slot for slot in slots if slot.is_idle and not slot.has_exited()])
     finally:
         for slot in slots:
             slot.kill()
-    for thread in exits:
-        thread.join(_SECONDS_TO_EXIT)
-    stop_trackers()
 
 
-def _exit_code(error: BaseException) -> str:
-    codes = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-    return f": {codes[1]}" if codes else ""
+def _wait_until(condition: Callable[[], bool]) -> None:
+    give_up = time.monotonic() + _SECONDS_TO_EXIT
+    while not condition() and time.monotonic() < give_up:
+        time.sleep(0.005)
+
+
+def _describe(exit_code: int | None) -> str:
+    if exit_code is None:
+        return ""
+    names = {-number: number.name for number in signal.Signals}
+    return f": {names.get(exit_code, 'EXIT')}({exit_code})"

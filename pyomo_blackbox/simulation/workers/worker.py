@@ -1,51 +1,77 @@
-"""The part of a local worker that runs in the worker's own process."""
+"""The part of a local worker that runs in the worker's own process.
+
+It receives a ``Cargo``, then a request for each call, then None. Each reply is a kind and a value.
+All are plain tuples, because pickling one of our classes would import the whole package.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import os
-import signal
+import pickle
 import sys
-from collections.abc import Mapping
-from typing import Any
+import traceback
+from collections.abc import Callable, Mapping
+from typing import IO, Any
 
-from pyomo_blackbox.simulation.calls import Simulator
+from pyomo_blackbox.errors import WiringError
+from pyomo_blackbox.simulation.calls import FAILED, Result, Simulator
+from pyomo_blackbox.simulation.workers import module_state
 from pyomo_blackbox.simulation.workers.noise import SimulatorCopy
 from pyomo_blackbox.simulation.workers.shipping import unpack
 
-_copies: dict[int, SimulatorCopy] = {}
+#: The pickled simulators by their position, and their modules' variables.
+Cargo = tuple[dict[int, bytes], module_state.State]
+
+#: Replies to a cargo: the variables that could not be set, or why it could not be loaded.
+READY, UNFIT = "ready", "unfit"
+#: Replies to a request. Any number of the first come before one of the others.
+DIRECTORY, RESULT, MISWIRED, INTERRUPTED = "directory", "result", "miswired", "interrupted"
 
 
-def inherit(simulators: Mapping[int, Simulator], environment: Mapping[str, str]) -> None:
-    """Prepare a forked worker, which has the simulators without their being pickled."""
-    os.environ.update(environment)
-    _copies.clear()
-    _copies.update({box: SimulatorCopy(simulator) for box, simulator in simulators.items()})
+def send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
 
 
-def prepare(packed: Mapping[int, bytes]) -> str:
-    """Load the simulators. Returns what went wrong, if anything did."""
-    from loky import process_executor
+def serve(
+    requests: IO[bytes], replies: IO[bytes], inherited: Mapping[int, Simulator] | None = None
+) -> None:
+    """Answer requests until told to stop. A forked worker has ``inherited`` its simulators."""
+    with contextlib.suppress(EOFError, BrokenPipeError), requests, replies:
+        packed, state = pickle.load(requests)
+        try:
+            lost = module_state.restore(state)
+            simulators = inherited or {box: unpack(data) for box, data in packed.items()}
+            copies = {box: SimulatorCopy(simulator) for box, simulator in simulators.items()}
+        except (Exception, SystemExit) as error:
+            send(replies, (UNFIT, f"{type(error).__name__}: {error}"))
+            return
+        del packed, state
+        send(replies, (READY, lost))
+        while (request := pickle.load(requests)) is not None:
+            box, *call = request
+            reply = _answer(copies[box], call, lambda path: send(replies, (DIRECTORY, path)))
+            # What the simulator printed must not be lost if a later call has to be killed.
+            flush_output()
+            send(replies, reply)
 
-    # loky would replace a worker whose memory grows, and its successor would not be prepared.
-    process_executor._USE_PSUTIL = False
-    # Ctrl-C is the parent's to handle.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        os.setsid()
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def _answer(
+    simulator: SimulatorCopy, call: list[Any], on_directory: Callable[[str], None]
+) -> tuple[str, Any]:
+    inputs, low_fidelity, serial = call
     try:
-        _copies.update({box: SimulatorCopy(unpack(data)) for box, data in packed.items()})
-    except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {error}"
-    return ""
+        return RESULT, tuple(simulator.execute(inputs, low_fidelity, serial, on_directory))
+    except WiringError as error:
+        return MISWIRED, str(error)
+    except KeyboardInterrupt:
+        return INTERRUPTED, None
+    except BaseException as error:
+        cause = f"{type(error).__name__}: {error}"
+        return RESULT, tuple(Result(FAILED, None, 0.0, cause, traceback.format_exc()))
 
 
-def evaluate(box: int, inputs: list[float], low_fidelity: bool, serial: int) -> tuple[Any, ...]:
-    """A plain tuple, because pickling a ``Result`` would import the whole package."""
-    result = _copies[box].execute(inputs, low_fidelity, serial)
-    # What the simulator printed must not be lost if a later call has to be killed.
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        sys.stdout.flush()
-    return tuple(result)
+def flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()

@@ -1,0 +1,127 @@
+"""Ctrl-C and a batch system's signals: they end the run, and are no fault of a call.
+
+A signal's handler raises wherever the main thread happens to be, which is mostly inside the
+simulator. Watching the handlers tells such an exit from one that the simulator makes itself.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+def _signals(*names: str) -> list[signal.Signals]:
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+#: Whatever their handlers raise ends the run. From those of the others, only an exit does.
+_ENDING = _signals("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK", "SIGXCPU")
+_WATCHED = _ENDING + _signals("SIGUSR1", "SIGUSR2", "SIGALRM")
+
+#: A process's exit codes after such a signal: Python's, a shell's, and Windows' for Ctrl-C.
+_STOPPED_CODES = {*(-number for number in _ENDING), 129, 130, 143, 0xC000013A}
+#: How much later than a child process this one may get a signal that was sent to both.
+_SECONDS_FOR_SIGNAL = 0.5
+
+
+class _State:
+    raised: BaseException | None = None
+    deferrals = 0
+    held: Callable[[], None] | None = None
+
+
+class _Watched:
+    """A signal's handler that can be deferred, and that notes what it raises."""
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self.handler = handler
+
+    def __call__(self, number: int, frame: Any) -> None:
+        if _State.deferrals and _State.held is None:
+            _State.held = lambda: self(number, frame)
+            return
+        try:
+            self.handler(number, frame)
+        except BaseException as error:
+            if number in _ENDING or not isinstance(error, Exception):
+                _State.raised = error
+            raise
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextlib.contextmanager
+def handlers_watched() -> Iterator[None]:
+    """Watch the handlers that are installed now, until the block ends."""
+    ours = {}
+    try:
+        for number in _WATCHED if _in_main_thread() else ():
+            handler = signal.getsignal(number)
+            if callable(handler) and not isinstance(handler, _Watched):
+                ours[number] = _Watched(handler)
+                signal.signal(number, ours[number])
+        yield
+    finally:
+        for number, watched in ours.items():
+            if signal.getsignal(number) is watched and _in_main_thread():
+                signal.signal(number, watched.handler)
+
+
+def last_raised() -> BaseException | None:
+    """The latest exception with which a watched handler has asked to end the run."""
+    return _State.raised
+
+
+def raise_if_signalled(since: BaseException | None) -> None:
+    """Raise again what a handler raised after ``last_raised()`` was ``since``."""
+    error = _State.raised
+    if error is not since and error is not None and _in_main_thread():
+        raise error
+
+
+def wait_for_signal(exit_code: object) -> None:
+    """If a signal stopped a child, give the same one time to get here before blaming a call."""
+    if isinstance(exit_code, int) and exit_code in _STOPPED_CODES:
+        time.sleep(_SECONDS_FOR_SIGNAL)
+
+
+@contextlib.contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Hold one signal, such as Ctrl-C, back until the block ends. A second one goes through."""
+    if not _in_main_thread():
+        yield
+        return
+    is_watched = isinstance(signal.getsignal(signal.SIGINT), _Watched)
+    with contextlib.nullcontext() if is_watched else handlers_watched():
+        _State.deferrals += 1
+        try:
+            yield
+        finally:
+            _State.deferrals = max(0, _State.deferrals - 1)
+            if not _State.deferrals and _State.held is not None:
+                held, _State.held = _State.held, None
+                held()
+
+
+def drop_handlers() -> None:
+    """For a forked worker: what the solve's process does on a signal is not a worker's to do."""
+    for number in _ENDING:
+        if callable(signal.getsignal(number)):
+            signal.signal(number, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _forget_deferrals() -> None:
+    """A process that is forked inside ``interrupt_deferred`` never reaches the block's end."""
+    _State.deferrals, _State.held = 0, None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_deferrals)

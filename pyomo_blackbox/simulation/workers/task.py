@@ -1,0 +1,86 @@
+"""One call as an executor's task: what is sent with it, and what runs on the other side."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import os
+import threading
+from typing import Any, NamedTuple
+
+from pyomo_blackbox.simulation.calls import Call, Result, Simulator, execute
+from pyomo_blackbox.simulation.processes import FAMILIES, ProcessFamily
+from pyomo_blackbox.simulation.workers.noise import SimulatorCopy
+from pyomo_blackbox.simulation.workers.pool import PoolRunner
+from pyomo_blackbox.simulation.workers.shipping import cannot_send, pack, unpack
+
+_INTERPRETER = os.urandom(8).hex()
+_COPIES_KEPT = 32
+_this_thread = threading.local()
+
+
+class Parcel:
+    """A simulator on its way to an executor. It is pickled only if the executor pickles it."""
+
+    def __init__(self, simulator: Simulator, families: set[ProcessFamily] | None) -> None:
+        self.simulator = simulator
+        self.families = families
+        self.copy: SimulatorCopy | None = None
+        self._key = os.urandom(8).hex()
+
+    @functools.cached_property
+    def delivery(self) -> Delivery:
+        return Delivery(self._key, _this_process(), pack(self.simulator))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Delivery, tuple(self.delivery)
+
+    def opened(self) -> Parcel:
+        return self
+
+
+class Delivery(NamedTuple):
+    """Opened inside the task: an error while unpickling a task would break the executor."""
+
+    key: str
+    sender: str
+    packed: bytes
+
+    def opened(self) -> Parcel:
+        """Each thread has its own copy, as a simulator may keep its inputs while it runs."""
+        if not hasattr(_this_thread, "open"):
+            _this_thread.open = functools.lru_cache(_COPIES_KEPT)(_open)
+        return _this_thread.open(self)
+
+
+def _this_process() -> str:
+    return f"{_INTERPRETER}-{os.getpid()}"
+
+
+def _open(delivery: Delivery) -> Parcel:
+    try:
+        parcel = Parcel(unpack(delivery.packed), None)
+    except Exception as error:
+        raise cannot_send("A black box's function", f"{type(error).__name__}: {error}") from error
+    if parcel.simulator.timeout is None:
+        parcel.copy = SimulatorCopy(parcel.simulator, delivery.sender != _this_process())
+    return parcel
+
+
+def simulate(
+    sent: Parcel | Delivery, inputs: list[float], low_fidelity: bool, serial: int
+) -> Result:
+    """The task. An executor cannot end one, so a call with a timeout gets a process of its own."""
+    parcel = sent.opened()
+    token = FAMILIES.set(parcel.families)
+    try:
+        if parcel.simulator.timeout is not None:
+            results: dict[int, Result] = {}
+            with PoolRunner([parcel.simulator], 1, itertools.count(serial)) as runner:
+                runner.run([Call(0, inputs, low_fidelity)], results.__setitem__)
+            return results[0]
+        if parcel.copy is not None:
+            return parcel.copy.execute(inputs, low_fidelity, serial)
+        return execute(parcel.simulator, inputs, low_fidelity)
+    finally:
+        FAMILIES.reset(token)
