@@ -27,3 +27,7 @@ class DataError(BlackBoxError, ValueError):
 
 class StudyError(BlackBoxError, ValueError):
     """A study was asked or told something that does not fit. Its state is unchanged."""
+
+
+class LoadError(BlackBoxError, ValueError):
+    """A record cannot be loaded into this model. The model is unchanged."""

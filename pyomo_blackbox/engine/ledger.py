@@ -25,8 +25,8 @@ class Ledger:
         self.requests = Requests(problem)
         self.n_evals = self.n_failed = self.limit = 0
         self.under_way: list[Trial] = []
-        # The other variables at the best and at the least infeasible sample.
-        self.rests: dict[int, np.ndarray | None] = {}
+        # The other variables at each feasible sample, and at each that was the least infeasible.
+        self.rests: dict[int, np.ndarray] = {}
 
     def remaining(self) -> int:
         """The calls that may still begin."""
@@ -44,12 +44,12 @@ class Ledger:
         rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
         self.n_evals += trial.is_charged
         self.n_failed += trial.is_charged and trial.failed
-        if rest is not None:
-            kept = (samples.best, samples.least_infeasible)
-            self.rests = {i: self.rests[i] for i in kept if i in self.rests} | {len(samples): rest}
         value = math.nan if objective == -math.inf else objective
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
+        is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible
+        if rest is not None and is_kept:
+            self.rests[trial.index] = rest
         return self.rules.after(trial.index, objective, trial.is_charged)
 
     def state_of(self, index: int) -> list[float]:

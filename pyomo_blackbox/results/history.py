@@ -28,7 +28,8 @@ class Record:
     in the model's own sense. ``status`` is "ok", "failed", "timeout", "outage" where the black box
     was down, or "undefined" where the calls succeeded but the algebra could not be evaluated or
     solved. Unless it is "ok", ``objective`` and ``violation`` are None and ``error`` says why.
-    ``directories`` has, by black box, the directory that a ``Command`` kept.
+    ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
+    record's place in the history.
     """
 
     inputs: dict[str, float]
@@ -42,6 +43,7 @@ class Record:
     error: str = ""
     traceback: str = ""
     directories: dict[str, str] = field(default_factory=dict)
+    index: int = field(default=-1, compare=False)
 
 
 class History(Sequence[Record]):
@@ -86,12 +88,10 @@ class History(Sequence[Record]):
         objective, violation = float(samples.objectives[index]), float(samples.violations[index])
         if not math.isnan(objective):
             values = self._sign * objective, violation, violation <= self._tolerance
-            return Record(inputs, outputs, *values, OK, seconds, step, directories=directories)
+            return Record(inputs, outputs, *values, OK, seconds, step, "", "", directories, index)
         failure = failure or (_FAILED_EARLIER if index in samples.failed_earlier else _UNDEFINED)
-        texts = failure.error, failure.traceback
-        return Record(
-            inputs, outputs, None, None, False, failure.status, seconds, step, *texts, directories
-        )
+        details = failure.error, failure.traceback, directories, index
+        return Record(inputs, outputs, None, None, False, failure.status, seconds, step, *details)
 
     def _table(self, with_implied: bool = False) -> tuple[list[str], Iterator[list[Any]]]:
         """The titles and rows. A row gives the point, and what the functions received there."""

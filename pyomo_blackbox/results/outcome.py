@@ -11,6 +11,7 @@ from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.results.answer import Answer, active_constraints, violated_constraints
+from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.summary import summarize
 
@@ -41,8 +42,13 @@ class BlackBoxResults:
     bound_history: Sequence[tuple[int, float]]
     regions: Sequence[Region]
     notes: Sequence[str]
+    _designs: Designs
     _has_journal: bool = False
     _details: Mapping[str, Any] = field(default_factory=dict)
+
+    def load(self, record: Record, model: Any) -> None:
+        """Give the variables of the model, or of a copy, their values at a feasible record."""
+        self._designs.load(record, model)
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("_details", {})
@@ -92,6 +98,7 @@ def collect(study: Study, history: History, solver: str, answer: Answer | None) 
         bound_history=[(count, sign * bound) for count, bound in report.bound_history],
         regions=list(report.regions),
         notes=[*report.notes, *study.notes],
+        _designs=Designs(study, history, answer),
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )

@@ -1,0 +1,159 @@
+"""Every feasible point of a run as values of the user's variables, to be loaded with no call."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.gdp import Disjunct
+
+from pyomo_blackbox.component import ExternalBlackBoxData
+from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.errors import LoadError
+from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.history import History, Record
+
+_BLOCKS = (pyo.Block, Disjunct)
+
+
+class _Design(NamedTuple):
+    """Values by the variables' names, and the inputs and outputs of each black box by its name."""
+
+    values: dict[str, float]
+    calls: dict[str, tuple[list[float], list[float]]]
+
+
+class Designs:
+    """It holds names and numbers alone, so it pickles, and fits a clone or a rebuilt model."""
+
+    def __init__(self, study: Study, history: History, answer: Answer | None) -> None:
+        problem, samples = study.problem, study.samples
+        algebra, known = problem.algebra, problem.flowsheet.known
+        self._history, self._samples, self._tolerance = history, samples, problem.tolerance
+        self._logs = {box.port.component.name: box.calls for box in problem.boxes}
+        outputs = [index for box in problem.boxes for index in box.port.outputs]
+        others = slice(problem.space.n, len(known) - len(outputs))
+        order = [*known[: others.stop], *problem.completion.rest, *outputs]
+        sources = [algebra.sources[index] for index in order]
+        self._names = [None if isinstance(s, str) or s.fixed else s.name for s in sources]
+        self._is_integer = algebra.integer[order].tolist()
+        self._pinned = {var.name: value for var, value in algebra.pinned}
+        everything = _variables(problem.objective.parent_block())
+        self._fixed = {name: var.value for name, var in everything.items() if var.fixed}
+        # The samples and the logs of calls hold all the other values.
+        has_others = len(order) > problem.space.n + len(outputs)
+        self._others = {
+            index: np.r_[study.ledger.state_of(index)[others], study.ledger.rests.get(index, [])]
+            for index in np.flatnonzero(samples.feasible & has_others).tolist()
+        }
+        self._answer = answer and answer.record
+        if answer is not None:
+            rest = [] if answer.rest is None else answer.rest
+            self._answer_others = np.r_[answer.state[others], rest]
+
+    def load(self, record: Record, model: Any) -> None:
+        design = self._design_of(record)
+        if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+            raise LoadError(f"load() takes a record and then a concrete model, not {model!r:.80}.")
+        variables = _variables(model)
+        changes = self._changes(design.values, variables, model)
+        before = [(var, var.value) for var, _ in changes]
+        _assign(changes)
+        boxes = {box.name: box for box in _root(model).block_data_objects(descend_into=_BLOCKS)}
+        try:
+            calls = [self._checked_call(boxes, name, *call) for name, call in design.calls.items()]
+        except LoadError:
+            _assign(before)
+            raise
+        for box, call in calls:
+            box._last_call = call
+
+    def _design_of(self, record: Record) -> _Design:
+        if not isinstance(record, Record):
+            raise LoadError(
+                "load() takes a record of these results first, such as best or history[3], "
+                f"not {record!r:.80}."
+            )
+        index, is_answer = record.index, _is_same(record, self._answer)
+        if not is_answer and not (
+            0 <= index < len(self._history) and _is_same(record, self._history[index])
+        ):
+            raise LoadError("The record is not one of this run's. Use the results that hold it.")
+        if not record.feasible:
+            cause = record.error or f"it violates the constraints by {record.violation:.3g}."
+            raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
+        others = self._answer_others if is_answer else self._others.get(index, [])
+        outputs = list(record.outputs.values())
+        numbers = np.r_[self._samples.points[index], others, outputs].tolist()
+        values = {
+            name: round(number) if is_integer else number
+            for name, number, is_integer in zip(self._names, numbers, self._is_integer, strict=True)
+            if name is not None
+        }
+        calls = {}
+        for (name, log), row in zip(self._logs.items(), self._samples.origin(index)[2]):
+            count = log.outputs.shape[1]
+            calls[name], outputs = (log.inputs[row].tolist(), outputs[:count]), outputs[count:]
+        return _Design(self._pinned | values, calls)
+
+    def _changes(
+        self, values: dict[str, float], variables: dict[str, Any], model: Any
+    ) -> list[tuple[Any, float]]:
+        """The record's values, and those that were fixed in its run and no longer are."""
+        for name, value in values.items():
+            var = variables.get(name)
+            if var is None:
+                raise LoadError(
+                    f"Model '{model.name}' has no variable '{name}'. Load into the model that was "
+                    "solved, a clone of it, or one that is built the same way."
+                )
+            if var.fixed and not self._is_close(var.value, value):
+                raise LoadError(
+                    f"'{name}' is fixed at {var.value}, but the record has {value}. Unfix it first."
+                )
+        wanted = ((variables.get(name), value) for name, value in (self._fixed | values).items())
+        return [(var, value) for var, value in wanted if var is not None and not var.fixed]
+
+    def _checked_call(
+        self, boxes: dict[str, Any], name: str, inputs: list[float], outputs: list[float]
+    ) -> tuple[Any, tuple[list[float], list[float]]]:
+        """Outputs hold only for the inputs that were simulated, and a Param may have changed."""
+        box = boxes.get(name)
+        if not isinstance(box, ExternalBlackBoxData) or len(box.inputs) != len(inputs):
+            raise LoadError(f"The model has no black box '{name}' of {len(inputs)} inputs.")
+        now = [pyo.value(expression, exception=False) for expression in box.inputs.values()]
+        for expression, value, simulated in zip(box.inputs.values(), now, inputs):
+            if not self._is_close(value, simulated):
+                raise LoadError(
+                    f"The record was simulated with {simulated} for the input {expression.expr} of "
+                    f"'{name}', which is now {value}. Restore that value, or solve again."
+                )
+        return box, (now, outputs)
+
+    def _is_close(self, value: float | None, wanted: float) -> bool:
+        """A torn stream differs from its source by up to the tolerance."""
+        slack = 10 * self._tolerance * max(1, abs(wanted))
+        return value is not None and abs(value - wanted) <= slack
+
+
+def _is_same(record: Record, other: Record | None) -> bool:
+    return other is not None and (record.inputs, record.outputs) == (other.inputs, other.outputs)
+
+
+def _root(block: Any) -> Any:
+    while block.parent_block() is not None:
+        block = block.parent_block()
+    return block
+
+
+def _variables(block: Any) -> dict[str, Any]:
+    """By name, those of the whole model: a block that is solved may use its neighbours'."""
+    found = _root(block).component_data_objects(pyo.Var, descend_into=_BLOCKS)
+    return {var.name: var for var in found}
+
+
+def _assign(values: list[tuple[Any, float]]) -> None:
+    for var, value in values:
+        var.set_value(value, skip_validation=True)
