@@ -45,6 +45,25 @@ def test_version_1_still_opens(reactor):
     assert is_journal(VERSION_1) and not is_journal(__file__)
 
 
+def test_version_2_still_opens(reactor, tmp_path):
+    path = shutil.copy(VERSION_1.with_name("journal-v2.jsonl"), tmp_path)
+    with Journal(path, reactor) as journal:
+        first, answered = journal.entries
+        assert (first.call.inputs, first.result.directory) == ((80.0, 0.5), "runs/call-1")
+        assert (answered.call.inputs, answered.result.outputs) == ((70.0, 4.0), [1.5, 2.5])
+        assert [entry.call.inputs for entry in journal.open] == [(75.0, 5.0), (99.5, 7.0)]
+
+
+def test_macos_is_asked_to_flush_the_drive(path, reactor, monkeypatch):
+    fcntl, flushed = pytest.importorskip("fcntl"), []
+    with Journal(path, reactor) as journal, monkeypatch.context() as patch:
+        patch.setattr("sys.platform", "darwin")
+        patch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        patch.setattr(fcntl, "fcntl", lambda descriptor, command: flushed.append(command))
+        add(journal)
+    assert flushed == [51]
+
+
 def test_floats_are_exact_and_lines_are_strict_json(tmp_path, reactor):
     inputs = [(5e-324, 1.7976931348623157e308), (0.1 + 0.2, float("inf"))]
     with Journal(tmp_path / "new", reactor) as journal:
