@@ -4,34 +4,31 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.problem.completion.elastic import random_starts, usable_start
+from pyomo_blackbox.problem.completion.elastic import usable_start
+from pyomo_blackbox.problem.completion.judge import UNDEFINED, Completed, Judge
 from pyomo_blackbox.problem.completion.remainder import Remainder
-from pyomo_blackbox.problem.reading.algebra import Algebra, violations
-from pyomo_blackbox.subsolvers import CompiledExpressions, Status, seconds_left, until
+from pyomo_blackbox.problem.completion.search import RestSearch
+from pyomo_blackbox.problem.reading.algebra import Algebra
+from pyomo_blackbox.subsolvers import seconds_left, until
 
-_MULTISTART_SIZE = 100  # Remainders with more variables are solved from one start.
+__all__ = ["UNDEFINED", "Completed", "Completion"]
+
 _OVERTIME = 1.5  # Seconds past the deadline, in all, for completing calls that were already made.
 
 
-class Completed(NamedTuple):
-    """Objective and violation are NaN where the algebra is undefined; -inf is unbounded."""
-
-    objective: float
-    violation: float
-    rest: np.ndarray | None = None
-
-
-UNDEFINED = Completed(math.nan, math.nan)
-
-
 class Completion:
-    """Turns a state into an objective and a violation. ``rest`` are the other variables."""
+    """Turns a state into an objective and a violation. ``rest`` are the other variables.
+
+    ``is_best_solved`` says that the subsolver converged at the best state so far.
+    ``is_all_proven`` says that no state has a better rest than the one it was given; with
+    ``thorough``, time is spent on proving that for as long as it holds.
+    """
 
     def __init__(
         self,
@@ -40,19 +37,19 @@ class Completion:
         tolerance: float,
         rng: np.random.Generator,
         solver: Any = None,
+        thorough: bool = False,
     ) -> None:
         self.rest = sorted(set(range(len(algebra.x))) - set(known))
-        self._algebra, self._known, self._tolerance = algebra, known, tolerance
-        self._rng, self._has_own_solver = rng, solver is not None
-        expressions = [algebra.objective, *(row.body for row in algebra.rows)]
-        self._values = CompiledExpressions(expressions, algebra.variables(known + self.rest))
-        self._limits = [(row.lower, row.upper) for row in algebra.rows]
-        self._lower, self._upper = algebra.lower[self.rest], algebra.upper[self.rest]
-        self._first_start = usable_start(algebra.initial[self.rest], self._lower, self._upper)
-        self._best = Completed(math.inf, math.inf, self._first_start)
-        self._count = 0
+        self.is_best_solved = self.is_all_proven = True
+        self._algebra, self._known, self._thorough = algebra, known, thorough
+        self._judge = judge = Judge(algebra, known, self.rest, tolerance)
+        self.row_values, self.evaluate_batch = judge.row_values, judge.evaluate_batch
+        first = usable_start(algebra.initial, algebra.lower, algebra.upper)[self.rest]
+        self._best = Completed(math.inf, math.inf, first)
+        self._best_rank = (math.inf, math.inf)  # Of the simulated states.
         self._overtime = _OVERTIME
         self._remainder = Remainder(algebra, self.rest, solver)
+        self._search = RestSearch(self._remainder, judge, first, rng)
 
     @property
     def start(self) -> np.ndarray:
@@ -65,16 +62,28 @@ class Completion:
         """The last exception of the user's own solver."""
         return self._remainder.solver_error
 
-    def complete(self, state: list[float], guess: np.ndarray | None = None) -> Completed:
-        """The best values of the rest; if there are none, those that break the rows least."""
+    def complete(
+        self, state: list[float], guess: np.ndarray | None = None, simulated: bool = True
+    ) -> Completed:
+        """The best values of the rest; if there are none, those that break the rows least.
+
+        A state that was only predicted, and not ``simulated``, has no bearing on any verdict.
+        """
         if not self.rest:
-            return self._evaluate(state)
+            return self._judge.evaluate(state)
         for index, value in zip(self._known, state):
             self._algebra.x[index].set_value(value, skip_validation=True)
         with self._algebra.fixing(self._known), self._with_overtime():
-            completed = self._solve_remainder(state, self.start if guess is None else guess)
-        if self._rank(completed) < self._rank(self._best) and completed.rest is not None:
+            found = self._search.solve(state, self.start if guess is None else guess)
+            if simulated and self._thorough and self.is_all_proven and not found.is_proven:
+                found = self._search.prove(state, found)
+        completed, rank = found.completed, self._judge.rank
+        if rank(completed) < rank(self._best) and completed.rest is not None:
             self._best = completed
+        if simulated:
+            self.is_all_proven &= found.is_proven
+            if rank(completed) < self._best_rank:
+                self._best_rank, self.is_best_solved = rank(completed), found.is_solved
         return completed
 
     @contextmanager
@@ -83,95 +92,3 @@ class Completion:
         with until(started + max(left, self._overtime)):
             yield
         self._overtime -= max(time.monotonic() - started - left, 0.0)
-
-    def row_values(self, state: Sequence[float], rest: np.ndarray | None) -> np.ndarray:
-        """The value of each row's body."""
-        return self._values.values(np.concatenate([state, [] if rest is None else rest]))[1:]
-
-    def evaluate_batch(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Objectives and violations of many states, for a model that has no rest."""
-        values = self._values.batch_values(states)
-        return values[:, 0], violations(self._algebra.rows, values[:, 1:]).max(axis=1, initial=0)
-
-    def _evaluate(self, state: list[float], rest: np.ndarray | None = None) -> Completed:
-        objective, *bodies = self._values.scalar_values(
-            state if rest is None else state + rest.tolist()
-        )
-        violation = 0.0
-        for body, (lower, upper) in zip(bodies, self._limits):
-            if not lower <= body <= upper:
-                if not math.isfinite(body):
-                    return UNDEFINED
-                violation = max(violation, lower - body, body - upper)
-        return Completed(objective, violation, rest) if math.isfinite(objective) else UNDEFINED
-
-    def _rank(self, completed: Completed) -> tuple[float, float]:
-        if math.isnan(completed.objective):
-            return math.inf, math.inf
-        return max(completed.violation, self._tolerance), completed.objective
-
-    def _solve_remainder(self, state: list[float], start: np.ndarray) -> Completed:
-        self._count += 1
-        remainder = self._remainder
-        is_small = len(self.rest) <= _MULTISTART_SIZE
-        best = self._solve_from(state, start)
-        if remainder.is_linear or self._has_own_solver or best.objective == -math.inf:
-            return best
-        # Nonconvex algebra has local optima and false infeasibilities: now and then, look afar.
-        failed = self._rank(best)[0] > self._tolerance and not remainder.is_overdetermined
-        starts = [self._first_start] if failed and (is_small or best is UNDEFINED) else []
-        if is_small and (self._count <= 5 or self._count % 10 == 0):
-            afar = random_starts(self._rng, 3, start, self._lower, self._upper)
-            if failed:
-                starts += list(afar)
-            elif remainder.has_freedom:
-                # Far from their start, equations have unphysical roots that look like bargains.
-                starts += list(np.where(np.isfinite(self._upper - self._lower), afar, start))
-        for other in starts:
-            found = (
-                self._relax(state, other)
-                if remainder.is_overdetermined
-                else self._optimize(state, other)
-            )
-            best = found if self._is_clearly_better(found, best) else best
-        return best
-
-    def _is_clearly_better(self, found: Completed, best: Completed) -> bool:
-        violation, objective = self._rank(found)
-        return (violation, objective + 1e-9 * abs(objective)) < self._rank(best)
-
-    def _solve_from(self, state: list[float], start: np.ndarray) -> Completed:
-        remainder = self._remainder
-        if remainder.is_square and (rest := remainder.simulate(start)) is not None:
-            return self._evaluate(state, rest)
-        if not remainder.is_overdetermined or remainder.is_linear:
-            found = self._optimize(state, start)
-            if found is not UNDEFINED:
-                return found
-        return self._relax(state, start)
-
-    def _optimize(self, state: list[float], start: np.ndarray) -> Completed:
-        status, rest = self._remainder.optimize(start)
-        if status is Status.UNBOUNDED and self._other_rows_hold(state, start):
-            return Completed(-math.inf, 0.0)
-        return UNDEFINED if rest is None else self._evaluate(state, rest)
-
-    def _other_rows_hold(self, state: list[float], rest: np.ndarray) -> bool:
-        solved = {id(row) for row in self._remainder.rows}
-        amounts = violations(self._algebra.rows, self.row_values(state, rest))
-        return all(
-            id(r) in solved or a <= self._tolerance for r, a in zip(self._algebra.rows, amounts)
-        )
-
-    def _relax(self, state: list[float], start: np.ndarray) -> Completed:
-        found = [
-            self._evaluate(state, rest)
-            for rest in self._remainder.relax(start, self._tolerance / 100)
-        ]
-        if not found:
-            return UNDEFINED
-        return (
-            found[-1]
-            if found[-1].violation <= max(self._tolerance, 1.1 * found[0].violation)
-            else found[0]
-        )

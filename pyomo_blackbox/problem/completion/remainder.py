@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -35,6 +35,14 @@ def n_unmatched(rows: Sequence[Row], free: Sequence[int]) -> int:
     return int((maximum_bipartite_matching(pattern, perm_type="column") < 0).sum())
 
 
+class Optimum(NamedTuple):
+    """``rest`` is None unless the subsolver found a feasible point."""
+
+    status: Status
+    proven: bool
+    rest: np.ndarray | None
+
+
 class Remainder:
     """Its methods are called while the inputs and outputs are fixed, and return the ``rest``."""
 
@@ -46,7 +54,10 @@ class Remainder:
         unmatched = n_unmatched(self.rows, rest)
         self.is_overdetermined = unmatched > 0
         self.has_freedom = len(rest) > len(self._equalities) - unmatched
-        self.is_square = not (unmatched or self.has_freedom or algebra.integer[rest].any())
+        self.has_integers = bool(algebra.integer[rest].any())
+        self.is_square = not (unmatched or self.has_freedom or self.has_integers)
+        self.has_own_solver = solver is not None
+        self.lower, self.upper = algebra.lower[rest], algebra.upper[rest]
         self._parts: list[_Part] = []
 
     @property
@@ -66,10 +77,11 @@ class Remainder:
         )
         return part.rest(solution.x, start) if solution.ok else None
 
-    def optimize(self, start: np.ndarray) -> tuple[Status, np.ndarray | None]:
+    def optimize(self, start: np.ndarray, globally: bool = False) -> Optimum:
         part = self._strict
-        solution = part.program.solve(start=part.start(start))
-        return solution.status, part.rest(solution.x, start) if solution.ok else None
+        solution = part.program.solve(start=part.start(start), globally=globally)
+        rest = part.rest(solution.x, start) if solution.ok else None
+        return Optimum(solution.status, solution.proven, rest)
 
     def relax(self, start: np.ndarray, allowance: float) -> list[np.ndarray]:
         """The rest with the least violation, then the best one within ``allowance`` of that."""
@@ -80,7 +92,7 @@ class Remainder:
         if least.ok and self.has_freedom:
             part.block.weight = 1
             upper = least.x + allowance
-            upper[part.positions] = self._algebra.upper[self._rest][part.columns]
+            upper[part.positions] = self.upper[part.columns]
             solutions.append(part.program.solve(start=least.x, upper=upper))
         return [part.rest(solution.x, start) for solution in solutions if solution.ok]
 
@@ -111,7 +123,7 @@ class _Part:
         variables = list(compiled.variables)
         self.block, self.is_linear, self._size = block, compiled.is_linear, len(variables)
         self.program: Any = (
-            UserProgram(solver, algebra.model, block, variables) if solver else compiled
+            UserProgram(solver, algebra.model, block, compiled) if solver else compiled
         )
         self.positions = [p for p, v in enumerate(variables) if v.parent_block() is algebra.model]
         self.columns = np.searchsorted(rest, [variables[p].index() for p in self.positions])
