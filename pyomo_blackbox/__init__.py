@@ -18,6 +18,7 @@ from pyomo_blackbox.methods.idone import Idone
 from pyomo_blackbox.methods.pbnb import Pbnb
 from pyomo_blackbox.methods.rbfopt import Rbfopt
 from pyomo_blackbox.methods.sgo import Sgo
+from pyomo_blackbox.plugin.solve_block import solve_block
 from pyomo_blackbox.plugin.solver import register
 from pyomo_blackbox.simulation.command import Command
 
@@ -33,6 +34,7 @@ __all__ = [
     "OptionError",
     "StudyError",
     "WiringError",
+    "solve_block",
 ]
 
 for _method in (Automatic, Ddsbb, Rbfopt, Idone, Sgo, Pbnb):

@@ -16,7 +16,7 @@ from pyomo_blackbox.subsolvers.solution import Status
 
 _GAP = 1e-6
 # The limits on nodes end a solve at the same place on any machine. This one is a last resort.
-_MOST_SECONDS = 30.0
+_SECONDS_A_NODE = 0.03
 _PARAMETERS = {
     "limits/gap": _GAP,
     "limits/absgap": _GAP,
@@ -63,7 +63,7 @@ def solve_globally(
 def _run(model: Any, max_nodes: int) -> str:
     limits = {
         "limits/totalnodes": max(max_nodes, 1),
-        "limits/time": min(seconds_left(), _MOST_SECONDS),
+        "limits/time": min(seconds_left(), max(max_nodes, 1000) * _SECONDS_A_NODE),
     }
     model.setParams(_PARAMETERS | limits)
     try:
