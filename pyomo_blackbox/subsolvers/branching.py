@@ -18,6 +18,8 @@ from pyomo_blackbox.subsolvers.solution import Status
 _INTEGRAL = 1e-6
 _FAILURES = 10  # Unsolved relaxations are slow and prune nothing, so a run of them ends the search.
 _ROUNDS = 8  # Of outer approximation, before the tree is searched.
+_LEAST_RISE = 0.1  # The share of the gap that each of those rounds must close.
+_STALL_NODES = 20  # With no better incumbent: the end of a search that was given a gap.
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,20 @@ class _Node:
 
 
 class BranchAndBound:
-    """Dives until it has an incumbent, then takes the best bound first."""
+    """Dives until it has an incumbent, then takes the best bound first.
 
-    def __init__(self, instance: Instance, relax: Callable[[Instance], Outcome]) -> None:
+    With a ``gap``, a share of the objective, it looks for good integers and not for a proof: it
+    only dives, and stops when that stalls.
+    """
+
+    def __init__(
+        self, instance: Instance, relax: Callable[[Instance], Outcome], gap: float
+    ) -> None:
         self._instance, self._integers, self._solve_relaxation = instance, instance.integers, relax
-        self._proven = True
+        self._gap = max(gap, 10 * instance.tolerance)
+        self._only_dives = gap > 0
+        self._idle_nodes = 0
+        self._proven = not gap
         self._best: Point | None = None
         self._cutoff = math.inf
         self._tried: dict[bytes, Outcome] = {}
@@ -59,16 +70,21 @@ class BranchAndBound:
             ):
                 return Outcome(Status.UNBOUNDED, self._best, root.message, True)
         if root.status.ok:
-            self._approximate_from(root.point)
+            self._try_integers(root.point.x)
+            if self._instance.cost(root.point) < self._cutoff:
+                self._approximate_from(root.point)
         self._expand(self._instance, root, 0, -math.inf)
         solved = 1
         while self._open and solved < max_nodes and self._cutoff > -math.inf:
             if self._failures > _FAILURES + solved // 4 or not seconds_left():
                 break
+            if self._only_dives and self._best is not None and self._idle_nodes >= _STALL_NODES:
+                break
             node = heapq.heappop(self._open)[2]
             if node.parent_cost < self._cutoff:
                 outcome = self._relax(node.instance)
                 solved += 1
+                self._idle_nodes += 1
                 self._learn(node, outcome)
                 self._expand(node.instance, outcome, node.depth, node.parent_cost)
         return self._conclude(root, solved)
@@ -109,24 +125,28 @@ class BranchAndBound:
         cost = self._instance.cost(outcome.point)
         if outcome.status is Status.UNBOUNDED:
             self._best, self._cutoff = outcome.point, -math.inf
-        elif outcome.status.ok and cost < self._cutoff:
-            if self._best is None:
+        elif outcome.status.ok and (self._best is None or cost < self._instance.cost(self._best)):
+            if self._best is None and not self._only_dives:
                 self._open = sorted((node.parent_cost, i, node) for _, i, node in self._open)
             self._best = outcome.point
-            self._cutoff = cost - 10 * self._instance.tolerance * abs(cost)
+            self._cutoff, self._idle_nodes = cost - self._gap * abs(cost), 0
 
-    def _approximate_from(self, point: Point) -> None:
-        if self._fractions(point.x).max() <= _INTEGRAL:
+    def _approximate_from(self, root: Point) -> None:
+        """Outer approximation, for as long as its bound rises: curved integers soon stall it."""
+        if self._fractions(root.x).max() <= _INTEGRAL:
             return
-        master = OuterApproximation(self._instance)
-        for _ in range(_ROUNDS):
-            x, tried = master.propose(point), len(self._tried)
-            if x is None:
+        master, point = OuterApproximation(self._instance), root
+        bound = self._instance.cost(root)
+        for round_ in range(_ROUNDS):
+            proposal, tried = master.propose(point), len(self._tried)
+            if proposal is None or (round_ and proposal.cost >= self._cutoff):
                 return
-            outcome = self._try_integers(x)
+            outcome = self._try_integers(proposal.x)
             if len(self._tried) == tried and outcome.point is point:
                 return
-            point = outcome.point
+            if round_ and proposal.cost - bound < _LEAST_RISE * (self._cutoff - bound) < math.inf:
+                return
+            point, bound = outcome.point, proposal.cost
 
     def _fractions(self, x: np.ndarray) -> np.ndarray:
         return np.abs(x - self._rounded(x))
@@ -177,5 +197,5 @@ class BranchAndBound:
             child = replace(parent, lower=lower, upper=upper, start=parent.start.clip(lower, upper))
             node = _Node(child, bound, depth, column, upward, abs(cut + upward - value))
             self._created += 1
-            priority = -depth if self._best is None else bound
+            priority = -depth if self._best is None or self._only_dives else bound
             heapq.heappush(self._open, (priority, self._created, node))

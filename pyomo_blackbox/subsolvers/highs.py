@@ -25,7 +25,6 @@ _STATUSES = {
 _LIMITS = (_Model.kSolutionLimit, _Model.kTimeLimit, _Model.kInterrupt)
 _OPTIONS = {
     "output_flag": False,
-    "mip_rel_gap": 1e-9,
     "mip_abs_gap": 1e-9,
     # Its fixed effort is many times that of solving a small program.
     "mip_heuristic_run_feasibility_jump": False,
@@ -63,9 +62,9 @@ def _convex_hessian(instance: Instance, point: Point) -> np.ndarray | None:
 class Highs:
     """One HiGHS object, which keeps its basis while only costs and bounds change."""
 
-    def __init__(self) -> None:
+    def __init__(self, gap: float = 1e-9) -> None:
         self._highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
+        for name, value in (_OPTIONS | {"mip_rel_gap": gap}).items():
             self._highs.setOptionValue(name, value)
         self._loaded: Matrices | None = None
 

@@ -6,6 +6,8 @@ nonlinear programs". The cuts need not be valid, since they only suggest and nev
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_blackbox.subsolvers.derivatives.compiled import Point
@@ -14,7 +16,15 @@ from pyomo_blackbox.subsolvers.instance import Instance
 from pyomo_blackbox.subsolvers.matrices import Matrices, linearize
 
 _MAX_NODES = 200
+_GAP = 0.02
 _TOLERANCE = 1e-6
+
+
+class Proposal(NamedTuple):
+    """The master's solution, and the cost that the tangents give it."""
+
+    x: np.ndarray
+    cost: float
 
 
 class OuterApproximation:
@@ -22,14 +32,14 @@ class OuterApproximation:
 
     def __init__(self, instance: Instance) -> None:
         self._instance, self._integers = instance, instance.integers
-        self._highs = Highs()
+        self._highs = Highs(_GAP)
         self._cuts: list[tuple[np.ndarray, ...]] = []
         self._objective_unit = 0.0
         is_curved = instance.functions.degrees[1:] > 1
         # Tangents of an equality at two points contradict each other, so only the last is used.
         self._lasting = is_curved & (instance.row_lower < instance.row_upper)
 
-    def propose(self, point: Point) -> np.ndarray | None:
+    def propose(self, point: Point) -> Proposal | None:
         """Add the tangents at ``point``, and return the master's solution if it has one."""
         instance, size = self._instance, len(point.x)
         model = linearize(instance, point)
@@ -53,7 +63,9 @@ class OuterApproximation:
             integers=np.append(self._integers, False),
         )
         status, x, *_ = self._highs.run(master, _TOLERANCE, _MAX_NODES)
-        return x[:size] if status.ok and x is not None else None
+        if not status.ok or x is None:
+            return None
+        return Proposal(x[:size], float(x[size] * self._objective_unit))
 
     def _objective_cut(self, model: Matrices, point: Point) -> tuple[np.ndarray, ...]:
         unit = self._objective_unit = self._objective_unit or np.abs(model.costs).max() or 1.0

@@ -23,6 +23,8 @@ from pyomo_blackbox.subsolvers.solution import Solution, Status
 
 _LINEAR_NODES = 100  # A node of HiGHS costs a small fraction of a node over IPOPT.
 _MOST_CHECKED_INTEGERS, _CHECKING_NODES = 24, 200  # For a second opinion on a doubtful verdict.
+# A flowsheet with more is quick for IPOPT, and out of reach for a global solver.
+_MOST_CURVED_EQUATIONS = 40
 
 
 def _objective_of(block: Any) -> Any:
@@ -76,6 +78,7 @@ class Program:
         self._integers = np.array([_is_integer(var) for var in self.variables], dtype=bool)
         self.has_integers = bool(self._integers.any())
         degrees = self._functions.degrees
+        self._suits_scip = True
         self.is_linear = bool(degrees.max() <= 1)
         self._is_quadratic = degrees[0] == 2 and degrees[1:].max(initial=0) <= 1
 
@@ -96,12 +99,14 @@ class Program:
         max_nodes: int = 1000,
         relax_integers: bool = False,
         globally: bool = False,
+        gap: float = 0.0,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> Solution:
         """``start``, ``lower`` and ``upper`` follow ``variables`` and override what they hold.
 
         With ``globally``, SCIP goes on where IPOPT's finding on a continuous program is local.
-        A subsolver's failure is a status, never an exception.
+        With a ``gap``, our own tree settles for integers within that share of the best objective,
+        or for those it has once it stalls. A subsolver's failure is a status, never an exception.
         """
         integers = np.zeros_like(self._integers) if relax_integers else self._integers
         self._functions.refresh()
@@ -122,7 +127,7 @@ class Program:
                 max_iterations=int(max_iterations),
                 ipopt_options=ipopt_options or {},
             )
-            outcome = _refuse(instance) or self._dispatch(instance, max_nodes, globally)
+            outcome = _refuse(instance) or self._dispatch(instance, max_nodes, globally, gap)
             violation = float(instance.violations(outcome.point).max(initial=0.0))
         objective, x = float(outcome.point.values[0]), outcome.point.x.copy()
         proven = outcome.proven or outcome.status is Status.UNBOUNDED
@@ -165,11 +170,11 @@ class Program:
     def _highs(self) -> Highs:
         return Highs()
 
-    def _dispatch(self, instance: Instance, max_nodes: int, globally: bool) -> Outcome:
+    def _dispatch(self, instance: Instance, max_nodes: int, globally: bool, gap: float) -> Outcome:
         if not seconds_left():
             return instance.stop(Status.FAILED, "The time is up.")
         if (instance.integers & (instance.lower < instance.upper)).any():
-            return self._solve_mixed(instance, max_nodes)
+            return self._solve_mixed(instance, max_nodes, gap)
         local = self._solve_continuous(instance.relaxed(), insist=globally)
         if local.proven or not globally:
             return local
@@ -177,20 +182,26 @@ class Program:
         found = solve_globally(instance, self._solve_continuous, max_nodes)
         return local if found is None else better(instance, local, found)
 
-    def _solve_mixed(self, instance: Instance, max_nodes: int) -> Outcome:
-        """Our own tree takes what SCIP cannot, and checks a verdict that is in doubt."""
+    def _solve_mixed(self, instance: Instance, max_nodes: int, gap: float) -> Outcome:
+        """Our own tree takes what SCIP cannot or is slow at, and checks a doubtful verdict."""
+        tree = BranchAndBound(instance, partial(self._solve_continuous, insist=True), gap)
+        first: Outcome | None = None
         if self.is_linear:
-            first: Outcome | None = self._highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
-        else:
+            first = self._highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
+        elif self._suits_scip and _n_curved_equations(instance) <= _MOST_CURVED_EQUATIONS:
             first = solve_globally(instance, self._solve_continuous, max_nodes)
-        tree = BranchAndBound(instance, partial(self._solve_continuous, insist=True))
         if first is None:
             return tree.solve(max_nodes)
-        if first.proven or first.status is Status.FEASIBLE or not seconds_left():
+        is_large = instance.integers.sum() > _MOST_CHECKED_INTEGERS
+        is_enough = (
+            first.status.ok and is_large or first.status is Status.FEASIBLE and self.is_linear
+        )
+        if first.proven or is_enough or not seconds_left():
             return first
-        if first.status.ok and instance.integers.sum() > _MOST_CHECKED_INTEGERS:
-            return first
-        return better(instance, first, tree.solve(min(max_nodes, _CHECKING_NODES)))
+        best = better(instance, first, tree.solve(min(max_nodes, _CHECKING_NODES)))
+        if first.status is Status.FEASIBLE and best.status is Status.OPTIMAL:
+            self._suits_scip = False  # The tree finished where SCIP ran into its limit.
+        return best
 
     def _solve_continuous(self, instance: Instance, insist: bool = False) -> Outcome:
         if (instance.lower == instance.upper).all():
@@ -205,6 +216,11 @@ class Program:
         if self._is_quadratic and (convex := self._highs.solve_quadratic(instance)):
             return convex
         return solve_nonlinear(instance)
+
+
+def _n_curved_equations(instance: Instance) -> int:
+    is_curved = instance.functions.degrees[1:] > 1
+    return int((is_curved & (instance.row_lower == instance.row_upper)).sum())
 
 
 def _refuse(instance: Instance) -> Outcome | None:

@@ -21,9 +21,15 @@ _PARAMETERS = {
     "limits/gap": _GAP,
     "limits/absgap": _GAP,
     "misc/catchctrlc": False,
+    # On programs this small and solved this often, these take most of the time and gain nothing.
+    "heuristics/mpec/freq": -1,
+    "heuristics/multistart/freq": -1,
+    "misc/usesymmetry": 0,
+    "presolving/maxrestarts": 0,
+    "propagating/obbt/freq": -1,
+    "separating/aggregation/freq": -1,
     # Below 1e-10 the LP solver prints a warning that cannot be turned off.
     "constraints/nonlinear/tightenlpfeastol": False,
-    "propagating/obbt/dualfeastol": 1e-7,
 }
 
 
@@ -65,6 +71,10 @@ def _run(model: Any, max_nodes: int) -> str:
         "limits/totalnodes": max(max_nodes, 1),
         "limits/time": min(seconds_left(), max(max_nodes, 1000) * _SECONDS_A_NODE),
     }
+    from pyscipopt import SCIP_PARAMSETTING
+
+    model.setHeuristics(SCIP_PARAMSETTING.FAST)
+    model.setSeparating(SCIP_PARAMSETTING.FAST)
     model.setParams(_PARAMETERS | limits)
     try:
         interruptibly(model.optimizeNogil, model.interruptSolve)
