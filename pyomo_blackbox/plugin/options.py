@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import shlex
 from collections.abc import Mapping
 from typing import Any
@@ -34,10 +35,21 @@ _IGNORED = frozenset(
 )
 
 
+def _words(text: str) -> list[str]:
+    """Split as a shell does, but keep the backslashes of a Windows path."""
+    # Where paths have none, a backslash may still escape a space.
+    lexer = shlex.shlex(text if os.name == "nt" else text.replace("\\ ", "\0"), posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""
+    try:
+        return [word.replace("\0", " ") for word in lexer]
+    except ValueError as error:
+        raise OptionError(f"The options {text!r} cannot be read: {error}.") from error
+
+
 def flatten(given: Mapping[str, Any] | str | None) -> dict[str, Any]:
     """One dict from keywords, nested ``options`` and ``name=value`` text. Keywords win."""
     if isinstance(given, str):
-        words = [word.partition("=") for word in shlex.split(given)]
+        words = [word.partition("=") for word in _words(given)]
         for name, equals, _ in words:
             if not equals:
                 raise OptionError(f"Options in text are written name=value, but found {name!r}.")

@@ -9,6 +9,7 @@ from kit import box_model, solve
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 
 from pyomo_blackbox import OptionError
+from pyomo_blackbox.plugin.options import flatten
 
 
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, NewFactory])
@@ -80,3 +81,11 @@ def test_the_names_of_pyomos_solver_config_are_taken(caplog):
     with caplog.at_level(logging.INFO, "run"):
         results = solver.solve(box_model(), timer=None, working_dir=".", tee=[log])
     assert results.blackbox.n_evals == 3 and "Design" in caplog.text
+
+
+def test_options_in_text_keep_the_backslashes_of_paths():
+    text = r"""journal=C:\runs\new#1.jsonl initial_data="\\server\my data\a.csv" seed=1"""
+    paths = {"journal": r"C:\runs\new#1.jsonl", "initial_data": r"\\server\my data\a.csv"}
+    assert flatten(text) == {**paths, "seed": "1"}
+    with pytest.raises(OptionError, match="No closing quotation"):
+        flatten("journal='run")
