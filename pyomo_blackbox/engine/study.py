@@ -27,7 +27,7 @@ from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
-from pyomo_blackbox.simulation.processes import interrupt_deferred
+from pyomo_blackbox.simulation.signals import interrupt_deferred
 from pyomo_blackbox.simulation.workers.runners import default_workers
 from pyomo_blackbox.subsolvers import until
 

@@ -12,7 +12,6 @@ from contextvars import ContextVar
 from typing import IO, Any
 
 from pyomo_blackbox.simulation import guard
-from pyomo_blackbox.simulation.signals import interrupt_deferred  # noqa: F401
 
 #: Where calls that run in threads list their families, so that the solve can end them.
 FAMILIES: ContextVar[set[ProcessFamily] | None] = ContextVar("families", default=None)

@@ -26,6 +26,8 @@ _LOGGER = logging.getLogger("pyomo_blackbox")
 _SECONDS_BETWEEN_LOOKS = 1.0
 #: A worker that is being restarted is away for a moment, which is no news.
 _SECONDS_BEFORE_WARNING = 3.0
+#: Dask gives a worker this long to close, and until then its successor's name is taken.
+_SECONDS_TO_CLOSE = 5.0
 #: A local cluster has no queue to wait in. A worker that is away this long is not coming back.
 _SECONDS_FOR_RESTART = 60.0
 
@@ -45,6 +47,7 @@ class DaskRunner(ExecutorRunner):
         self._on_trial: set[int] = set()
         self._has_plugin = False
         self._threads, self._looked = 0, -math.inf
+        self._last_complete = time.monotonic()
         self._empty_since: float | None = None
         self._has_warned = self._was_stranded = False
 
@@ -85,6 +88,7 @@ class DaskRunner(ExecutorRunner):
         except OSError:
             self._threads, keys = 0, ()
         self._looked = time.monotonic()
+        self._replace_lost_workers()
         is_stranded = is_late and not any(self._name in str(key) for own in keys for key in own)
         self._note_emptiness(is_stranded)
         # Twice in a row, since a result may be on its way.
@@ -92,6 +96,19 @@ class DaskRunner(ExecutorRunner):
             for future in [future for future in self._running if future.cancel()]:
                 del self._running[future]
         self._was_stranded = is_stranded
+
+    def _replace_lost_workers(self) -> None:
+        """Bring a local cluster back to the size that it was given.
+
+        Dask closes a worker for good if it is absent ``lost-worker-timeout`` after a crash, even
+        if it had come back and is only restarting from a second crash.
+        """
+        cluster = self._client.cluster
+        if not _is_fixed_and_local(cluster) or len(cluster.workers) >= len(cluster.worker_spec):
+            self._last_complete = self._looked
+        elif self._looked >= self._last_complete + _SECONDS_TO_CLOSE:
+            self._last_complete = self._looked
+            cluster.scale(len(cluster.worker_spec))
 
     def _note_emptiness(self, is_stranded: bool) -> None:
         if self._threads:

@@ -99,7 +99,8 @@ class PoolRunner(Runner):
             position = slot.position
             if not slot.is_ready:
                 self._check_start(slot)
-            elif position is not None and (result := slot.outcome()) is not None:
+                continue
+            if position is not None and (result := slot.outcome()) is not None:
                 yield position, result
             if slot.is_idle and slot.has_died():
                 self._retire(slot)

@@ -114,6 +114,34 @@ def test_a_failure_keeps_the_directory_and_standard_error(tmp_path, program, opt
     assert (kept / "stderr.log").read_text() == "diverged\n"
 
 
+def test_exit_codes_say_what_success_is(tmp_path):
+    program = [*PYTHON, "-c", "import sys; print(7); sys.exit(int(sys.argv[1]))"]
+    command = Command(program, exit_codes=(1, 4), directory=tmp_path)
+    assert command(1) == command(4) == Command(program, exit_codes=4)(4) == [7]
+    with pytest.raises(BlackBoxError, match="exited with code 0"):
+        command(0)
+
+
+@pytest.mark.parametrize(("keep", "workers"), [("all", 1), ("all", 2), ("failed", 2)])
+def test_a_record_names_the_directory_that_its_call_left(tmp_path, keep, workers):
+    source = "import sys; x = float(sys.argv[1]); open('x', 'w').write(repr(x)); print(1 / x)"
+    command = Command([*PYTHON, "-c", source], keep=keep, directory=tmp_path / "calls")
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1), initialize=0)
+    m.box = ExternalBlackBox(function=command, inputs=[m.x])
+    m.cost = pyo.Objective(expr=m.box.output)
+    for max_evals in (2, 4):  # The second run reads the first one's directories from the journal.
+        options = {"max_evals": max_evals, "workers": workers, "journal": tmp_path / "run"}
+        history = pyo.SolverFactory("sgo").solve(m, **options).blackbox.history
+    kept = {Path(path): record for record in history for path in record.directories.values()}
+    assert set(kept) == set((tmp_path / "calls").iterdir())
+    assert all(float((path / "x").read_text()) == kept[path].inputs["x"] for path in kept)
+    if keep == "all":
+        assert sorted(path.name for path in kept) == [f"blackbox-call-0000{n}" for n in "1234"]
+    else:
+        assert [record.status for record in kept.values()] == ["failed"]
+
+
 def test_no_shell_reads_the_arguments():
     assert Command([*PYTHON, "-c", "import sys; print(len(sys.argv[1]))", "$HOME; *"])() == [8]
 
@@ -129,6 +157,9 @@ def test_no_shell_reads_the_arguments():
         (lambda: Command("model", template="absent.in"), "does not exist"),
         (lambda: Command("model", output="../out"), "outside"),
         (lambda: Command("model", stdin="case.in"), "not among"),
+        (lambda: Command("model", keep=True), "'failed' or 'all'"),
+        (lambda: Command("model", exit_codes=[]), "one or more integers"),
+        (lambda: Command("model", exit_codes="0"), "one or more integers"),
         (lambda: Command("model", patterns={"y": "("}), "not valid"),
     ],
 )

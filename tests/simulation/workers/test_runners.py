@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 
 from pyomo_blackbox import BlackBoxError, OptionError, WiringError
@@ -195,6 +196,87 @@ def test_a_broken_process_pool_blames_no_innocent_call(simulator):
         pytest.raises(BlackBoxError, match="executor is broken"),
     ):
         run(runner, range(4))
+
+
+@pytest.fixture(params=["workers", "threads"])
+def executor(request):
+    with ThreadPoolExecutor(2) as threads:
+        yield threads if request.param == "threads" else None
+
+
+def test_more_is_asked_only_for_a_free_worker_and_with_every_result_in(
+    simulator, executor, tmp_path, eventually
+):
+    def function(x):
+        (tmp_path / f"ended {x:g}").touch()
+        return x
+
+    asked, results = [], {}
+
+    def more():
+        """Slow: whatever runs ends meanwhile, and must be passed on before the next question."""
+        assert len(asked) - len(results) < 2
+        assert set(range(len(asked) - 1)) <= set(results)
+        if len(asked) == 5:
+            return None
+        eventually(lambda: len(list(tmp_path.iterdir())) == len(asked))
+        time.sleep(0.3)
+        asked.append(len(asked))
+        return Call(0, [asked[-1]])
+
+    with open_runner([simulator(function)], 2, executor) as runner:
+        runner.run([], results.__setitem__, more=more)
+    assert [results[position].outputs for position in range(5)] == [[x] for x in range(5)]
+
+
+def test_more_waits_while_every_worker_is_busy(simulator, executor):
+    results, in_flight = {}, []
+
+    def more():
+        if len(in_flight) == 6:
+            return None
+        in_flight.append(len(in_flight) - len(results))
+        return Call(0, [0.2])
+
+    with open_runner([simulator(lambda x: time.sleep(x) or x)], 2, executor) as runner:
+        runner.run([], results.__setitem__, more=more)
+    assert len(results) == 6 and max(in_flight) == 1
+
+
+def test_timeouts_do_not_depend_on_how_long_more_thinks(
+    simulator, tmp_path, eventually, is_running
+):
+    def function(x):
+        (tmp_path / str(os.getpid())).touch()
+        return time.sleep(x) or x
+
+    def think():
+        eventually(lambda: not all(is_running(path.name) for path in tmp_path.iterdir()))
+        time.sleep(0.5)
+
+    results = {}
+    with open_runner([simulator(function, timeout=1)], 3, None) as runner:
+        while len(list(tmp_path.iterdir())) < 3:
+            run(runner, [0.05] * 3)
+        runner.run([Call(0, [600]), Call(0, [0.3])], results.__setitem__, more=think)
+    assert [results[0].status, results[1].status] == ["timeout", "ok"]
+
+
+def test_no_call_starts_after_the_deadline_though_more_began_before_it(simulator, executor):
+    results = {}
+    with open_runner([simulator(abs)], 2, executor) as runner:
+        deadline = time.monotonic() + 0.1
+        runner.run([], results.__setitem__, deadline, lambda: time.sleep(0.2) or Call(0, [1]))
+    assert not results
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+def test_setting_the_clock_spares_no_process(simulator, monkeypatch, is_running, step):
+    with open_runner([simulator(lambda x: time.sleep(x) or os.getpid(), timeout=1)], 1) as runner:
+        pid = run(runner, [0])[0].outputs[0]
+        boot = psutil.boot_time()
+        monkeypatch.setattr(psutil, "boot_time", lambda: boot + step)
+        assert statuses(run(runner, [600])) == ["timeout"] and not is_running(pid)
 
 
 def test_an_executor_must_be_one(simulator):
