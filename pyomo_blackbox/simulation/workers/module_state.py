@@ -6,7 +6,9 @@ before the solve would be lost, and the worker would compute another function.
 
 from __future__ import annotations
 
+import enum
 import importlib
+import logging
 import os
 import site
 import sys
@@ -17,18 +19,26 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pyomo_blackbox.simulation.workers.shipping import dumps, importable, imported_by, unpack
 
 #: A module's name, then the attributes or keys that lead from it to a variable.
 Route = tuple[Any, ...]
-#: Each variable's pickle; None if it has none.
-State = dict[Route, bytes | None]
+#: Each variable's pickle, or None. Then the variables that share objects, each group in one pickle.
+State = tuple[dict[Route, bytes | None], list[bytes]]
+NO_STATE: State = ({}, [])
 
 _NEVER_CARRIED = {*sys.stdlib_module_names, "__main__", "pyomo", "pyomo_blackbox"}
 _DEEPEST_ROUTE = 5
 #: An integer this large in both processes is taken for an address, as ctypes returns them.
 _LOWEST_ADDRESS = 2**32
 _ABSENT = object()
+#: Sharing one of these does not tie two variables together: they never change, or go by name.
+_UNSHARED = (
+    *(str, bytes, int, float, tuple, frozenset, np.dtype, enum.Enum, logging.Logger, type),
+    *(types.FunctionType, types.BuiltinFunctionType, types.CodeType, types.ModuleType),
+)
 
 
 def capture(modules: set[str]) -> State:
@@ -47,15 +57,16 @@ def capture(modules: set[str]) -> State:
                 for key, value in _parts(sys.modules[name]):
                     if not key.startswith("_") and _is_plain(value):
                         capturer.add((name, key), value)
-    return capturer.state
+    return capturer.pickles, capturer.groups()
 
 
 class _Capturer:
     def __init__(self, modules: set[str]) -> None:
         self.modules = set(modules)
-        self.state: State = {}
-        # One object under two names gets one pickle, and so stays one object.
-        self._pickles: dict[int, bytes] = {}
+        self.pickles: dict[Route, bytes | None] = {}
+        self._values: dict[Route, Any] = {}
+        self._group_of: dict[Route, set[Route]] = {}
+        self._holders: dict[int, tuple[Any, Route]] = {}
 
     def add_parts(self, route: Route, owner: Any) -> None:
         for key, value in _parts(owner) if len(route) < _DEEPEST_ROUTE else ():
@@ -67,42 +78,64 @@ class _Capturer:
                 self.add((*route, key), value)
 
     def add(self, route: Route, value: Any) -> None:
-        pickled = self._pickles.get(id(value)) or _pickled(value, self.modules)
-        self.state[route] = pickled
-        if pickled is not None:
-            self._pickles[id(value)] = pickled
+        parts: list[Any] = []
+        self.pickles[route] = _pickled(value, self.modules, parts)
+        if self.pickles[route] is not None:
+            self._values[route] = value
+            self._tie(route, parts)
         elif isinstance(value, dict | types.SimpleNamespace) or _is_users_own(
             type(value).__module__
         ):
             self.add_parts(route, value)
 
+    def _tie(self, route: Route, parts: list[Any]) -> None:
+        """Put a variable in one group with those that hold any of its parts."""
+        mutable = [part for part in parts if not issubclass(type(part), _UNSHARED)]
+        holders = {self._holders.setdefault(id(part), (part, route))[1] for part in mutable}
+        group = {route}.union(*(self._group_of.get(holder, ()) for holder in holders))
+        self._group_of.update(dict.fromkeys(group, group))
+
+    def groups(self) -> list[bytes]:
+        groups = {id(group): group for group in self._group_of.values() if len(group) > 1}
+        pickles = (_pickled({r: self._values[r] for r in group}) for group in groups.values())
+        return [pickled for pickled in pickles if pickled is not None]
+
 
 def restore(state: State) -> list[str]:
     """Set the variables that differ after a fresh import. Returns those that cannot be set."""
+    pickles, groups = state
+    changes, lost = _differences(pickles)
+    for pickled in groups if changes else ():
+        # A model and one of its variables must stay parts of one object, so all are replaced.
+        group = _unpickled(pickled)
+        if group is not _ABSENT and group.keys() & changes.keys():
+            changes |= group
+    for route, value in changes.items():
+        # A flag beside a connection that stays behind may say that it is open.
+        is_flag = isinstance(value, bool) and any(route[:-1] == other[:-1] for other in lost)
+        if not is_flag and not _assign(_follow(route[:-1]), route[-1], value):
+            lost.append(route)
+    return [".".join(map(str, route)) for route in lost]
+
+
+def _differences(pickles: dict[Route, bytes | None]) -> tuple[dict[Route, Any], list[Route]]:
+    """The values that differ from this process's, and the variables whose value did not come."""
     began = time.time()
-    loaded: dict[int, Any] = {}
-    changes, lost = [], []
-    for route, pickled in state.items():
+    changes, lost = {}, []
+    for route, pickled in pickles.items():
         if (owner := _follow(route[:-1])) is _ABSENT:
             continue
         fresh = _step(owner, route[-1])
         fresh_pickle = b"" if fresh is _ABSENT else _pickled(fresh)
         if fresh_pickle == pickled:
             continue
-        if pickled is not None and id(pickled) not in loaded:
-            loaded[id(pickled)] = _unpickled(pickled)
-        value = loaded.get(id(pickled), _ABSENT)
+        value = _ABSENT if pickled is None else _unpickled(pickled)
         if value is _ABSENT:
             lost.append(route)
         # Equal values may pickle differently in two processes, as sets do.
         elif _pickled(value) != fresh_pickle and not _is_this_processes(fresh, value, began):
-            changes.append((route, owner, value))
-    for route, owner, value in changes:
-        # A flag beside a connection that stays behind may say that it is open.
-        is_flag = isinstance(value, bool) and any(route[:-1] == other[:-1] for other in lost)
-        if not is_flag and not _assign(owner, route[-1], value):
-            lost.append(route)
-    return [".".join(map(str, route)) for route in lost]
+            changes[route] = value
+    return changes, lost
 
 
 def _source_of(name: str) -> str | None:
@@ -150,9 +183,9 @@ def _is_plain(value: Any, depth: int = 3) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
-def _pickled(value: Any, modules: set[str] | None = None) -> bytes | None:
+def _pickled(value: Any, *found: Any) -> bytes | None:
     try:
-        return dumps(value, modules)
+        return dumps(value, *found)
     except Exception:
         return None
 

@@ -31,8 +31,11 @@ def pack(simulator: Simulator, modules: set[str] | None = None) -> bytes:
         raise cannot_send(subject, f"{type(error).__name__}: {error}") from error
 
 
-def dumps(value: Any, modules: set[str] | None = None) -> bytes:
-    """Pickle a value, lambdas and notebook functions included; add the ``modules`` that it uses."""
+def dumps(value: Any, modules: set[str] | None = None, parts: list[Any] | None = None) -> bytes:
+    """Pickle a value, lambdas and notebook functions included.
+
+    The ``modules`` that it uses and the objects that are its ``parts`` are added to those given.
+    """
     stream = io.BytesIO()
     pickler = _Pickler(stream, set() if modules is None else modules)
     with _REGISTRY_LOCK:
@@ -41,6 +44,8 @@ def dumps(value: Any, modules: set[str] | None = None) -> bytes:
         finally:
             for module in pickler.sent_by_value:
                 cloudpickle.unregister_pickle_by_value(module)
+    if parts is not None:
+        parts += [part for _, part in pickler.memo.copy().values()]
     return stream.getvalue()
 
 

@@ -16,6 +16,7 @@ from pyomo_blackbox.simulation.calls import FAILED, TIMEOUT, Call, Result, Simul
 from pyomo_blackbox.simulation.processes import ProcessFamily
 from pyomo_blackbox.simulation.signals import wait_for_signal
 from pyomo_blackbox.simulation.workers import worker
+from pyomo_blackbox.simulation.workers.module_state import NO_STATE
 from pyomo_blackbox.simulation.workers.spawning import start_worker
 
 _SECONDS_TO_EXIT = 3.0
@@ -52,7 +53,7 @@ class Slot:
             self._family.end()
             raise
         self._family.adopt(self._process.pid)
-        greeting = [({}, {})] if cargo is None else [(list(sys.path), list(sys.argv)), cargo]
+        greeting = [({}, NO_STATE)] if cargo is None else [(list(sys.path), list(sys.argv)), cargo]
         self._listener = threading.Thread(target=self._listen, args=[greeting], daemon=True)
         self._listener.start()
 

@@ -76,6 +76,20 @@ def test_what_was_set_after_import_reaches_the_worker(simulator, module, workers
     assert not caplog.records
 
 
+def test_variables_that_share_an_object_still_do(simulator, module):
+    source = """
+        STREAMS = {"feed": [0.0], "price": 1.0}
+        FEED = STREAMS["feed"]
+
+        def run(x):
+            FEED[0] = 3.0
+            return STREAMS["feed"][0] * STREAMS["price"]
+    """
+    plant = module("plant", source)
+    plant.STREAMS["price"] = 2.0
+    assert outputs_in_worker(simulator(plant.run, timeout=60)) == [6]
+
+
 def test_what_an_import_makes_for_its_process_stays_the_workers_own(simulator, module, tmp_path):
     source = f"""
         import os, tempfile
