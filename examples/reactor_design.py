@@ -49,7 +49,7 @@ def build_model():
 
 def main():
     m = build_model()
-    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=300, multifidelity=False)
+    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=100)
 
     print(f"Temperature      {pyo.value(m.temperature):8.2f} K")
     print(f"Residence time   {pyo.value(m.residence_time):8.2f} min")

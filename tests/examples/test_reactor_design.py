@@ -19,10 +19,10 @@ def test_the_design_matches_a_dense_search():
     assert cost.min() < 0.99 * optimum, "the purity constraint should bind"
 
     m = reactor_design.build_model()
-    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=300, multifidelity=False)
+    results = pyo.SolverFactory("ddsbb").solve(m, max_evals=100)
 
     cost, purity = cost_and_purity(m.temperature.value, m.residence_time.value)
     assert cost == pytest.approx(optimum, rel=2e-4)
     assert pyo.value(m.cost) == pytest.approx(cost, rel=1e-7)
     assert purity >= 0.92 - 2e-6
-    assert optimum / 2 < results.blackbox.bound <= pyo.value(m.cost)
+    assert 0.99 * optimum < results.blackbox.bound <= pyo.value(m.cost) * (1 - 1e-4)

@@ -2,5 +2,6 @@
 
 from pyomo_blackbox.methods.ddsbb.blocks import lower_bound_block, underestimator_block
 from pyomo_blackbox.methods.ddsbb.method import Ddsbb
+from pyomo_blackbox.methods.ddsbb.relaxation import relaxation_block
 
-__all__ = ["Ddsbb", "lower_bound_block", "underestimator_block"]
+__all__ = ["Ddsbb", "lower_bound_block", "relaxation_block", "underestimator_block"]

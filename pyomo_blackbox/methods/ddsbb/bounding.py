@@ -42,7 +42,7 @@ class Bounding:
         """Set the node's bound and importance, and return the minimizers to be validated."""
         samples = self._search.samples
         node.bounds_objective = samples.best is not None
-        node.misfit = 0.0
+        node.misfit, node.is_solved = 0.0, True
         values = self.values(node)
         if not len(values):
             # Only the constraints on inputs keep a box empty that had its design.
@@ -119,6 +119,7 @@ class Bounding:
         minimizers = [cheap_points[cheap_values.argmin()]] if len(cheap_values) else []
         underestimator = Underestimator.fit(unit, values, box.to_unit(cheap_points), cheap_values)
         if underestimator is None:
+            node.is_solved = False
             return -math.inf, 0.0, minimizers
         lowest = self._minimizer(underestimator, box, points[values.argmin()])
         misfit = float((values - underestimator(unit)).max())

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.problem import Samples
 
@@ -22,7 +23,7 @@ class Node:
     While the run has no feasible sample, the bound is one on the violation of the constraints,
     and ``bounds_objective`` is False. ``misfit`` is how far a sample lies above the
     underestimator at most, or infinite if there are too few to tell. ``importance`` ranks the
-    variables for branching.
+    variables for branching. ``is_solved`` is False if the subsolver failed on the last bound.
     """
 
     box: Box
@@ -31,6 +32,7 @@ class Node:
     bounds_objective: bool = True
     parent: Node | None = None
     ruled_out: bool = False
+    is_solved: bool = True
     misfit: float = 0.0
     importance: np.ndarray | None = None
     _members: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
@@ -58,6 +60,11 @@ class Node:
             )
             for box in self.box.split(axis, 2)
         ]
+
+    def least_feasible(self, samples: Samples) -> float:
+        """The lowest objective of the feasible samples in the box."""
+        members = self.members(samples)
+        return float(samples.objectives[members][samples.feasible[members]].min(initial=math.inf))
 
     def rule_out(self) -> None:
         """Close a box in which the model's algebra allows no point."""
@@ -90,6 +97,18 @@ class Node:
             points = unknown(np.vstack([points, spares]), samples)
             points = points[np.argsort(samples.likely_to_fail(points), kind="stable")[:count]]
         return points
+
+
+def full_design(n: int) -> int:
+    """The paper's number of samples at the root."""
+    return 10 * n + 1
+
+
+def root_samples(search: Search, options: DdsbbOptions) -> int:
+    """The size of the first design. A budget that would end in it keeps a third for minimizers."""
+    needed = options.initial_points or full_design(search.space.n)
+    available = len(search.samples) + search.remaining()
+    return needed if available >= needed else max(2 * available // 3 - 2, 1)
 
 
 def unknown(points: np.ndarray, samples: Samples) -> np.ndarray:

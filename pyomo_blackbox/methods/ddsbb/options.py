@@ -9,6 +9,13 @@ from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 
 @dataclass(frozen=True)
 class DdsbbOptions:
+    estimate: str | None = option(
+        None,
+        one_of("objective", "outputs"),
+        "What a node's estimators bound: the objective, as in the paper, or each output, with the "
+        "model's algebra solved over them. Default: the outputs, unless the objective is one "
+        "output with no other algebra, or the model is noisy or has over 12 integers or 30 inputs.",
+    )
     multifidelity: bool = option(
         True,
         BOOLEAN,
@@ -31,7 +38,8 @@ class DdsbbOptions:
         real(0),
         "Stop when the best value is within this of the bound (the paper: 0.05). With neither "
         "gap given, stop when the gap and the underestimators' misfit are within a thousandth of "
-        "the spread of the best quarter of the samples.",
+        "the spread of the best quarter of the samples; with estimated outputs, when the gap is "
+        "within a thousandth of the best value.",
     )
     relative_gap: float | None = option(
         None, real(0), "Stop when the gap is at most this share of the bound (the paper: 0.001)."
