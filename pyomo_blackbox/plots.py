@@ -69,6 +69,8 @@ def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None
     _draw_regions(ax, found, names, level_set.regions, "kept", _KEPT)
     _draw_answer(ax, found, names)
     for name, limits in zip(names, (ax.set_xlim, ax.set_ylim)):
+        if _names_of(found, name):
+            continue
         low, high = level_set.ranges[name]
         start, end = limits()
         if 0 < 20 * (high - low) < end - start:  # Close in on a set that the star would hide.
@@ -187,7 +189,9 @@ def _draw_regions(
     spans = np.unique([[(r.lower[i], r.upper[i]) for i in columns] for r in regions], axis=0)
     sample = found.history[0].inputs if len(found.history) else {}
     for axis, name in enumerate(names):
-        if isinstance(sample.get(name), int):  # An integer's cell; a single value has no width.
+        if _names_of(found, name) or isinstance(
+            sample.get(name), int
+        ):  # An integer's cell; a single value has no width.
             spans = spans.astype(float)
             spans[:, axis] += (-0.5, 0.5)
     if len(names) == 1:
@@ -201,13 +205,23 @@ def _draw_regions(
     ax.autoscale_view()
 
 
-def _position(record: Any, names: list[str]) -> list[float | None]:
-    return [*(record.inputs[name] for name in names), record.objective][:2]
+def _names_of(found: Any, name: str) -> Sequence[Any]:
+    """The options of a category, which is drawn at their positions; or else nothing."""
+    options = found.history._space.columns[name]
+    return options if any(isinstance(option, str) for option in options) else ()
+
+
+def _position(found: Any, record: Any, names: list[str]) -> list[float | None]:
+    values = [(record.inputs[name], _names_of(found, name)) for name in names]
+    places = [options.index(value) if options else value for value, options in values]
+    return [*places, record.objective][:2]
 
 
 def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
     records = [found.history[int(i)] for i in _thinned(np.ones(len(found.history), dtype=bool))]
-    rows = [[*_position(record, names), record.objective, record.feasible] for record in records]
+    rows = [
+        [*_position(found, record, names), record.objective, record.feasible] for record in records
+    ]
     x, y, values, flags = np.array(rows, dtype=float).reshape(-1, 4).T
     feasible, failed = flags == 1, np.isnan(values)
     _scatter(ax, x, y, ~feasible & ~failed, "infeasible", **_hollow(16))
@@ -230,7 +244,10 @@ def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
 def _draw_answer(ax: Any, found: Any, names: list[str]) -> None:
     if found.best is not None:
         star = {"marker": "*", "s": 200, "color": _ORANGE, "edgecolors": "black", "lw": 0.7}
-        ax.scatter(*_position(found.best, names), label="best", zorder=5, **star)
+        ax.scatter(*_position(found, found.best, names), label="best", zorder=5, **star)
+    for name, axis in zip(names, (ax.xaxis, ax.yaxis)):
+        if options := _names_of(found, name):
+            axis.set_ticks(range(len(options)), list(map(str, options)), parse_math=False)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel([*names, found.objective_name][1], parse_math=False)
 

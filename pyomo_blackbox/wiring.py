@@ -44,6 +44,12 @@ class Wiring:
         """The ``options`` that have text among them."""
         return {i: o for i, o in self.options.items() if any(isinstance(x, str) for x in o)}
 
+    def number_for(self, position: int, value: Any) -> float | None:
+        """The inverse of ``values`` for one input. None if the input cannot take this value."""
+        if position in self.categories:
+            return next(map(float, positions_of(value, self.categories[position])), None)
+        return None if isinstance(value, str) else float(value)
+
     @cached_property
     def _sizes(self) -> dict[int, dict[Any, Any]]:
         """Looking up 4.0 gives 4, if that is how the user wrote it."""
@@ -193,6 +199,19 @@ class Wiring:
 
 SOLE_OUTPUT = "output"
 _INTERVAL = ("estimate", "lower", "upper")
+
+
+def positions_of(value: Any, options: Sequence[Any]) -> list[int]:
+    """The options that a stored value means: those equal to it, or else a number that is near.
+
+    A table rounds, and a solver that added up binaries may have made 150.00000000000003 of 150.
+    """
+    equal = [k for k, option in enumerate(options) if option == value]
+    if equal or value is None or any(isinstance(item, str) for item in (value, *options)):
+        return equal
+    nearest = min(options, key=lambda option: abs(option - value))
+    slack = 1e-6 * (abs(nearest) or min(filter(None, map(abs, options)), default=0))
+    return positions_of(nearest, options) if abs(nearest - value) <= slack else []
 
 
 def _is_failure(result: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.engine import outage
-from pyomo_blackbox.engine.replay import EarlierPoint, points_of
+from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.problem import Problem
@@ -56,7 +56,7 @@ class InitialData:
     def _read_journal(self, path: str | os.PathLike[str]) -> None:
         problem = self._problem
         entries = read_journal(path, [box.simulator for box in problem.boxes])
-        entries = [entry for entry in entries if entry.step != outage.STEP]
+        entries = as_listed([entry for entry in entries if entry.step != outage.STEP], problem)
         retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
         self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
         self.points = points_of(self.entries, problem)
@@ -68,14 +68,15 @@ class InitialData:
         aliases: dict[str, list[str]] = defaultdict(list)
         for condition in self._conditions:
             aliases[condition.title] += filter(None, condition.aliases)
-        optional = [Column(title, others) for title, others in aliases.items()]
+        options = {condition.title: condition.options for condition in self._conditions}
+        optional = [Column(title, others, options[title]) for title, others in aliases.items()]
         rows = read_rows(source, self._input_columns(), self._output_columns(), optional)
         differences = [self._take(row, dict(zip(aliases, row.optional))) for row in rows]
         n_different, first = sum(map(bool, differences)), next(filter(None, differences), "")
         if rows and n_different == len(rows):
             raise DataError(
                 "No row of initial_data was taken at the present values of the fixed inputs and "
-                f"Params. In the first, the model has {first}."
+                f"Params, and at its options. In the first, the model has {first}."
             )
         if n_different:
             self.notes.append(
@@ -86,13 +87,18 @@ class InitialData:
     def _input_columns(self) -> list[Column]:
         """A variable also answers to its name within its block, and to its keyword."""
         problem, columns = self._problem, []
-        for slot, name in enumerate(problem.space.names):
-            source = problem.algebra.sources[problem.flowsheet.searched[slot]]
-            aliases = [getattr(source, "local_name", name)]
-            for box in problem.boxes:
-                keywords = zip(box.slots, keywords_of(box.simulator.wiring))
-                aliases += [keyword for place, keyword in keywords if keyword and place == slot]
-            columns.append(Column(name, [a for a in dict.fromkeys(aliases) if a != name]))
+        sources = (s for s in problem.algebra.sources if not isinstance(s, str))
+        choices = (c for box in problem.boxes for c in box.port.component._choices.values())
+        aliases: dict[str, list[str]] = defaultdict(list)
+        for component in [*sources, *choices]:
+            aliases[component.name].append(component.local_name)
+        for wiring in (box.simulator.wiring for box in problem.boxes):
+            for name, keyword in zip(wiring.input_names, keywords_of(wiring)):
+                aliases[name].append(keyword)
+        for name, values in problem.space.columns.items():
+            others = [alias for alias in dict.fromkeys(aliases[name]) if alias not in (name, "")]
+            is_text = any(isinstance(value, str) for value in values)
+            columns.append(Column(name, others, values if is_text else ()))
         return columns
 
     def _output_columns(self) -> list[Column]:
@@ -103,9 +109,15 @@ class InitialData:
             for index, name in zip(box.port.outputs, box.simulator.wiring.output_names)
         ]
 
-    def _take(self, row: TableRow, given: dict[str, float | None]) -> str:
+    def _take(self, row: TableRow, given: dict[str, Any]) -> str:
         """Keep what a row tells. Returns how today's model differs from it, if it does."""
-        space, point = self._problem.space, np.array(row.inputs, dtype=float)
+        space = self._problem.space
+        values = dict(zip(space.names, row.inputs))
+        point = space.point(values)
+        for axis in (space.axes[i] for i in np.flatnonzero(np.isnan(point))):
+            shown = ", ".join(f"{name} = {values[name]!r}" for name in axis.columns)
+            return f"no option with {shown:.200}"
+        row = row._replace(inputs=point.tolist())
         entries, difference = self._calls_of(row, given)
         is_inside = space.contains(point)
         (self.entries if is_inside or difference else self._outside).extend(entries)
@@ -117,9 +129,9 @@ class InitialData:
                 self._untried.append(row.inputs)
         return difference
 
-    def _calls_of(self, row: TableRow, given: dict[str, float | None]) -> tuple[list[Entry], str]:
+    def _calls_of(self, row: TableRow, given: dict[str, Any]) -> tuple[list[Entry], str]:
         flowsheet = self._problem.flowsheet
-        point = dict(zip(flowsheet.space.names, row.inputs))
+        point = flowsheet.space.values(np.array(row.inputs))
         state = flowsheet.blank_state(row.inputs)
         for slot, value in enumerate(row.outputs or row.partial, flowsheet.boxes[0].outputs.start):
             state[slot] = math.nan if value is None else value
@@ -140,7 +152,7 @@ class InitialData:
 
 
 def _received(
-    today: list[float], conditions: list[Condition], given: dict[str, float | None]
+    today: list[float], conditions: list[Condition], given: dict[str, Any]
 ) -> tuple[list[float], str]:
     """The inputs that a row's call received, NaN where unknown, and any difference from today's."""
     inputs, difference = list(today), ""
@@ -149,6 +161,12 @@ def _received(
         position, then = condition.position, given[condition.title]
         now = today[position] if condition.value is None else condition.value
         if then is None or math.isnan(now) or (condition.is_part and position in stated):
+            continue
+        if condition.options:
+            if then != (name := condition.shown(now)):
+                is_option = then in condition.options
+                inputs[position] = condition.options.index(then) if is_option else math.nan
+                difference = difference or f"{condition.title} = {name!r}, and the row {then!r}"
             continue
         tolerance = _SAME_COMPUTED if condition.value is None else _SAME_CONSTANT
         is_same = math.isclose(then, now, rel_tol=tolerance)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
 
 from pyomo_blackbox.engine import outage
-from pyomo_blackbox.engine.replay import EarlierPoint, points_of
+from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Request
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.simulation.calls import OK, Call, Result
@@ -22,11 +25,11 @@ class Journalling:
         self._journal, self._problem = journal, problem
         self.n_checks = sum(entry.step == outage.STEP for entry in journal.entries)
         self.entries: list[Entry] = []
-        self._open = list(journal.open)
+        self._open = as_listed(journal.open, problem)
         duplicates = Counter(map(_identity, given))
-        for entry in journal.entries:
+        for stored, entry in zip(journal.entries, as_listed(journal.entries, problem)):
             if retry_failed and entry.has_failed and points_of([entry], problem):
-                journal.withdraw(entry.call, entry.point, entry.step)
+                journal.withdraw(stored.call, entry.point, entry.step)
                 self._open.append(entry._replace(result=None))
             elif duplicates[_identity(entry)]:
                 duplicates[_identity(entry)] -= 1
@@ -60,8 +63,8 @@ class Journalling:
     def withdraw(self, request: Request) -> None:
         self._journal.withdraw(request.call, self._named(request), request.step)
 
-    def _named(self, request: Request) -> dict[str, float]:
-        return dict(zip(self._problem.space.names, request.point))
+    def _named(self, request: Request) -> dict[str, Any]:
+        return self._problem.space.values(np.array(request.point))
 
 
 def _identity(entry: Entry) -> Hashable:

@@ -18,6 +18,7 @@ from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.simulation.journal import Entry
+from pyomo_blackbox.wiring import positions_of
 
 
 class EarlierPoint(NamedTuple):
@@ -88,12 +89,31 @@ def points_of(entries: Sequence[Entry], problem: Problem) -> list[EarlierPoint]:
     return points
 
 
+def as_listed(entries: Sequence[Entry], problem: Problem) -> list[Entry]:
+    """The entries, with each size that is a catalogue's but for roundoff exactly as listed."""
+    exact = []
+    for entry in entries:
+        inputs = list(entry.call.inputs)
+        for position, (_, column) in problem.boxes[entry.call.box].listed.items():
+            for option in positions_of(inputs[position], column)[:1]:
+                inputs[position] = column[option]
+        exact.append(entry._replace(call=entry.call._replace(inputs=tuple(inputs))))
+    return exact
+
+
 def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
     space, box = problem.space, problem.boxes[entry.call.box]
-    point = np.array([entry.point.get(name, np.nan) for name in space.names], dtype=float)
+    point = space.point(entry.point)
     for slot, value in zip(box.slots, entry.call.inputs):
         if slot is not None and slot < space.n:
             point[slot] = value
+    # What the function received names the option, however the model was written then.
+    fitting: dict[int, set[int]] = {}
+    for position, (axis, column) in box.listed.items():
+        found = set(positions_of(entry.call.inputs[position], column))
+        fitting[axis] = fitting.get(axis, found) & found
+    for axis, options in fitting.items():
+        point[axis] = point[axis] if point[axis] in options else min(options, default=np.nan)
     constants = [i for i in range(len(box.slots)) if i not in box.varying]
     same_constants = all(box.port.inputs[i] == entry.call.inputs[i] for i in constants)
     return point if same_constants and space.contains(point) else None

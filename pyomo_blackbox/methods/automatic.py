@@ -42,7 +42,7 @@ def _choose(search: Search) -> tuple[Plan, str]:
     is_cheap = search.remaining() >= _CHEAP_CALLS * (n + 1)
     explorer = Pbnb if is_cheap or n > Rbfopt.max_variables else Rbfopt
     if search.space.is_large_lattice:
-        return _neighbourhoods(search), f"{search.space.integer.sum()} variables are integers"
+        return _neighbourhoods(search), f"{search.space.n_discrete} variables are integers"
     if search.low_fidelity_remaining() and n <= Rbfopt.max_variables:
         return _global_first(Rbfopt), "there is a low-fidelity function to explore with"
     if search.noisy:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.problem.space import Space
 
 # A side that spans fewer floating-point numbers than this cannot be cut evenly.
@@ -53,6 +54,13 @@ class Box:
         """Which sides can be cut at all."""
         spacing = np.spacing(np.maximum(np.abs(self.lower), np.abs(self.upper)))
         return self.width >= np.where(self.space.discrete, 1, _FEWEST_STEPS * spacing)
+
+    def region(self, pruned: bool) -> Region:
+        """The box as the user sees it."""
+        sides = zip(self.space.axes, self.lower.tolist(), self.upper.tolist())
+        spans = [span for axis, low, high in sides for span in axis.shown(low, high)]
+        lower, upper = np.array(spans, dtype=float).reshape(-1, 2).T
+        return Region(lower, upper, pruned)
 
     def lattice(self) -> np.ndarray:
         """Every point of a box of finite size."""

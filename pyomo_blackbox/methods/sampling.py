@@ -34,14 +34,6 @@ def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
         return lhs(n, samples=count, seed=seed)
 
 
-def spread_over(
-    unit: np.ndarray, lower: np.ndarray, upper: np.ndarray, integer: np.ndarray
-) -> np.ndarray:
-    """Map unit points into a box, so that every whole number of an integer side is as likely."""
-    whole = np.minimum(np.floor(lower + unit * (upper - lower + 1)), upper)
-    return np.where(integer, whole, lower + unit * (upper - lower))
-
-
 def design(
     search: Search,
     count: int,

@@ -16,7 +16,8 @@ class Condition(NamedTuple):
     """A column that shows what input ``position`` of a black box received.
 
     ``value`` is None if that differs from point to point. A condition that ``is_part`` is one
-    constant within the input's expression. One that ``is_implied`` repeats another column.
+    constant within the input's expression. One that ``is_implied`` repeats another column. With
+    ``options``, the input is a category, and its number a position among them.
     """
 
     title: str
@@ -26,6 +27,10 @@ class Condition(NamedTuple):
     value: float | None
     is_part: bool = False
     is_implied: bool = False
+    options: tuple[Any, ...] = ()
+
+    def shown(self, number: float | None) -> Any:
+        return self.options[round(number)] if self.options and number is not None else number
 
 
 def conditions_of(problem: Problem) -> list[Condition]:
@@ -35,7 +40,8 @@ def conditions_of(problem: Problem) -> list[Condition]:
     for number, box in enumerate(problem.boxes):
         wiring = box.simulator.wiring
         for position, (name, keyword) in enumerate(zip(wiring.input_names, keywords_of(wiring))):
-            expression = box.port.component.inputs[position].expr
+            component, options = box.port.component, wiring.categories.get(position, ())
+            expression = component._choices.get(position, component.inputs[position].expr)
             value = None if position in box.varying else box.port.inputs[position]
             by_place = f"{wiring.name} input {position + 1}"
             general = f"{wiring.name} input {keyword}" if keyword else by_place
@@ -44,8 +50,10 @@ def conditions_of(problem: Problem) -> list[Condition]:
                 title = general if value is None else by_place
                 conditions.append(Condition(title, (general, keyword), *where))
             elif name not in shown:
-                conditions.append(Condition(name, (expression.local_name, keyword), *where))
-            conditions.append(Condition(general, (), *where, is_implied=True))
+                conditions.append(
+                    Condition(name, (expression.local_name, keyword), *where, options=options)
+                )
+            conditions.append(Condition(general, (), *where, is_implied=True, options=options))
             if expression.is_expression_type():
                 conditions += [
                     Condition(leaf.name, (leaf.local_name,), number, position, constant, True)

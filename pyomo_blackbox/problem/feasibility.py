@@ -7,7 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_blackbox.problem.completion.elastic import elastic_block, random_starts, usable_start
-from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block, violations
+from pyomo_blackbox.problem.reading.algebra import (
+    Algebra,
+    Row,
+    add_rows,
+    constraint_block,
+    violations,
+)
 from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
 from pyomo_blackbox.problem.reading.expressions import linear_terms
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
@@ -25,9 +31,9 @@ def find_contradiction(
     The proof is HiGHS's, of the linear rows, or one by intervals. That IPOPT finds no feasible
     point proves nothing: it stalls wherever a row is flat.
     """
-    rows = algebra.rows
-    if not rows:
+    if not algebra.rows:
         return None
+    rows = algebra.rows + algebra.definitions
     bodies = CompiledExpressions([row.body for row in rows], algebra.x)
     start = _best_start(algebra, bodies, rng)
     at_start = np.nan_to_num(violations(rows, bodies.values(start)), nan=np.inf)
@@ -35,7 +41,9 @@ def find_contradiction(
         at_start.max() <= tolerance or not _is_contradictory(algebra, tolerance, start)
     ):
         return None
-    elastic = Program(elastic_block(rows))
+    block = elastic_block(algebra.rows)
+    add_rows(block, "definitions", algebra.definitions)
+    elastic = Program(block)
     solution = _solve(algebra, elastic, start)
     least = violations(rows, bodies.values(_point(algebra, elastic, solution, start)))
     return worst_rows(rows, min(at_start, least, key=np.sum), tolerance)
@@ -48,7 +56,7 @@ def worst_rows(rows: Sequence[Row], amounts: np.ndarray, tolerance: float) -> di
 
 
 def _is_contradictory(algebra: Algebra, tolerance: float, start: np.ndarray) -> bool:
-    rows = loosened(algebra.rows, tolerance)
+    rows = loosened(algebra.rows, tolerance) + algebra.definitions
     if not all(row.lower <= row.body <= row.upper for row in rows if not row.variables):
         return True
     linear = [row for row in rows if linear_terms(row.body)]
@@ -73,7 +81,7 @@ def _best_start(
     count = 0 if len(algebra.x) > _MANY_VARIABLES else min(2000, _SCREENED_NUMBERS // size)
     points = np.vstack([own, random_starts(rng, count, own, algebra.lower, algebra.upper)])
     points = np.where(algebra.integer, np.rint(points), points)
-    worst = violations(algebra.rows, bodies.batch_values(points)).max(axis=1)
+    worst = violations(algebra.rows + algebra.definitions, bodies.batch_values(points)).max(axis=1)
     worst[0] *= 1e-6  # An initialized model is a far better start than its violation suggests.
     return points[np.nan_to_num(worst, nan=np.inf).argmin()]
 

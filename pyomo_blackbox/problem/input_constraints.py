@@ -34,11 +34,14 @@ class InputConstraints:
         self._algebra, self._space, self._rng = algebra, flowsheet.space, rng
         self._tolerance = tolerance
         self._searched = algebra.variables(flowsheet.searched)
-        searched = set(flowsheet.searched)
+        self._flowsheet = flowsheet
+        searched = {*flowsheet.searched, *flowsheet.tabulated}
         self._rows = _rows_on_inputs(algebra, searched, set(flowsheet.known) - searched)
         self._direct = [row for row in self._rows if searched.issuperset(row.variables)]
         self._helpers = sorted({i for row in self._rows for i in row.variables} - searched)
-        self._bodies = CompiledExpressions([row.body for row in self._direct], self._searched)
+        self._bodies = CompiledExpressions(
+            [row.body for row in self._direct], algebra.variables(flowsheet.known)
+        )
         self.present = bool(self._rows)
         # The directions in which no call can be made.
         self.n_equalities = n_unmatched(self._rows, self._helpers)
@@ -59,19 +62,24 @@ class InputConstraints:
         """By how much each point breaks the direct rows at most."""
         if not self._direct or not len(points):
             return np.zeros(len(points))
-        return violations(self._direct, self._bodies.batch_values(points)).max(axis=1)
+        states = self._flowsheet.blank_states(points)
+        return violations(self._direct, self._bodies.batch_values(states)).max(axis=1)
 
     def add_to(self, block: Any, x: Sequence[Any], linear_only: bool = False) -> None:
         """Add the rows to ``block``, with ``x`` in place of the searched variables."""
         algebra = self._algebra
         start = usable_start(algebra.initial, algebra.lower, algebra.upper)
-        block.input_helpers = pyo.Var(self._helpers)
+        rows = [row for row in self._rows if not linear_only or linear_terms(row.body)]
+        used = {index for row in rows for index in row.variables}
+        tables = [table for table in self._flowsheet.tables if not used.isdisjoint(table.variables)]
+        rows += [row for table in tables for row in table.definitions]
+        indices = self._helpers + [index for table in tables for index in table.variables]
+        block.input_helpers = pyo.Var(indices)
         for index, helper in block.input_helpers.items():
             helper.domain, helper.bounds = algebra.x[index].domain, algebra.x[index].bounds
             helper.set_value(float(start[index]), skip_validation=True)
-        helpers = zip(algebra.variables(self._helpers), block.input_helpers.values())
+        helpers = zip(algebra.variables(indices), block.input_helpers.values())
         rewrite = substitution([*zip(self._searched, x), *helpers])
-        rows = [row for row in self._rows if not linear_only or linear_terms(row.body)]
         add_rows(block, "input_constraints", rows, rewrite)
 
     def project(
@@ -137,7 +145,7 @@ class InputConstraints:
     @cached_property
     def _nearest(self) -> _NearestPoint:
         is_linear = all(linear_terms(row.body) for row in self._rows)
-        has_integers = self._space.integer.any() or self._algebra.integer[self._helpers].any()
+        has_integers = self._space.n_discrete > 0 or self._algebra.integer[self._helpers].any()
         return _NearestPoint(self, is_linear, squared=not (is_linear and has_integers))
 
 
@@ -147,11 +155,13 @@ class _NearestPoint:
     def __init__(self, constraints: InputConstraints, is_linear: bool, squared: bool) -> None:
         space = self._space = constraints._space
         self.is_linear = is_linear
-        self._origin = np.where(space.integer, 0, space.lower)
-        self._scale = np.where(space.integer, 1, space.width)
+        self._origin = np.where(space.discrete, 0, space.lower)
+        self._scale = np.where(space.discrete, 1, space.width)
         block = self._block = pyo.ConcreteModel("projection")
         axes = range(space.n)
-        block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.integer[i] else pyo.Reals)
+        block.u = pyo.Var(
+            axes, domain=lambda _, i: pyo.Integers if space.discrete[i] else pyo.Reals
+        )
         block.target = pyo.Param(axes, mutable=True, initialize=0)
         origin, scale, width = self._origin.tolist(), self._scale.tolist(), space.width.tolist()
         constraints.add_to(block, [origin[i] + scale[i] * block.u[i] for i in axes])

@@ -55,9 +55,10 @@ class Problem:
         space, searched = self.space, self.flowsheet.searched
         point = self.algebra.initial[searched]
         torn = np.array([isinstance(self.algebra.sources[i], str) for i in searched], dtype=bool)
+        torn &= ~np.isin(searched, [table.position for table in self.flowsheet.tables])
         point = np.where(torn & np.isnan(point), (space.lower + space.upper) / 2, point)
         # A solver leaves values a hair outside their bounds, or off a whole number.
-        slack = np.where(space.integer, self.tolerance, 1e-8 * space.width)
+        slack = np.where(space.discrete, self.tolerance, 1e-8 * space.width)
         return space.snap(point) if (np.abs(space.snap(point) - point) <= slack).all() else None
 
     def is_exhausted(self, samples: Samples) -> bool:

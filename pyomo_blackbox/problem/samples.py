@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.columns import Columns
@@ -143,8 +142,9 @@ class Samples:
         if failed.all():
             return np.zeros(len(values))
         if failed.any():
-            unit = self._space.to_unit(self.points)
-            nearest = cdist(unit[failed], unit[~failed]).argmin(axis=1)
+            nearest = self._space.distances(self.points[failed], self.points[~failed]).argmin(
+                axis=1
+            )
             values[failed] = np.maximum(values[~failed][nearest], np.median(values[~failed]))
         return values
 
@@ -152,5 +152,5 @@ class Samples:
         """Which rows lie nearer to a failed sample than to any other."""
         if not self._failures or len(self._failures) == self._count:
             return np.zeros(len(points), dtype=bool)
-        distances = cdist(self._space.to_unit(points), self._space.to_unit(self.points))
+        distances = self._space.distances(points, self.points)
         return np.isnan(self.objectives[distances.argmin(axis=1)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,14 @@ class Space:
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.axes, self.n = tuple(axes), len(axes)
-        self.names = tuple(axis.name for axis in axes)
+        # What the user sees of a point. A choice that was written with binaries has several.
+        self.columns = {name: column for axis in axes for name, column in axis.columns.items()}
+        self.names = tuple(self.columns)
         self.lower = np.array([axis.lower for axis in axes], dtype=float)
         self.upper = np.array([axis.upper for axis in axes], dtype=float)
         self.width = self.upper - self.lower
         self.step = np.array([axis.step for axis in axes], dtype=float)
-        self.discrete = self.integer = self.step > 0
+        self.discrete = self.step > 0
         self.ordered = np.array([axis.is_ordered for axis in axes], dtype=bool)
         self.categories = np.flatnonzero(~self.ordered)
         self.n_discrete = int(self.discrete.sum())
@@ -49,7 +51,12 @@ class Space:
 
     def values(self, point: np.ndarray) -> dict[str, Any]:
         """A point as the user sees it: floats, ints and options, by name."""
-        return {axis.name: axis.value(x) for axis, x in zip(self.axes, point.tolist())}
+        parts = (axis.values(x) for axis, x in zip(self.axes, point.tolist()))
+        return {name: value for part in parts for name, value in part.items()}
+
+    def point(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of ``values``, with NaN where they name no coordinate."""
+        return np.array([axis.coordinate(values) for axis in self.axes], dtype=float)
 
     def count(self, lower: np.ndarray, upper: np.ndarray) -> float:
         """The number of points in a box: infinite unless every axis is discrete."""

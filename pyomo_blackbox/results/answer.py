@@ -12,6 +12,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.replication import ranked_groups
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
 from pyomo_blackbox.results.history import History, Record
@@ -73,6 +74,8 @@ def variable_values(problem: Problem, answer: Answer) -> Any:
     for source, value, whole in zip(algebra.sources, x.tolist(), algebra.integer):
         if not isinstance(source, str) and not source.fixed:
             values[source] = round(value) if whole else value
+    for index, listed in algebra.listed.items():
+        values[algebra.sources[index]] = listed[np.abs(np.array(listed) - x[index]).argmin()]
     return values
 
 
@@ -105,12 +108,13 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
             active.append(row.name)
     space = problem.space
     unit = space.to_unit(np.array(answer.state[: space.n]))
-    has_ends = space.ordered & (space.width > space.step)
+    is_range = np.array([not isinstance(axis, Listed) for axis in space.axes], dtype=bool)
+    has_ends = is_range & (space.width > space.step)
     for i in np.flatnonzero(has_ends & (np.minimum(unit, 1 - unit) < 1e-7)):
         side = "lower" if unit[i] < 0.5 else "upper"
         # A bound that constraints imply is not the user's to widen.
         if getattr(space, side)[i] == getattr(problem.algebra, side)[problem.flowsheet.searched[i]]:
-            active.append(f"the {side} bound of {space.names[i]}")
+            active.append(f"the {side} bound of {space.axes[i].name}")
     return active
 
 

@@ -13,6 +13,7 @@ from pyomo_blackbox.problem.conditions import Condition, conditions_of
 from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result
 from pyomo_blackbox.simulation.tables.export import write_csv
+from pyomo_blackbox.simulation.tables.names import as_cell
 
 _UNDEFINED = Result(
     "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."
@@ -32,7 +33,7 @@ class Record:
     record's place in the history.
     """
 
-    inputs: dict[str, float]
+    inputs: dict[str, Any]
     outputs: dict[str, float | None]
     objective: float | None
     violation: float | None
@@ -111,11 +112,11 @@ class History(Sequence[Record]):
 
         return names + [f"{extra} (run)" if extra in names else extra for extra in extras], rows()
 
-    def _value_of(self, condition: Condition, index: int) -> float | None:
+    def _value_of(self, condition: Condition, index: int) -> Any:
         row = self._samples.origin(index)[2][condition.box]
         if condition.value is not None or row == NOT_CALLED:
-            return condition.value
-        return float(self._logs[condition.box].inputs[row, condition.position])
+            return condition.shown(condition.value)
+        return condition.shown(float(self._logs[condition.box].inputs[row, condition.position]))
 
     def _rows_with_every_input(self) -> list[dict[str, Any]]:
         header, rows = self._table(with_implied=True)
@@ -123,7 +124,10 @@ class History(Sequence[Record]):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
-        write_csv(path, *self._table())
+        header, rows = self._table()
+        options = self._space.columns | {c.title: c.options for c in self._conditions}
+        columns = [options.get(title, ()) for title in header]
+        write_csv(path, header, (map(as_cell, row, columns) for row in rows))
 
     def to_dataframe(self) -> Any:
         """The same table as a pandas DataFrame."""

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.simulation.tables.cells import is_number
 
 _MOST_LINES = 15
 _BOUNDS = ("the lower bound of ", "the upper bound of ")
@@ -52,9 +53,16 @@ def _objective(results: Any, record: Any) -> str:
     return line
 
 
-def _table(values: Mapping[str, float]) -> list[str]:
+def _table(values: Mapping[str, Any]) -> list[str]:
     width = max(map(len, list(values)[:_MOST_LINES]), default=0)
-    return [f"{name:<{width}}  {value:.7g}" for name, value in values.items()]
+    return [f"{name:<{width}}  {_shown(value)}" for name, value in values.items()]
+
+
+def _shown(value: Any) -> str:
+    """A name is in quotes if it would otherwise pass for a number, or break the line."""
+    if not isinstance(value, str):
+        return f"{value:.7g}"
+    return value if value.isprintable() and not is_number(value) else repr(value)
 
 
 def _section(title: str, lines: Sequence[str]) -> list[str]:

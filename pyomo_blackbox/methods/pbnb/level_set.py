@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Region
+from pyomo_blackbox.problem.axes import Listed
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,12 @@ def ranges_of(boxes: Sequence[Box]) -> dict[str, tuple[Any, ...]]:
     ranges = {}
     for axis, ends in zip(boxes[0].space.axes, sides):
         coordinates = [float(ends.min()), float(ends.max())]
-        if not axis.is_ordered:
+        if isinstance(axis, Listed):
             coordinates = sorted(
                 {i for low, high in ends.astype(int) for i in range(low, high + 1)}
             )
-        ranges[axis.name] = tuple(map(axis.value, coordinates))
+        for name in axis.columns:
+            values = [axis.values(coordinate)[name] for coordinate in coordinates]
+            is_text = any(isinstance(value, str) for value in axis.columns[name])
+            ranges[name] = tuple(values) if is_text else (min(values), max(values))
     return ranges

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Ending, Method, Proposals, Region, Report, Search
+from pyomo_blackbox.methods.contract import Ending, Method, Proposals, Report, Search
 from pyomo_blackbox.methods.pbnb.guarantees import Guarantees
 from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet, ranges_of
 from pyomo_blackbox.methods.pbnb.options import PbnbOptions
@@ -142,7 +142,7 @@ class Pbnb(Method):
         if self._exhausted():
             self._finish_on_known_points()
         level_set = self._level_set()
-        pruned = [Region(*box.bounds, pruned=True) for box in self._pruned]
+        pruned = [box.region(pruned=True) for box in self._pruned]
         return Report(
             regions=[*level_set.regions, *pruned],
             candidates=self._candidates(),
@@ -162,7 +162,7 @@ class Pbnb(Method):
             incumbent_probability = guarantees.incumbent_probability(record) if record else None
         reached = self._exhausted() or bool(done)
         return LevelSet(
-            regions=tuple(Region(*box.bounds, pruned=False) for box in boxes),
+            regions=tuple(box.region(pruned=False) for box in boxes),
             volume_ratio=self._volume_ratio(),
             ranges=ranges_of(boxes),
             delta=self.options.delta,

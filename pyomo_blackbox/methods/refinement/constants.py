@@ -52,4 +52,11 @@ VALLEY_CANDIDATES = 100  # Along differences of good samples, which follow a nar
 # Integers
 
 MOST_PAIRS = 500  # Of the moves of two integers at once, whose number is quadratic.
+ROUNDINGS = 100  # Random roundings of a relaxation, from which a beam search starts.
+BEAM_WIDTH = 4  # It keeps so many feasible points, and as many of the best merit...
+BEAM_ROUNDS = 8  # ...for so many moves, which is about as far as the surrogates hold.
 MOST_BRANCHED_INTEGERS = 50  # With more, branch and bound on the surrogates takes too long.
+
+# Categories
+
+FAIR_DESCENT = 2  # In simplices: a category's own calls before it may be given up, or its failures.

@@ -63,7 +63,7 @@ class Descent:
 
     def distance(self, point: np.ndarray) -> float:
         """From the centre, in the maximum norm."""
-        return float(np.abs((point - self.point) / self._search.space.width).max())
+        return float(np.abs(self._search.space.offsets(point, self.point)).max())
 
     def run(self, resolution: float, abandon: Callable[[Descent], bool] = lambda _: False) -> Steps:
         """Descend until steps shorter than ``resolution`` are all that is left."""
@@ -93,7 +93,8 @@ class Descent:
     def hop(self, count: int) -> Attempt:
         """Try promising points at every scale around the optimum, until one is better."""
         search, space = self._search, self._search.space
-        shortest = min(np.where(space.integer, 2 / space.width, constants.SHORTEST_HOP).max(), 0.1)
+        shortest = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
+        shortest = min(shortest[space.ordered].max(initial=0) or 0.1, 0.1)
         for number in range(count):
             radius = shortest * (constants.LONGEST_HOP / shortest) ** search.rng.random()
             region = self._fit(radius, Tuning.KEEP if number % 3 else Tuning.IMPROVE)
@@ -108,7 +109,7 @@ class Descent:
 
     def _smallest_radius(self, resolution: float, is_closing: bool) -> float:
         space = self._search.space
-        if space.integer.all():
+        if space.is_discrete:
             return 0.5 / space.width.max()  # Half a step of the finest integer.
         if is_closing and self.violation:
             return min(resolution, constants.CLOSING_RESOLUTION)
@@ -139,12 +140,12 @@ class Descent:
         space = self._search.space
         self.last_length = length
         while self.radius >= smallest:
-            may_try = space.integer.all() or self._setbacks < 2 * space.n + 2
+            may_try = space.is_discrete or self._setbacks < 2 * space.n + 2
             if may_try and not region.is_poised() and (yield from self._mend_geometry(region)):
                 self._setbacks += 1
                 return
             self._setbacks = 0
-            self.radius /= 2 if space.integer.all() else 10
+            self.radius /= 2 if space.is_discrete else 10
             if length > self.radius:
                 return  # The smaller region cuts the step off, so there is a new one.
             region = region.resized(self.point, self.radius)
@@ -162,7 +163,7 @@ class Descent:
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain
         # On a smooth objective alone, a second fit takes time and saves no calls.
-        is_simple = self._search.problem.is_plain and not self._search.space.integer.any()
+        is_simple = self._search.problem.is_plain and not self._search.space.n_discrete
         if ratio < constants.GOOD_RATIO and not is_simple:
             self._tuning = Tuning.CHALLENGE
 
@@ -210,7 +211,7 @@ class Descent:
     def _try_neighbours(self) -> Attempt:
         """A smooth model says little of the next integer, so look before giving up."""
         space = self._search.space
-        while self._neighbours_tried < space.integer.sum():
+        while self._neighbours_tried < space.n_discrete:
             self._neighbours_tried += 1
             region = self._fit(self.radius)
             if region is None:
@@ -220,7 +221,7 @@ class Descent:
                 break
             if self._move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
                 self._neighbours_tried = 0
-                self.radius = min(float((1 / space.width[space.integer]).min()), 0.1)
+                self.radius = min(float((1 / space.width[space.discrete]).min()), 0.1)
                 return True
         return False
 

@@ -18,6 +18,7 @@ def failure_cut(search: Search, centre: np.ndarray, radius: float) -> Cut | None
         return None
     offsets = (samples.points - centre) / (radius * space.width)
     distances = np.abs(offsets).max(axis=1)
+    distances[offsets[:, space.categories].any(axis=1)] = np.inf  # Each has its own edge.
     near = np.argsort(distances, kind="stable")[: 10 * (space.n + 1)]
     near = near[distances[near] <= _REACH]
     failed = np.isnan(samples.objectives[near])

@@ -28,7 +28,7 @@ def promising_points(
     for share in () if adjacent or count > 1 else constants.ZOOMS:
         leaders = pool[:8]
         jitter = search.rng.standard_normal((12, *leaders.shape))
-        nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.integer)
+        nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.step)
         pool = ranked(_untried(region, np.vstack([leaders, *nearby]), adjacent))
     return pool[:count]
 
@@ -77,7 +77,7 @@ def _on_the_rim(region: TrustRegion, count: int) -> np.ndarray:
     directions = search.rng.standard_normal((30 + 4 * space.n + 2 * count, space.n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # Rounding would undo nearly every move of an integer that may change by one.
-    directions[:, space.integer & (region.reach == 1)] *= 0.7 * np.sqrt(space.n)
+    directions[:, region.reach == space.step] *= 0.7 * np.sqrt(space.n)
     pool = np.clip(
         space.snap(region.centre + directions * region.reach), region.lower, region.upper
     )

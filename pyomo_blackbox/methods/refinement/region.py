@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.edge import failure_cut
-from pyomo_blackbox.methods.sampling import spread_over
+from pyomo_blackbox.methods.refinement.rounding import round_along_ray, round_within_constraints
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.outputs import BoxModel
 
@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 class TrustRegion:
-    """The box within ``radius`` of each range around ``centre``, and one step of each integer."""
+    """The box within ``radius`` of each range around ``centre``, in the centre's categories."""
 
     def __init__(
         self,
@@ -37,20 +37,16 @@ class TrustRegion:
     ) -> None:
         space = search.space
         self.search, self.models, self._problem = search, models, search.problem
-        self.centre, self.radius, self._penalty = centre, radius, penalty
-        reach = np.where(
-            space.integer, np.maximum(np.rint(radius * space.width), 1), radius * space.width
-        )
-        self.lower = np.maximum(centre - reach, space.lower)
-        self.upper = np.minimum(centre + reach, space.upper)
-        self.reach = reach
+        self.centre, self.radius, self.penalty = centre, radius, penalty
+        self.reach = space.reach(radius)
+        self.lower, self.upper = space.around(centre, radius)
         self._cut = failure_cut(search, centre, radius)
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self.can_screen = not self._problem.completion.rest
 
     def resized(self, centre: np.ndarray, radius: float) -> TrustRegion:
         """Another region on the same surrogates."""
-        return TrustRegion(self.search, self.models, centre, radius, self._penalty)
+        return TrustRegion(self.search, self.models, centre, radius, self.penalty)
 
     def best_step(self, objective: float, rest: np.ndarray, violation: float = 0.0) -> Step | None:
         """The optimum of the whole model on the surrogates. None if IPOPT finds none.
@@ -62,7 +58,7 @@ class TrustRegion:
         if self.can_screen:
             pool = np.vstack([self.centre, self.random_points(40 + 10 * len(start))])
             start = pool[self.merits(pool).argmin()]
-        if self.can_screen and self.search.space.integer.any() and not self._problem.algebra.rows:
+        if self._can_round():
             return self._relax_and_round(start, scale, rest)
         candidate = self._solve(start, (self.lower, self.upper), rest, scale)
         if candidate is None and start is not self.centre:
@@ -104,48 +100,49 @@ class TrustRegion:
             else None
         )
 
+    def _can_round(self) -> bool:
+        """Whether NumPy can round a relaxation, which is far quicker than branch and bound."""
+        space, rows = self.search.space, self._problem.algebra.rows
+        if not self.can_screen or not space.n_discrete:
+            return False
+        return not rows or (space.is_discrete and not any(row.is_equality for row in rows))
+
     def _relax_and_round(
         self, start: np.ndarray, scale: tuple[float, float], rest: np.ndarray
     ) -> Step | None:
-        """Cheaper than branch and bound, and as good when no constraint is in the way."""
-        space = self.search.space
-        relaxed = self._solve(start, (self.lower, self.upper), rest, scale, relax=True)
-        ray = (start if relaxed is None else relaxed.point) - self.centre
-        # In a narrow valley, some point along the step rounds better than its end.
-        along = self.centre + np.linspace(0.3, 1.2, 19)[:, None] * ray
-        pool = np.clip(space.snap(np.vstack([start, along])), self.lower, self.upper)
-        merits = self.merits(pool)
-        point, merit = pool[merits.argmin()], merits.min()
-        for _ in range(10 * space.n):
-            pool = self.neighbours(point)
-            merits = self.merits(pool)
-            if not merits.min() < merit:
-                break
-            point, merit = pool[merits.argmin()], merits.min()
-        if not space.integer.all():
-            pinned = (
-                np.where(space.integer, point, self.lower),
-                np.where(space.integer, point, self.upper),
-            )
-            polished = self._solve(point, pinned, rest, scale, relax=True)
+        space, bounds = self.search.space, (self.lower, self.upper)
+        candidate = self._solve(start, bounds, rest, scale, relax=True)
+        relaxed = start if candidate is None else candidate.point
+        if self._problem.algebra.rows:
+            point = round_within_constraints(self, relaxed)
+            return self._step(Candidate(point, np.nan, rest, False))
+        point = round_along_ray(self, start, relaxed)
+        if not space.is_discrete:
+            polished = self._solve(point, space.pinned(point, bounds), rest, scale, relax=True)
             point = point if polished is None else polished.point
         return self._step(Candidate(point, np.nan, rest, True))
 
     def neighbours(self, point: np.ndarray) -> np.ndarray:
         """The points of the region that differ by one in one or two integers."""
-        single = np.eye(len(point))[self.search.space.integer]
-        single = np.vstack([single, -single])
+        single = self.search.space.moves(point)
+        single = single[~single[:, self.search.space.categories].any(axis=1)]
         pairings = np.transpose(np.triu_indices(len(single), 1))
         first, second = self.search.rng.permutation(pairings)[: constants.MOST_PAIRS].T
         pairs = single[first] + single[second]
         pool = point + np.vstack([single, pairs[pairs.any(axis=1)]])
         return pool[((pool >= self.lower) & (pool <= self.upper)).all(axis=1)]
 
+    def predict(
+        self, points: np.ndarray, deviations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Objectives and violations on the surrogates, for a region that ``can_screen``."""
+        states = self._problem.surrogate_model.predict_states(self.models, points, deviations)
+        return self._problem.completion.evaluate_batch(states)
+
     def merits(self, points: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
         """Predicted merits, infinite beyond the edge of failure."""
-        states = self._problem.surrogate_model.predict_states(self.models, points, deviations)
-        objectives, violations = self._problem.completion.evaluate_batch(states)
-        merits = np.nan_to_num(objectives + self._penalty * violations, nan=np.inf, posinf=np.inf)
+        objectives, violations = self.predict(points, deviations)
+        merits = np.nan_to_num(objectives + self.penalty * violations, nan=np.inf, posinf=np.inf)
         return np.where(self.is_safe(points), merits, np.inf)
 
     def is_safe(self, points: np.ndarray) -> np.ndarray:
@@ -157,7 +154,7 @@ class TrustRegion:
     def random_points(self, count: int) -> np.ndarray:
         space = self.search.space
         unit = self.search.rng.random((count, space.n))
-        return spread_over(unit, self.lower, self.upper, space.integer)
+        return space.sample(unit, (self.lower, self.upper))
 
     def _objective_spread(self, objective: float) -> float:
         """How much the objective changes across the region, by the slopes to nearby samples."""
@@ -173,14 +170,14 @@ class TrustRegion:
         """Each black box's surrogate, with the inputs that it would get at these points."""
         states = self._problem.surrogate_model.predict_states(self.models, points)
         boxes = zip(self._problem.boxes, self.models)
-        return [(model, box.batch_inputs(states)[:, box.varying]) for box, model in boxes]
+        return [(model, box.features(box.batch_inputs(states))) for box, model in boxes]
 
     def is_poised(self) -> bool:
         """Whether samples nearby span every direction, so that the slopes can be believed."""
         samples = self.search.samples
         offsets = (samples.points[~np.isnan(samples.objectives)] - self.centre) / self.reach
         offsets = offsets[np.abs(offsets).max(axis=1) <= constants.NEARBY]
-        directions = len(self.centre) - self.search.constraints.n_equalities
+        directions = self.search.space.ordered.sum() - self.search.constraints.n_equalities
         if len(offsets) <= directions:
             return False
         extents = np.linalg.svd(offsets, compute_uv=False)

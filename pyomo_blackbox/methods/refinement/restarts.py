@@ -11,6 +11,7 @@ from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
 from pyomo_blackbox.methods.refinement.noisy import descend_noisily
+from pyomo_blackbox.methods.refinement.race import Race
 from pyomo_blackbox.methods.refinement.starts import is_futile, next_start, samples_to_hide
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
@@ -18,7 +19,7 @@ from pyomo_blackbox.methods.turns import Turns
 
 def has_useful_algebra(search: Search) -> bool:
     """Whether a large lattice is worth one descent: its outputs tell more than the merit does."""
-    algebra, integers = search.problem.algebra, search.space.integer.sum()
+    algebra, integers = search.problem.algebra, search.space.n_discrete
     constrains_outputs = any(not algebra.outputs.isdisjoint(row.variables) for row in algebra.rows)
     is_affordable = not search.noisy and integers <= constants.MOST_BRANCHED_INTEGERS
     return is_affordable and (constrains_outputs or len(algebra.outputs) > 1)
@@ -30,6 +31,7 @@ class Refinement:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._descents: list[Descent] = []
+        self._race = Race(search, self._descents)
         self._noisy_visits: set[int] = set()
         self._polished: set[int] = set()
         self._hopped_from: set[int | None] = set()
@@ -40,10 +42,11 @@ class Refinement:
 
     def propose(self) -> Proposals:
         """Restart and hop in turn, until restarts have long found nothing better."""
-        if self._search.space.is_large_lattice:
+        if self._search.space.is_large_lattice or not self._search.space.ordered.any():
             return (yield from self._search_lattice())
         self._fruitless = 0
         while self._fruitless < constants.FRUITLESS_DESCENTS:
+            yield from self._race.run(self._polish_reserve)
             if self._search.remaining() <= self._polish_reserve:
                 yield from self.polish()
             yield Batch(self._new_starts(), "refinement: start")
@@ -73,7 +76,7 @@ class Refinement:
         search, best = self._search, self._search.samples.best
         descent = self._descent_through(best)
         # Rounding makes false optima in a narrow valley, so with integers it always pays to look.
-        least = 2 if search.space.integer.any() else int(best not in self._hopped_from)
+        least = 2 if search.space.n_discrete else int(best not in self._hopped_from)
         self._hopped_from.add(best)
         calls = min(least + 2 * self._returns, constants.MOST_HOPS) * (search.space.n + 1)
         while descent is not None:
@@ -114,6 +117,8 @@ class Refinement:
             return Ending(False, "no distinct good point is left")
         if self._search.noisy:
             yield from self._descend_noisily(start)
+        elif not self._descents and self._race.has_rivals:
+            yield from self._race.run(self._polish_reserve)
         else:
             yield from self._descend_exactly(start, radius)
         return Ending(True, "the descent converged")
@@ -149,6 +154,7 @@ class Refinement:
         while turns.ending is None:
             yield from turns.take(min(5 * search.space.n, search.remaining() // 2 + 1))
             search.nominees[:] = method.ends
-            if not search.space.integer.all():
+            if not search.space.is_discrete:
+                yield from Turns(search, self._race.run(0)).take(search.remaining() // 4)
                 yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
         return turns.ending

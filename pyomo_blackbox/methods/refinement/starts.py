@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement import constants
@@ -26,10 +25,13 @@ def next_start(search: Search, used: set[int]) -> int | None:
     else:
         count = min(len(samples) - samples.n_failed, constants.START_CANDIDATES + len(used))
         order = np.argsort(samples.values(), kind="stable")[:count]
-    unit = space.to_unit(samples.points[order])
+    points = samples.points[order]
     spacing = constants.START_SPACING * math.sqrt(space.n)
     for rank, index in enumerate(order.tolist()):
-        if index not in used and cdist(unit[rank, None], unit[:rank]).min(initial=np.inf) > spacing:
+        if (
+            index not in used
+            and (space.distances(points[rank, None], points[:rank]) > spacing).all()
+        ):
             return index
     return None
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.external import _PythonCallbackFunctionID
 
+from pyomo_blackbox.choice import listed_values
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.reading.domain_distance import domain_distance
@@ -75,6 +76,8 @@ class Algebra:
         self.sources: list[Any] = []  # The user's Var behind each variable, or a name.
         self.pinned: list[tuple[Any, float]] = []  # Vars whose bounds leave one value.
         self.rows: list[Row] = []
+        self.listed: dict[int, tuple[float, ...]] = {}  # The values of each Var within a Set.
+        self.definitions: list[Row] = []  # The rows that the tables of choices make true.
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
         self._copies: dict[int, Any] = {}
         self._stand_ins: dict[int, Any] = {}
@@ -103,6 +106,20 @@ class Algebra:
 
     def variables(self, indices: Sequence[int] | np.ndarray) -> list[Any]:
         return [self.x[index] for index in indices]
+
+    def add_variable(self, name: str, lower: float, upper: float, integer: bool = False) -> int:
+        """Add a variable that the user's model does not have, and return its index."""
+        self.x.append(self.model.x[len(self.x)])
+        self.x[-1].domain = pyo.Integers if integer else pyo.Reals
+        self.x[-1].bounds = float(lower), float(upper)
+        self.sources.append(name)
+        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.integer = np.append(self.integer, integer)
+        self.initial = np.append(self.initial, math.nan)
+        return len(self.x) - 1
+
+    def restrict(self, index: int, lower: float, upper: float) -> None:
+        self.x[index].bounds = self.lower[index], self.upper[index] = float(lower), float(upper)
 
     @contextmanager
     def fixing(self, indices: Sequence[int]) -> Iterator[None]:
@@ -184,9 +201,14 @@ class Algebra:
                 f"'{leaf.name}' is used, but its black box '{leaf.parent_block().name}' is "
                 "deactivated or outside the block being solved. Activate it, or fix the output."
             )
-        if not leaf.is_continuous() and not leaf.is_integer():
-            raise ModelError(f"The domain of '{leaf.name}' must be a range of reals or integers.")
-        lower, upper = _bounds(leaf, leaf.is_integer())
+        listed = listed_values(leaf)
+        if listed:
+            _check_start(leaf, listed)
+        if listed and listed[1:]:
+            var = self._new_variable(leaf, leaf)
+            var.bounds, self.listed[var.index()] = (listed[0], listed[-1]), listed
+            return var
+        lower, upper = listed * 2 if listed else _bounds(leaf, leaf.is_integer())
         if lower is not None and lower == upper:
             self.pinned.append((leaf, lower))
             return lower
@@ -209,6 +231,16 @@ def _value(leaf: Any) -> float:
     if value is None:
         raise ModelError(f"'{leaf.name}' is fixed or a Param, but has no value.")
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _check_start(var: Any, listed: tuple[float, ...]) -> None:
+    """A start outside the bounds is ignored, as that of any Var is. One between values is wrong."""
+    if var.value is None or var.value in var.domain or np.isclose(listed, var.value, 1e-9, 0).any():
+        return
+    raise ModelError(
+        f"'{var.name}' starts at {var.value}, which is not among its values {listed!r:.400}. "
+        "Give it one of those, or None."
+    )
 
 
 def _bounds(var: Any, integer: bool) -> tuple[float | None, float | None]:

@@ -39,8 +39,11 @@ class Rewriter:
                 if waiting:
                     stack += reversed(waiting)
                 else:
-                    done[id(node)] = (node, _rebuild(node, [self._copy(a) for a in args]))
+                    done[id(node)] = (node, self._rebuild(node, [self._copy(a) for a in args]))
         return self._copy(root)
+
+    def _rebuild(self, node: Any, args: list[Any]) -> Any:
+        return _rebuild(node, args)
 
     def _copy(self, node: Any) -> Any:
         return node if type(node) in native_types else self._done[id(node)][1]

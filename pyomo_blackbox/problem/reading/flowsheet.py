@@ -1,13 +1,14 @@
 """From a point of the search space to the inputs of each black box.
 
-A *state* is a list of what a simulation makes known: the searched variables, then the inputs
-that follow from them, then every output.
+A *state* is a list of what a simulation makes known: the searched variables, those that the
+tables of choices give, the other inputs that follow, and then every output.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from pyomo_blackbox.problem.axes import Axis, Integer
 from pyomo_blackbox.problem.reading.algebra import Algebra, Port
 from pyomo_blackbox.problem.reading.bounds import bounds_of_inputs
 from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.features import Features
 from pyomo_blackbox.problem.reading.sequencing import Feed, find_feeds, sequence
+from pyomo_blackbox.problem.reading.tabulation import Table, tabulate
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.cache import CallLog
 from pyomo_blackbox.simulation.calls import Simulator
@@ -41,7 +44,14 @@ class Link(NamedTuple):
 class BlackBox:
     """One black box: how to find its inputs in a state, and all its calls so far."""
 
-    def __init__(self, port: Port, known: list[Any], slot: dict[int, int], links: list[Link]):
+    def __init__(
+        self,
+        port: Port,
+        known: list[Any],
+        slot: dict[int, int],
+        links: list[Link],
+        tables: list[Table],
+    ):
         component = port.component
         self.port = port
         self.links = links
@@ -54,13 +64,22 @@ class BlackBox:
         )
         first = slot[port.outputs[0]]
         self.outputs = slice(first, first + len(port.outputs))
-        # The positions of the inputs that are not constant: the surrogates' variables.
+        # The positions of the inputs that are not constant.
         self.varying = [i for i, expression in enumerate(port.inputs) if variables_in(expression)]
         # For each input that is a plain variable, its place in a state.
         self.slots = [
             slot[e.index()] if i in self.varying and e.is_variable_type() else None
             for i, e in enumerate(port.inputs)
         ]
+        self.features = Features(port, self.varying, self.simulator.wiring, tables)
+        # For each input that a choice decides, its axis and its value at each option.
+        self.listed = {
+            i: (slot[table.position], table.values[:, column].tolist())
+            for table in tables
+            for column, index in enumerate(table.variables)
+            for i, own in enumerate(self.slots)
+            if own == slot[index]
+        }
         self.calls = CallLog(len(port.inputs), len(port.outputs), component._noisy)
         self.cheap_calls = CallLog(len(port.inputs), 3 * len(port.outputs))
         self._inputs = CompiledExpressions(port.inputs, known)
@@ -86,10 +105,9 @@ class Flowsheet:
     """
 
     def __init__(self, algebra: Algebra, tolerance: float) -> None:
-        inputs = [
-            list(dict.fromkeys(v.index() for e in port.inputs for v in variables_in(e)))
-            for port in algebra.ports
-        ]
+        self.tables = tabulate(algebra, tolerance)
+        self.tabulated = [index for table in self.tables for index in table.variables]
+        inputs = [self._decisions(port) for port in algebra.ports]
         every_input = list(dict.fromkeys(index for indices in inputs for index in indices))
         feeds = find_feeds(algebra, set(every_input))
         _, kept = sequence(algebra, inputs, feeds, lambda index: True)
@@ -104,20 +122,25 @@ class Flowsheet:
         self.searched = [i for i in every_input if i not in feeds and lower[i] < upper[i]]
         for index in self.searched:
             _require_bounds(algebra, index, lower[index], upper[index])
+        listed = {table.position: table.axis for table in self.tables}
         self.space = Space(
-            [
-                (Integer if algebra.integer[i] else Axis)(algebra.name_of(i), lower[i], upper[i])
-                for i in self.searched
-            ]
+            [listed.get(i) or _range(algebra, i, lower[i], upper[i]) for i in self.searched]
         )
+        self._lookups = [(self.searched.index(t.position), t.values) for t in self.tables]
         order = [box for stage in stages for box in stage]
         self.stages = [[order.index(box) for box in stage] for stage in stages]
         self.following = sorted(set(every_input) - set(self.searched))
         outputs = [index for box in order for index in algebra.ports[box].outputs]
-        self.known = self.searched + self.following + outputs
+        self.known = self.searched + self.tabulated + self.following + outputs
         self._blank = [math.nan if i in feeds else float(lower[i]) for i in self.following]
         self._blank += [math.nan] * len(outputs)
         self.boxes = [self._make_box(algebra, box, inputs[box], feeds) for box in order]
+
+    def _decisions(self, port: Port) -> list[int]:
+        """The variables that decide a black box's inputs. A choice counts as its position."""
+        positions = {index: table.position for table in self.tables for index in table.variables}
+        indices = (var.index() for expression in port.inputs for var in variables_in(expression))
+        return list(dict.fromkeys(positions.get(index, index) for index in indices))
 
     def _make_box(
         self, algebra: Algebra, number: int, inputs: list[int], feeds: dict[int, Feed]
@@ -128,11 +151,25 @@ class Flowsheet:
             source, slope, offset = feeds[index]
             bounds = float(algebra.lower[index]), float(algebra.upper[index])
             links.append(Link(slot[index], slot[source], slope, offset, *bounds))
-        return BlackBox(algebra.ports[number], algebra.variables(self.known), slot, links)
+        return BlackBox(
+            algebra.ports[number], algebra.variables(self.known), slot, links, self.tables
+        )
 
     def blank_state(self, point: Sequence[float]) -> list[float]:
         """The state before any black box has run."""
-        return [*point, *self._blank]
+        if not self._lookups:
+            return [*point, *self._blank]
+        lines = (values[round(point[axis])].tolist() for axis, values in self._lookups)
+        return [*point, *chain.from_iterable(lines), *self._blank]
+
+    def blank_states(self, points: np.ndarray) -> np.ndarray:
+        """``blank_state`` for one point a row."""
+        lines = (values[np.rint(points[:, axis]).astype(int)] for axis, values in self._lookups)
+        return np.hstack([points, *lines, np.tile(self._blank, (len(points), 1))])
+
+
+def _range(algebra: Algebra, index: int, lower: float, upper: float) -> Axis:
+    return (Integer if algebra.integer[index] else Axis)(algebra.name_of(index), lower, upper)
 
 
 def _require_bounds(algebra: Algebra, index: int, lower: float, upper: float) -> None:

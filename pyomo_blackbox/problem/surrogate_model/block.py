@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, add_rows
 from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_columns
 from pyomo_blackbox.subsolvers import VectorNode
 from pyomo_blackbox.surrogates.outputs import BoxModel
 
@@ -36,7 +37,7 @@ def surrogate_block(
     """
     space, axes = flowsheet.space, range(flowsheet.space.n)
     block = pyo.ConcreteModel("model on surrogates")
-    block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.integer[i] else pyo.Reals)
+    block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.discrete[i] else pyo.Reals)
     for name in ("origin", "scale", "anchor", "pull", "normal"):
         block.add_component(name, pyo.Param(axes, mutable=True, initialize=0))
     for name in ("weight", "offset", "limit", "worst"):
@@ -67,11 +68,14 @@ def _add_surrogates(
     """Add a node for each black box, and return what writes the algebra in terms of the block."""
     x = [block.origin[i] + block.scale[i] * u for i, u in block.u.items()]
     pairs = list(zip(algebra.variables(flowsheet.searched), x))
+    for table in flowsheet.tables:
+        position = block.u[flowsheet.searched.index(table.position)]
+        pairs += zip(algebra.variables(table.variables), relaxed_columns(block, table, position))
     in_u = substitution(pairs)
     for number, (box, model) in enumerate(zip(flowsheet.boxes, models)):
         node = VectorNode(model)
         block.add_component(f"surrogate_{number}", node)
-        arguments = [in_u(box.port.inputs[position]) for position in box.varying]
+        arguments = [in_u(expression) for expression in box.features.expressions]
         for position, index in enumerate(box.port.outputs):
             y = node.output(position, arguments)
             if index in block.spread:

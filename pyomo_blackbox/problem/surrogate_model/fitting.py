@@ -25,9 +25,9 @@ class Fitter:
         self, algebra: Algebra, flowsheet: Flowsheet, hidden: Iterable[np.ndarray] = ()
     ) -> None:
         self._flowsheet = flowsheet
-        space, following = flowsheet.space, flowsheet.following
-        self._lower = np.r_[space.lower, algebra.lower[following], -np.inf]
-        self._upper = np.r_[space.upper, algebra.upper[following], np.inf]
+        self._lower, self._upper = np.r_[algebra.lower, -np.inf], np.r_[algebra.upper, np.inf]
+        self._lower[flowsheet.searched] = flowsheet.space.lower
+        self._upper[flowsheet.searched] = flowsheet.space.upper
         self._lineages = [
             [_Lineage(group, box.simulator.noisy) for group in output_groups(len(box.port.outputs))]
             for box in flowsheet.boxes
@@ -56,8 +56,8 @@ class Fitter:
             succeeded[[other for other in self._hidden[number] if other != row]] = False
             if not succeeded.any() or not np.isfinite(inputs).all():
                 return None
-            centre = np.array(inputs)[box.varying]
-            data = box.calls.inputs[succeeded][:, box.varying], box.calls.outputs[succeeded]
+            centre = box.features(np.array([inputs]))[0]
+            data = box.features(box.calls.inputs[succeeded]), box.calls.outputs[succeeded]
             choices = self._axes(box, centre, data[0])
             model = BoxModel([each.fit(*data, choices, tuning) for each in self._lineages[number]])
             true = None if row is None else box.calls.outputs_of(row)
@@ -67,8 +67,8 @@ class Fitter:
 
     def _axes(self, box: BlackBox, centre: np.ndarray, inputs: np.ndarray) -> list[Axes]:
         """The inputs as they are and, if any has a wide positive range, with logarithms."""
-        slots = [-1 if box.slots[i] is None else box.slots[i] for i in box.varying]
-        lower, upper = self._lower[slots], self._upper[slots]
+        indices = [e.index() if e.is_variable_type() else -1 for e in box.features.expressions]
+        lower, upper = self._lower[indices], self._upper[indices]
         bounded = np.isfinite(upper - lower) & (upper > lower)
         seen = np.ptp(inputs, axis=0)
         width = np.where(

@@ -60,10 +60,9 @@ class SurrogateModel:
         self, models: Sequence[BoxModel], points: np.ndarray, deviations: np.ndarray | None = None
     ) -> np.ndarray:
         """The states that the surrogates give, moved by ``deviations``, one for each slot."""
-        blank = self._flowsheet.blank_state(())
-        states = np.hstack([points, np.tile(blank, (len(points), 1))])
+        states = self._flowsheet.blank_states(points)
         for box, model in zip(self._flowsheet.boxes, models):
-            inputs = box.batch_inputs(states)[:, box.varying]
+            inputs = box.features(box.batch_inputs(states))
             moves = None if deviations is None else deviations[box.outputs]
             states[:, box.outputs] = model.predict(inputs, moves)
         return states
@@ -140,7 +139,7 @@ def _load_geometry(
     """Scale each continuous variable by the region, so that IPOPT sees a problem of size one."""
     lower, upper = region
     extent = np.where(upper > lower, upper - lower, space.width)
-    origin, scale = np.where(space.integer, 0, start), np.where(space.integer, 1, extent)
+    origin, scale = np.where(space.discrete, 0, start), np.where(space.discrete, 1, extent)
     # When optimizing, a faint pull keeps a variable that does not matter where it is.
     pull = (1 if projecting else 1e-7) * (scale / extent) ** 2
     low, high, anchor = (np.array([lower, upper, start]) - origin) / scale

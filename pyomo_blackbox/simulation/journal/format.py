@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 
     call: Call
     result: Result | None
-    point: dict[str, float]
+    point: dict[str, Any]
     step: str
 
     @property
@@ -66,6 +66,7 @@ class Contents:
     def __init__(self, text: str, simulators: Sequence[Simulator], path: str) -> None:
         self._path = path
         self._ours = [Declaration.of(simulator.wiring) for simulator in simulators]
+        self._wirings = [simulator.wiring for simulator in simulators]
         self._boxes = {ours.black_box: box for box, ours in enumerate(self._ours)}
         self._declared: dict[str, Declaration] = {}
         self._called: dict[str, None] = {}
@@ -91,7 +92,8 @@ class Contents:
         ours = self._ours[call.box]
         places = self._places.get(call.box, range(len(call.inputs)))
         record: dict[str, Any] = {"open" if result is None else "box": ours.black_box}
-        record["inputs"] = [_to_json(value) for _, value in sorted(zip(places, call.inputs))]
+        values = self._wirings[call.box].values(call.inputs)
+        record["inputs"] = [_to_json(value) for _, value in sorted(zip(places, values))]
         if result is not None:
             outputs = None if result.outputs is None else list(map(float, result.outputs))
             record.update(status=result.status, outputs=outputs, seconds=float(result.seconds))
@@ -105,7 +107,8 @@ class Contents:
 
         is_declared = call.box in self._places
         is_redeclared = not is_declared and ours.black_box in self._declared
-        needed = 2 if result is None or is_redeclared else 1
+        has_text = any(isinstance(value, str) for value in (*values, *entry.point.values()))
+        needed = 2 if result is None or is_redeclared or has_text else 1
         lines = [_header(needed)] if needed > self.version else []
         lines += [] if is_declared else [json.dumps(ours._asdict())]
         return [*lines, json.dumps(record, allow_nan=False)]
@@ -156,8 +159,8 @@ class Contents:
                 self._called[name] = None
                 if box is not None and box not in self._places:
                     self._match(self._declared[name], self._ours[box])  # Raises with the cause.
-            if box is not None and box in self._places:
-                self._add(self._entry(box, record), bool(record.get("withdraws")))
+            if box is not None and box in self._places and (entry := self._entry(box, record)):
+                self._add(entry, bool(record.get("withdraws")))
 
     def _add(self, entry: Entry, withdraws: bool) -> None:
         if entry.result is not None:
@@ -213,14 +216,20 @@ class Contents:
             raise differing("inputs in the order", theirs.inputs, ours.inputs)
         return list(range(count))
 
-    def _entry(self, box: int, record: Mapping[str, Any]) -> Entry:
-        inputs = _numbers(record["inputs"], len(self._places[box]), "inputs")
+    def _entry(self, box: int, record: Mapping[str, Any]) -> Entry | None:
+        """None for a call at an option that the model does not have now."""
+        places, wiring = self._places[box], self._wirings[box]
+        values = _items(record["inputs"], len(places), "inputs", _value_from_json)
+        inputs = [wiring.number_for(i, values[place]) for i, place in enumerate(places)]
+        numbers = tuple(number for number in inputs if number is not None)
+        if len(numbers) < len(inputs):
+            return None
         low_fidelity = bool(record.get("low_fidelity"))
         count = len(self._ours[box].outputs) * (3 if low_fidelity else 1)
         return Entry(
-            Call(box, tuple(inputs[place] for place in self._places[box]), low_fidelity),
+            Call(box, numbers, low_fidelity),
             None if "open" in record else _result(record, count),
-            {name: _from_json(value) for name, value in record["point"].items()},
+            {name: _value_from_json(value) for name, value in record["point"].items()},
             str(record["step"]),
         )
 
@@ -247,7 +256,7 @@ def _result(record: Mapping[str, Any], n_outputs: int) -> Result:
     if status not in (OK, FAILED, TIMEOUT):
         raise ValueError(f"the status {status!r} is unknown")
     if status == OK:
-        outputs = _numbers(record["outputs"], n_outputs, "outputs")
+        outputs = _items(record["outputs"], n_outputs, "outputs", _from_json)
         if not all(map(math.isfinite, outputs)):
             raise ValueError("an output is not finite")
     texts = (str(record.get(key, "")) for key in ("error", "traceback", "directory"))
@@ -267,14 +276,21 @@ def _numbered(keywords: Sequence[str | None]) -> dict[tuple[str | None, int], in
     return {(key, at - first.setdefault(key, at)): at for at, key in enumerate(keywords)}
 
 
-def _numbers(values: Any, count: int, what: str) -> list[float]:
+def _items(values: Any, count: int, what: str, read: Callable[[Any], Any]) -> list[Any]:
     if not isinstance(values, list) or len(values) != count:
         raise ValueError(f"it should have {count} {what}")
-    return [_from_json(value) for value in values]
+    return [read(value) for value in values]
 
 
-def _to_json(value: float) -> float | str:
+def _to_json(value: float | str) -> Any:
+    if isinstance(value, str):
+        return {"text": value}  # A bare string stands for a number that is not finite.
     return float(value) if math.isfinite(value) else str(float(value))
+
+
+def _value_from_json(value: Any) -> float | str:
+    is_text = isinstance(value, dict) and isinstance(value.get("text"), str)
+    return value["text"] if is_text else _from_json(value)
 
 
 def _from_json(value: Any) -> float:

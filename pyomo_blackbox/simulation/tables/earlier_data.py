@@ -19,6 +19,7 @@ from pyomo_blackbox.simulation.tables.cells import (
     to_number,
 )
 from pyomo_blackbox.simulation.tables.headers import Column, Header, HeaderMatcher, fold, title_of
+from pyomo_blackbox.simulation.tables.names import option_in
 from pyomo_blackbox.simulation.tables.sources import Table, tables_of
 
 __all__ = ["Column", "TableRow", "is_journal", "read_rows"]
@@ -33,13 +34,14 @@ _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at ave
 class TableRow(NamedTuple):
     """``outputs`` is None if the row failed or has inputs alone.
 
-    ``partial`` holds the outputs that a failed row does give, with None for the others.
+    ``partial`` holds the outputs that a failed row does give, with None for the others. A
+    column of names gives the option, or else the text that is none of them.
     """
 
-    inputs: list[float]
+    inputs: list[Any]
     outputs: list[float] | None
     failed: bool
-    optional: list[float | None]
+    optional: list[Any]
     partial: Sequence[float | None] = ()
 
 
@@ -116,6 +118,7 @@ class _Reader:
         self._is_file = self._table.delimiter is not None or self._table.is_sheet
         self._marks: dict[int, str | None] = {}
         self._partial: list[str] = []
+        self._named = [index for index in self._places if columns[index].options]
 
     def check_header(self) -> None:
         found = self._found
@@ -140,7 +143,7 @@ class _Reader:
     def read(self) -> list[TableRow]:
         body = list(self._body())
         shown = {i: marks_shown(self._cell(cells, i) for _, cells in body) for i in self._places}
-        anywhere = set().union(*shown.values())
+        anywhere = set().union(*(own for i, own in shown.items() if i not in self._named))
         # Semicolons suggest decimal commas, so there "1.234" alone settles nothing.
         usual = None if self._table.delimiter == ";" else ""
         self._marks = {i: decimal_mark(own or anywhere, usual) for i, own in shown.items()}
@@ -160,9 +163,15 @@ class _Reader:
         for label, cells in rows:
             if len(titles) == 1 and self._table.delimiter:
                 cells = [self._table.delimiter.join(cells).rstrip(",; ")]  # A decimal comma.
+            if self._names_options(cells):
+                may_be_units = False
+                self._check_width(label, cells)
+                yield label, cells
+                continue
             wanted = [self._cell(cells, index) for index in self._places]
             filled = [cell for cell in wanted if not is_missing(cell)]
-            if not any(map(is_number, filled)):
+            has_option = any(self._option(cells, index) is not None for index in self._named)
+            if not has_option and not any(map(is_number, filled)):
                 is_units = may_be_units and len(wanted) > 1 and all(map(_is_words, filled))
                 repeats = list(map(title_of, cells)) == titles
                 if not filled or is_units or repeats or self._is_note(cells):
@@ -172,6 +181,23 @@ class _Reader:
             if not self._is_comment(cells) and not self._is_summary(label, cells):
                 self._check_width(label, cells)
                 yield label, cells
+
+    def _names_options(self, cells: Sequence[Any]) -> bool:
+        """Whether a row begins with an option, which is data even if it reads "mean" or "#3"."""
+        first = [index for index in self._named if self._places[index] == 0]
+        return bool(first) and self._option(cells, first[0]) is not None
+
+    def _option(self, cells: Sequence[Any], index: int) -> Any:
+        is_typed = self._table.delimiter is None
+        return option_in(self._cell(cells, index), self._columns[index].options, is_typed)
+
+    def _value(self, label: Any, cells: Sequence[Any], index: int) -> Any:
+        if index not in self._named:
+            return self._number(label, cells, index)
+        cell, option = self._cell(cells, index), self._option(cells, index)
+        if option is not None or is_missing(cell):
+            return option
+        return str(cell)
 
     def _is_note(self, cells: Sequence[Any]) -> bool:
         texts = [cell for cell in cells if not is_missing(cell)]
@@ -190,7 +216,7 @@ class _Reader:
         word = fold(cells[first]).rstrip(":")
         if word not in _AVERAGES:
             return word in _TOTALS
-        if not all(is_number(self._cell(cells, index)) for index in self._inputs):
+        if not all(is_number(self._cell(cells, i)) or i in self._named for i in self._inputs):
             return True
         raise DataError(
             f"{self._table.name}, row {label}, column {first + 1}: {cells[first]!r} suggests a "
@@ -215,11 +241,12 @@ class _Reader:
     def _row(self, label: Any, cells: Sequence[Any]) -> TableRow:
         inputs = []
         for index in self._inputs:
-            value = self._number(label, cells, index)
-            if value is None or not math.isfinite(value):
-                raise DataError(f"{self._where(label, index)}: an input needs a finite number.")
+            value = self._value(label, cells, index)
+            if value is None or not (isinstance(value, str) or math.isfinite(value)):
+                needed = "one of its options" if index in self._named else "a finite number"
+                raise DataError(f"{self._where(label, index)}: an input needs {needed}.")
             inputs.append(value)
-        optional = [self._number(label, cells, index) for index in self._optional]
+        optional = [self._value(label, cells, index) for index in self._optional]
         status = self._found.header.status
         verdicts = [self._cell(cells, index) for index in self._outputs]
         verdicts += [cells[status]] if status is not None and status < len(cells) else []

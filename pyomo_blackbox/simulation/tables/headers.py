@@ -14,10 +14,11 @@ _UNIT = re.compile(r"\s*\([^()]*\)$|\s+\[[^\[\]]*\]$|\[[^\[\]\d][^\[\]]*\]$")
 
 
 class Column(NamedTuple):
-    """A wanted column, and other titles that it may have."""
+    """A wanted column, and other titles that it may have. With ``options``, it holds names."""
 
     name: str
     aliases: Sequence[str] = ()
+    options: Sequence[Any] = ()
 
 
 class Header(NamedTuple):

@@ -18,7 +18,7 @@ class Annealing:
     def __init__(self, search: Search, moves: Moves) -> None:
         self._search, self._moves = search, moves
         space = search.space
-        self._axes = np.flatnonzero(space.integer)
+        self._axes = np.flatnonzero(space.discrete)
         self._is_label = space.width < MOST_LEVELS
         self._rises: list[float] = []
         self._harm, self._tries = (
@@ -45,7 +45,7 @@ class Annealing:
 
     def _learn(self, origin: np.ndarray, point: np.ndarray, change: float) -> None:
         space = self._search.space
-        axes = np.flatnonzero((point != origin) & self._is_label & space.integer)
+        axes = np.flatnonzero((point != origin) & self._is_label & space.discrete)
         levels = (point - space.lower)[axes].astype(int)
         self._harm[axes, levels] += np.clip(change, -2, 2) - 0.7  # About zero for a usual move.
         self._tries[axes, levels] += 1

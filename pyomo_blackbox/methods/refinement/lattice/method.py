@@ -73,7 +73,7 @@ class LatticeSearch:
     def _nearest(self, centre: int) -> np.ndarray:
         points, space = self._search.samples.points, self._search.space
         size = int(np.clip(2.5 * space.n, _SMALLEST_WINDOW, _LARGEST_WINDOW))
-        distances = (np.abs(points - points[centre]) / space.width).sum(axis=1)
+        distances = np.abs(space.offsets(points, points[centre])).sum(axis=1)
         return np.sort(np.argsort(distances, kind="stable")[:size])
 
     def _choose(self, good: np.ndarray, centre: int) -> np.ndarray:

@@ -14,7 +14,7 @@ class Moves:
 
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
-        self._axes = np.flatnonzero(space.integer)
+        self._axes = np.flatnonzero(space.discrete)
 
     def mixed(self, points: np.ndarray, good: np.ndarray) -> np.ndarray:
         """Moves of every kind. ``good`` are points that are worth learning from."""
@@ -27,12 +27,16 @@ class Moves:
         return moved
 
     def single(self, points: np.ndarray) -> np.ndarray:
-        """One variable takes a step; away from its bound, if it is at one."""
+        """One variable takes a step, away from its bound if it is at one, or another category."""
         moved, rows = points.copy(), np.arange(len(points))
         axes = self._rng.choice(self._axes, len(points))
         old, step = points[rows, axes], self._steps(axes)
         blocked = old == np.where(step > 0, self._space.upper[axes], self._space.lower[axes])
         moved[rows, axes] += np.where(blocked, -step, step)
+        if len(self._space.categories):
+            counts = self._space.width[axes] + 1
+            other = (old + self._rng.integers(1, counts)) % counts
+            moved[rows, axes] = np.where(self._space.ordered[axes], moved[rows, axes], other)
         return self._space.snap(moved)
 
     def transfer(self, points: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ class Moves:
         """Some of the difference to a good point is made up, or is doubled."""
         rng, count = self._rng, len(points)
         towards = good[rng.integers(len(good), size=count)] - points
-        taken = (rng.random(points.shape) < 0.5) & self._space.integer
+        taken = (rng.random(points.shape) < 0.5) & self._space.discrete
         return self._space.snap(points + rng.choice([1, 1, -1], (count, 1)) * towards * taken)
 
     def _steps(self, axes: np.ndarray) -> np.ndarray:

@@ -23,7 +23,9 @@ class Process:
 
     def __init__(self, space: Space) -> None:
         self._n = space.n
-        few = np.flatnonzero(space.integer & (space.width > 1) & (space.width < MOST_LEVELS))
+        few = np.flatnonzero(
+            space.discrete & (space.width > 1) & ((space.width < MOST_LEVELS) | ~space.ordered)
+        )
         few = few[np.cumsum(space.width[few] + 1) <= _MOST_INDICATORS]
         self._label_axes = np.repeat(few, space.width[few].astype(int) + 1)
         levels = [np.arange(space.lower[i], space.upper[i] + 1) for i in few]
@@ -39,14 +41,15 @@ class Process:
 
     def _features(self, points: np.ndarray) -> np.ndarray:
         is_label = points[:, self._label_axes] == self._labels
-        return np.hstack([(points - self._origin) / self._unit, is_label])
+        has_order = self._space.ordered | (self._space.width == 1)
+        return np.hstack([(points - self._origin) / self._unit * has_order, is_label])
 
     def _weights(self, logs: np.ndarray) -> np.ndarray:
         return np.exp(logs[self._kinds] + logs[3 + self._axes])
 
     def tune(self, points: np.ndarray, values: np.ndarray) -> None:
         """A few steps towards the most probable parameters, from where they were."""
-        least = np.where(self._space.integer, 1, 1e-6 * self._space.width)
+        least = np.where(self._space.discrete, 1, 1e-6 * self._space.width)
         self._origin, self._unit = points[-1], np.maximum(np.ptp(points, axis=0), least)
         if np.ptp(values) == 0:
             return
