@@ -28,7 +28,8 @@ def labelled(result: Any, wanted: Sequence[Hashable]) -> Labelled | None:
         return None
     if isinstance(result, np.ndarray | np.generic):
         fields = result.dtype.names
-        return Labelled(list(fields), result.__getitem__, len(fields) == 1) if fields else None
+        record = np.asanyarray(result)
+        return Labelled(list(fields), record.__getitem__, len(fields) == 1) if fields else None
     kind = type(result)
     if hasattr(kind, "columns") and hasattr(kind, "to_numpy"):
         return _of_table(result, wanted)
@@ -79,10 +80,11 @@ def _has_text(names: Sequence[Any]) -> bool:
 def _of_object(result: Any, wanted: Sequence[Hashable]) -> Labelled | None:
     """A named tuple, a dataclass or any object with attributes, properties included."""
     kind = type(result)
+    fields: list[Any]
     if dataclasses.is_dataclass(kind):
         fields = [field.name for field in dataclasses.fields(kind)]
     else:
-        fields = list(getattr(result, "_fields", None) or getattr(kind, "__match_args__", ()))
+        fields = list(getattr(result, "_fields", ())) or list(getattr(kind, "__match_args__", ()))
     own = fields or [name for name in getattr(result, "__dict__", ()) if not name.startswith("_")]
     is_sequence = hasattr(kind, "__iter__") or hasattr(kind, "__getitem__")
     is_number = hasattr(kind, "__float__") or isinstance(result, complex)

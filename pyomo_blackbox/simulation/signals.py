@@ -70,8 +70,9 @@ def handlers_watched() -> Iterator[None]:
         yield
     finally:
         for number, watched in ours.items():
+            original = watched.handler
             if signal.getsignal(number) is watched and _in_main_thread():
-                signal.signal(number, watched.handler)
+                signal.signal(number, original)
 
 
 def last_raised() -> BaseException | None:

@@ -20,7 +20,7 @@ CachedFunction: Any = type(functools.cache(abs))
 
 def reduce_cache(obj: Any) -> Any:
     """How to rebuild a cache, or an object with a ``cached_property``. None for anything else."""
-    kind = type(obj)
+    kind: Any = type(obj)
     if kind is CachedFunction:
         return _cached, (obj.__wrapped__, obj.cache_parameters())
     if kind is functools.cached_property:
