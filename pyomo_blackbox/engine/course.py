@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Report, Search, Strategy
 from pyomo_blackbox.methods.plans import plan_for
+from pyomo_blackbox.methods.refinement.spare import SpareWork
 from pyomo_blackbox.methods.replication import Replication
 from pyomo_blackbox.methods.scheduler import Scheduler
 
@@ -22,6 +23,7 @@ class Course:
         self._search, self._strategy = search, strategy
         self._options, self._refine = options, refine
         self._scheduler: Scheduler | None = None
+        self._spare = SpareWork(search, refine)
 
     def search(self, untried: np.ndarray) -> Proposals:
         search = self._search
@@ -48,7 +50,7 @@ class Course:
 
     def spare(self) -> Batch | None:
         """Work for a worker that the plan leaves idle."""
-        return None
+        return self._spare.propose() if self._search.space.n and not self.replication else None
 
     def report(self) -> Report:
         with np.errstate(all="ignore"):

@@ -20,7 +20,6 @@ class Round:
         self.rows: list[int] = np.flatnonzero(usable).tolist()
         self._coordinates = self.points.tolist()
         self._keys = ledger.problem.space.keys(self.points)
-        self._best = ledger.samples.best
         # For each row that has begun: its own trial, another's, or the index of a known sample.
         self._sources: list[Trial | int] = []
         self._own: set[int] = set()
@@ -31,8 +30,6 @@ class Round:
 
     def is_over(self) -> bool:
         """Whether the method can be sent the outcomes, once every row has begun."""
-        if not self.batch.patient and self._ledger.samples.best != self._best:
-            return True
         return all(isinstance(s, int) or s.index is not None for s in self._sources)
 
     def begin_next(self) -> bool:

@@ -22,7 +22,7 @@ from pyomo_blackbox.engine.rounds import Round
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Strategy
+from pyomo_blackbox.methods.contract import Batch, Ending, Meanwhile, Proposals, Search, Strategy
 from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.simulation.calls import Result
@@ -69,7 +69,14 @@ class Study:
         self.low_fidelity = LowFidelity(ledger, 3 * self.max_evals if cheap is None else cheap)
         budgets = ledger.remaining, self.low_fidelity.remaining
         search = Search(
-            problem, self.samples, rng, self.workers, *budgets, ledger.pending, self.rules.target
+            problem,
+            self.samples,
+            rng,
+            self.workers,
+            *budgets,
+            ledger.pending,
+            self.rules.target,
+            options.asynchronous,
         )
         self.course = Course(search, strategy, method_options, options.refine)
         self.outages = OutageWatch(problem)
@@ -208,8 +215,12 @@ class Study:
             return self._begin_point(round_)
         elif round_ is None or round_.is_over():
             self._next_round()
+        elif not self.options.asynchronous:
+            return False
+        elif round_.batch.meanwhile is not None and round_.batch.meanwhile.is_overtaken():
+            self._next_round()
         else:
-            return self.options.asynchronous and self._begin_spare()
+            return bool(ledger.remaining()) and self._begin_spare(round_.batch.meanwhile)
         return True
 
     def _begin_point(self, round_: Round) -> bool:
@@ -224,14 +235,16 @@ class Study:
             self._has_news = True
         return True
 
-    def _begin_spare(self) -> bool:
+    def _begin_spare(self, meanwhile: Meanwhile | None) -> bool:
         ledger, before = self.ledger, len(self.ledger.under_way)
-        with np.errstate(all="ignore"):
-            batch = self.course.spare() if ledger.remaining() else None
-        round_ = None if batch is None else Round(batch, ledger)
-        if round_ is not None and round_.has_unbegun:
-            self._begin_point(round_)
-        return len(ledger.under_way) > before
+        for propose in (*([meanwhile.spare] if meanwhile else []), self.course.spare):
+            with np.errstate(all="ignore"):
+                batch = propose()
+            if batch is not None and (round_ := Round(batch, ledger)).has_unbegun:
+                self._begin_point(round_)
+            if len(ledger.under_way) > before:
+                return True
+        return False
 
     def _next_round(self) -> None:
         """Send the method its outcomes, and take its next batch."""

@@ -18,7 +18,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -33,9 +33,7 @@ class Batch:
     ``project=False`` points are moved only as far as the constraints on inputs demand, and not
     onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
     ``guesses`` holds, for each point, a start for the model's other variables.
-
-    In an asynchronous run, a batch that is not ``patient`` is answered as soon as a point from
-    elsewhere becomes the best. Its slow rows then look rejected, and are samples when they end.
+    Only an asynchronous run uses ``meanwhile``.
     """
 
     points: np.ndarray
@@ -44,7 +42,17 @@ class Batch:
     low_fidelity: bool = False
     project: bool = True
     guesses: np.ndarray | None = None
-    patient: bool = True
+    meanwhile: Meanwhile | None = None
+
+
+class Meanwhile(Protocol):
+    """What may happen while a batch is awaited."""
+
+    def spare(self) -> Batch | None:
+        """One point for an idle worker. It becomes a sample, and has no outcome."""
+
+    def is_overtaken(self) -> bool:
+        """Whether to stop waiting. The slow rows then have index -1, and are ``fresh``."""
 
 
 @dataclass(frozen=True)
@@ -126,6 +134,7 @@ class Search:
     low_fidelity_remaining: Callable[[], int]
     pending: Callable[[], np.ndarray]
     target: float = -math.inf  # The user's, in the minimized sense.
+    asynchronous: bool = False
     # Where refinement of a noisy model ended: replicated beside ``Report.candidates``.
     nominees: list[np.ndarray] = field(default_factory=list)
 

@@ -17,7 +17,9 @@ class Scheduler:
 
     def __init__(self, search: Search, plan: Plan) -> None:
         self._search, self._plan = search, plan
-        self._refinement = Refinement(search)
+        # An asynchronous descent takes one step at a time, and spare work fills the other workers.
+        is_serial = search.asynchronous and not (search.noisy or search.space.is_large_lattice)
+        self._refinement = Refinement(replace(search, workers=1) if is_serial else search)
         self._method: Method | None = None
         self._turns: dict[Activity, Turns] = {}
         self._promised = 0.0  # The calls that the method will have had by the end of its phases.

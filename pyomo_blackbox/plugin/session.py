@@ -63,6 +63,8 @@ class Session:
         results = pack(found, values, study)
         if study.options.tee:
             self._screen.write(str(found))
+        if found.stop_reason is StopReason.PAUSED:
+            return results
         if answer is None and study.options.raise_exception_on_nonoptimal_result:
             raise NoFeasibleSolutionError(found.message)
         if answer is None:

@@ -49,6 +49,13 @@ INNER_SHELL = 0.3  # In radii: the descent has already seen what lies closer to 
 ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
 VALLEY_CANDIDATES = 100  # Along differences of good samples, which follow a narrow valley.
 
+# Spare workers
+
+OTHER_RADII = (0.5, 2.0)  # In lengths of the step: the regions in which further steps are taken.
+CROWDED = 0.1  # In lengths of a step: a pending point this near would teach the same.
+SPARE_GEOMETRY = 2  # In simplices: more pending points near the centre add little to the slopes.
+SPARE_CANDIDATES, SPARE_MEMORY = 200, 2000  # For exploration; they only bound its time.
+
 # Integers
 
 MOST_PAIRS = 500  # Of the moves of two integers at once, whose number is quadratic.

@@ -19,6 +19,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
 from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.companions import Companions, batch_around
 from pyomo_blackbox.methods.refinement.merit import Merit
 from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
 from pyomo_blackbox.methods.refinement.region import Step, TrustRegion
@@ -42,7 +43,7 @@ class Descent:
         self.expected_gain = np.inf  # Of the step that is about to be taken.
         self.last_gain = np.inf  # Of the last step that succeeded.
         self.last_length = np.inf
-        self._search = search
+        self.search = search
         self._merit = Merit(search)
         self._fitter = Fitter(
             search.problem.algebra, search.problem.flowsheet, search.samples.points[list(hidden)]
@@ -51,10 +52,11 @@ class Descent:
         self._rest = search.problem.completion.start
         self._setbacks = 0  # Poor steps and geometry calls since the last good step.
         self._neighbours_tried = 0
+        self._seen = len(search.samples)
 
     @property
     def point(self) -> np.ndarray:
-        return self._search.samples.points[self.centre].copy()
+        return self.search.samples.points[self.centre].copy()
 
     @property
     def violation(self) -> float:
@@ -63,7 +65,7 @@ class Descent:
 
     def distance(self, point: np.ndarray) -> float:
         """From the centre, in the maximum norm."""
-        return float(np.abs(self._search.space.offsets(point, self.point)).max())
+        return float(np.abs(self.search.space.offsets(point, self.point)).max())
 
     def run(self, resolution: float, abandon: Callable[[Descent], bool] = lambda _: False) -> Steps:
         """Descend until steps shorter than ``resolution`` are all that is left."""
@@ -73,13 +75,13 @@ class Descent:
             smallest = self._smallest_radius(resolution, is_closing)
             if self.radius < smallest and not (yield from self._try_neighbours()):
                 return
-            region = self._fit(self.radius, self._tuning)
+            region = self.fit(self.radius, self._tuning)
             if region is None:
                 return
             self._tuning = Tuning.IMPROVE
-            step = region.best_step(self._merit.objective(self.centre), self._rest, self.violation)
+            step = self.step_in(region)
             length = self.radius if step is None else self.distance(step.point)
-            self.expected_gain = self._merit.predicted_gain(self.centre, step) if step else 0.0
+            self.expected_gain = self.gain_of(step) if step else 0.0
             is_closing = step is not None and step.violation <= 0.9 * self.violation
             if abandon(self):
                 return
@@ -92,12 +94,12 @@ class Descent:
 
     def hop(self, count: int) -> Attempt:
         """Try promising points at every scale around the optimum, until one is better."""
-        search, space = self._search, self._search.space
+        search, space = self.search, self.search.space
         shortest = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
         shortest = min(shortest[space.ordered].max(initial=0) or 0.1, 0.1)
         for number in range(count):
             radius = shortest * (constants.LONGEST_HOP / shortest) ** search.rng.random()
-            region = self._fit(radius, Tuning.KEEP if number % 3 else Tuning.IMPROVE)
+            region = self.fit(radius, Tuning.KEEP if number % 3 else Tuning.IMPROVE)
             if region is None:
                 break
             optimism = constants.OPTIMISM * search.rng.random()
@@ -108,22 +110,43 @@ class Descent:
         return False
 
     def _smallest_radius(self, resolution: float, is_closing: bool) -> float:
-        space = self._search.space
+        space = self.search.space
         if space.is_discrete:
             return 0.5 / space.width.max()  # Half a step of the finest integer.
         if is_closing and self.violation:
             return min(resolution, constants.CLOSING_RESOLUTION)
         return resolution
 
-    def _fit(self, radius: float, tuning: Tuning = Tuning.IMPROVE) -> TrustRegion | None:
+    def fit(self, radius: float, tuning: Tuning = Tuning.IMPROVE) -> TrustRegion | None:
         """Step 1. None while some black box has never succeeded."""
         models = self._fitter.fit(self.point, tuning)
         if models is None:
             return None
-        return TrustRegion(self._search, models, self.point, radius, self._merit.penalty)
+        return TrustRegion(self.search, models, self.point, radius, self._merit.penalty)
+
+    def step_in(self, region: TrustRegion) -> Step | None:
+        """Step 2."""
+        return region.best_step(self._merit.objective(self.centre), self._rest, self.violation)
+
+    def gain_of(self, step: Step) -> float:
+        return self._merit.predicted_gain(self.centre, step)
+
+    def is_overtaken(self) -> bool:
+        """Whether a spare worker has found a better point nearby."""
+        return min([self.centre, *self._arrivals()], key=self._merit) != self.centre
+
+    def _arrivals(self) -> list[int]:
+        """The samples near the centre that an asynchronous run has added since the last move."""
+        points = self.search.samples.points
+        new = range(self._seen, len(points)) if self.search.asynchronous else ()
+        return [index for index in new if self.distance(points[index]) <= 2.01 * self.radius]
+
+    def _batch(self, points: np.ndarray, name: str, guesses: np.ndarray | None = None) -> Batch:
+        meanwhile = Companions(self.search, self)
+        return Batch(points, name, project=False, guesses=guesses, meanwhile=meanwhile)
 
     def _is_worth_a_call(self, step: Step, length: float, smallest: float) -> bool:
-        if self._search.samples.known(step.point[None])[0]:
+        if self.search.samples.known(step.point[None])[0]:
             return False
         if step.violation < 0.5 * self.violation:
             return True
@@ -137,7 +160,7 @@ class Descent:
 
     def _test_criticality(self, region: TrustRegion, length: float, smallest: float) -> Steps:
         """Step 3. The surrogates see nothing to gain: believe them only where well founded."""
-        space = self._search.space
+        space = self.search.space
         self.last_length = length
         while self.radius >= smallest:
             may_try = space.is_discrete or self._setbacks < 2 * space.n + 2
@@ -152,18 +175,21 @@ class Descent:
 
     def _take(self, region: TrustRegion, step: Step, length: float) -> Steps:
         """Steps 4 to 6."""
-        points, gain = self._batch_around(region, step, length), self.expected_gain
+        points, gain = batch_around(self, region, step), self.expected_gain
         before = self._merit(self.centre)
         guesses = np.tile(step.rest, (len(points), 1))
-        outcomes = yield Batch(points, "refinement", project=False, guesses=guesses)
+        outcomes = yield self._batch(points, "refinement", guesses)
         index = int(outcomes.indices[0])
+        if index < 0 and outcomes.fresh[0]:
+            self._follow_spare_worker(outcomes, region)
+            return
         ratio = (before - self._merit(index)) / gain if index >= 0 and gain > 0 else -np.inf
         self._move_to_best(outcomes)
         self.last_length = length
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain
         # On a smooth objective alone, a second fit takes time and saves no calls.
-        is_simple = self._search.problem.is_plain and not self._search.space.n_discrete
+        is_simple = self.search.problem.is_plain and not self.search.space.n_discrete
         if ratio < constants.GOOD_RATIO and not is_simple:
             self._tuning = Tuning.CHALLENGE
 
@@ -180,13 +206,11 @@ class Descent:
             if self._setbacks > 1 and not region.is_poised():
                 yield from self._mend_geometry(region)
 
-    def _batch_around(self, region: TrustRegion, step: Step, length: float) -> np.ndarray:
-        """The step, and for each spare worker a point that teaches the surrogates."""
-        spare = self._search.workers - 1
-        if not spare:
-            return step.point[None]
-        near = region.resized(self.point, min(2 * length, self.radius))
-        return np.vstack([step.point, informative_points(near, spare, step.point)])
+    def _follow_spare_worker(self, outcomes: Outcomes, region: TrustRegion) -> None:
+        """The step is still being simulated, and another point has succeeded in its place."""
+        self._move_to_best(outcomes)
+        self._setbacks, self.last_length = 0, self.distance(region.centre)
+        self.radius = min(max(self.radius, 2 * self.last_length), constants.LARGEST_RADIUS)
 
     def _radius_after_success(self, ratio: float, length: float) -> float:
         if ratio > constants.GOOD_RATIO:
@@ -195,28 +219,29 @@ class Descent:
 
     def _radius_after_setback(self, length: float) -> float:
         """Shrink toward a few lengths of the step, but by no more than a factor of five."""
-        is_noise = self._setbacks > self._search.space.n + 3
+        is_noise = self._setbacks > self.search.space.n + 3
         shrink = constants.FAST_SHRINK if is_noise else constants.SLOW_SHRINK
         return max(min(self.radius * shrink, 4 * length), self.radius / 5)
 
     def _mend_geometry(self, region: TrustRegion) -> Attempt:
         """Step 6. Call where the surrogates know least."""
-        points = informative_points(region, self._search.workers)
+        points = informative_points(region, self.search.workers)
         if not len(points):
             return False
-        outcomes = yield Batch(points, "refinement: geometry", project=False)
+        outcomes = yield self._batch(points, "refinement: geometry")
         self._move_to_best(outcomes)
-        return bool((outcomes.fresh & ~np.isnan(outcomes.values)).any())
+        is_pending = outcomes.indices < 0
+        return bool((outcomes.fresh & (is_pending | ~np.isnan(outcomes.values))).any())
 
     def _try_neighbours(self) -> Attempt:
         """A smooth model says little of the next integer, so look before giving up."""
-        space = self._search.space
+        space = self.search.space
         while self._neighbours_tried < space.n_discrete:
             self._neighbours_tried += 1
-            region = self._fit(self.radius)
+            region = self.fit(self.radius)
             if region is None:
                 break
-            points = promising_points(region, self._search.workers, 1, adjacent=True)
+            points = promising_points(region, self.search.workers, 1, adjacent=True)
             if not len(points):
                 break
             if self._move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
@@ -228,6 +253,7 @@ class Descent:
     def _move_to_best(self, outcomes: Outcomes) -> bool:
         """Record the new samples. True if one of them is better, and is now the centre."""
         indices = [int(index) for index in outcomes.indices if index >= 0]
-        self.visited += indices
+        indices += [index for index in self._arrivals() if index not in indices]
+        self.visited, self._seen = self.visited + indices, len(self.search.samples)
         before, self.centre = self.centre, min([self.centre, *indices], key=self._merit)
         return self.centre != before

@@ -56,11 +56,11 @@ def _untried(region: TrustRegion, pool: np.ndarray, adjacent: bool) -> np.ndarra
 def informative_points(
     region: TrustRegion, count: int, beside: np.ndarray | None = None
 ) -> np.ndarray:
-    """New points where the surrogates know least, given that ``beside`` is simulated too."""
+    """New points where the surrogates know least, given that the rows of ``beside`` are too."""
     pool = _on_the_rim(region, count)
     if not len(pool):
         return pool
-    given = int(beside is not None)
+    given = 0 if beside is None else len(np.atleast_2d(beside))
     pool = pool if beside is None else np.vstack([beside, pool])
     ignorance = [model.ignorance(inputs) for model, inputs in region.model_inputs(pool)]
     covariance = np.nan_to_num(np.sum(ignorance, axis=0))
