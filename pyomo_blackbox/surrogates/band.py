@@ -43,7 +43,7 @@ class Band:
     """
 
     def __init__(self, model: LocalModel, inputs: np.ndarray) -> None:
-        """``inputs`` are those that the model was fitted to."""
+        """``inputs`` are those that the model, which has no trend, was fitted to."""
         fit = self._fit = model.posterior
         self.model, self._nodes = model, model.axes(inputs) @ fit.metric.T
         self._whiten = np.tril(lapack.dtrtri(fit.factor, lower=True)[0])

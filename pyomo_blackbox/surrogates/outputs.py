@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from pyomo_blackbox.surrogates.expansion import Expansion
 from pyomo_blackbox.surrogates.local import LocalModel
 
 _MOST_SEPARATE_OUTPUTS = 12
@@ -27,7 +29,8 @@ class BoxModel:
 
     def __init__(self, models: Sequence[LocalModel]) -> None:
         self.spread = np.concatenate([model.spread for model in models])
-        self._parts = list(zip(models, output_groups(len(self.spread)), strict=True))
+        size = len(models[0].spread)
+        self._parts = [(model, slice(k * size, (k + 1) * size)) for k, model in enumerate(models)]
 
     def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
         return np.hstack(
@@ -43,11 +46,15 @@ class BoxModel:
     def signal_to_noise(self, inputs: np.ndarray) -> float:
         return float(np.median([model.signal_to_noise(inputs) for model, _ in self._parts]))
 
+    @cached_property
+    def _expansion(self) -> Expansion:
+        return Expansion([model for model, _ in self._parts])
+
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([model.values(x) for model, _ in self._parts])
+        return self._expansion.values(x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([model.jacobian(x) for model, _ in self._parts])
+        return self._expansion.jacobian(x)
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.add.reduce([model.hessian(x, weights[group]) for model, group in self._parts])
+        return self._expansion.hessian(x, weights)

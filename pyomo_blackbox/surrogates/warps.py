@@ -42,6 +42,8 @@ class Warps:
     def inverse(self, z: np.ndarray, top: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """y and its first two derivatives by z."""
         is_identity = self.power == IDENTITY
+        if is_identity.all():
+            return self.shift + self.unit * z, self.unit, 0 * self.unit
         inner = np.where(is_identity, 0, np.minimum(z, top))
         v = np.where(
             self.power == LOGARITHM,

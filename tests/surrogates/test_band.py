@@ -15,7 +15,7 @@ def outputs(x):
 def band():
     inputs = np.random.default_rng(0).uniform(0.5, 3, (20, 2))
     axes = Axes(np.full(2, 1.5), np.full(2, 2.0), np.array([False, True]))
-    return Band(LocalModel(inputs, outputs(inputs), axes, noisy=False), inputs)
+    return Band(LocalModel(inputs, outputs(inputs), axes, noisy=False, has_trend=False), inputs)
 
 
 def test_the_band_holds_the_function_and_narrows_to_the_prediction(band):

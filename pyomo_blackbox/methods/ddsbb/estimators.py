@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.problem import Samples
 from pyomo_blackbox.surrogates.band import Band, BoxBands
-from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning
+from pyomo_blackbox.surrogates.local import Axes, LocalModel
 from pyomo_blackbox.surrogates.outputs import output_groups
 from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
@@ -49,11 +49,14 @@ def fit_bands(calls: Calls, reached: np.ndarray, previous: BoxBands | None) -> B
     for number, group in enumerate(output_groups(outputs.shape[1])):
         if previous is None:
             choices = _axes(inputs, low)
-            models = [LocalModel(inputs, outputs[:, group], axes, False) for axes in choices]
+            models = [
+                LocalModel(inputs, outputs[:, group], axes, False, has_trend=False)
+                for axes in choices
+            ]
             model = min(models, key=lambda each: each.posterior.cost)
         else:
             last = previous.bands[number].model
-            model = LocalModel(inputs, outputs[:, group], last.axes, False, last, Tuning.IMPROVE)
+            model = LocalModel(inputs, outputs[:, group], last.axes, False, last, has_trend=False)
         bands.append(Band(model, inputs))
     spread = np.ptp(np.quantile(outputs, [0.25, 0.75], axis=0), axis=0)
     return BoxBands(bands, np.where(spread > 0, spread, np.ptp(outputs, axis=0) + (spread == 0)))

@@ -8,7 +8,8 @@ import numpy as np
 
 from pyomo_blackbox.problem.reading.algebra import Algebra
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox, Flowsheet
-from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning, nearest
+from pyomo_blackbox.surrogates.lineage import Lineage
+from pyomo_blackbox.surrogates.local import Axes, Tuning
 from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
 
 # A positive input whose bounds are this far apart is also tried on a logarithmic axis.
@@ -29,7 +30,7 @@ class Fitter:
         self._lower[flowsheet.searched] = flowsheet.space.lower
         self._upper[flowsheet.searched] = flowsheet.space.upper
         self._lineages = [
-            [_Lineage(group, box.simulator.noisy) for group in output_groups(len(box.port.outputs))]
+            [Lineage(group, box.simulator.noisy) for group in output_groups(len(box.port.outputs))]
             for box in flowsheet.boxes
         ]
         self._hidden: list[list[int]] = [[] for _ in flowsheet.boxes]
@@ -81,26 +82,3 @@ class Fitter:
                 Axes(centre, np.where(wide, np.log(upper / np.where(wide, lower, 1)), width), wide)
             )
         return choices
-
-
-class _Lineage:
-    """The successive models of one group of outputs: the last in each choice of axes."""
-
-    def __init__(self, group: slice, noisy: bool) -> None:
-        self._group, self._noisy = group, noisy
-        self._previous: dict[int, LocalModel] = {}
-        self._winner: LocalModel | None = None
-
-    def fit(
-        self, inputs: np.ndarray, outputs: np.ndarray, choices: list[Axes], tuning: Tuning
-    ) -> LocalModel:
-        # Likelihoods compare only on the same calls, so the last winner picks them.
-        near = nearest(inputs, choices[0], self._winner, self._noisy)
-        data = inputs[near], outputs[near, self._group]
-        fitted = [
-            LocalModel(*data, axes, self._noisy, self._previous.get(key), tuning)
-            for key, axes in enumerate(choices)
-        ]
-        self._previous.update(enumerate(fitted))
-        self._winner = min(fitted, key=lambda model: model.posterior.cost)
-        return self._winner

@@ -1,0 +1,92 @@
+"""The polynomial trend of a Gaussian process: terms of a Taylor series, each with its variance.
+
+Most simulators couple few pairs of inputs, and are nearly linear in some. The likelihood finds
+which terms matter, as in Tipping, "Sparse Bayesian Learning and the Relevance Vector Machine", so
+that a sparse Hessian is known long before (n + 1)(n + 2) / 2 calls.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+# The number of pairs is quadratic, so with more inputs than these the kernel alone models them.
+_MOST_PAIRED, _MOST_PAIRED_WITH_SQUARES = 40, 16
+# Priors of log variances, in which zero is about the kernel's own term of the same degree.
+_KIND_MEANS = (0, 2, 0, 0, -2, -2)  # Of x, x^2, x^3, x^4, x y and x y^2.
+_KIND_DEVIATION, _OWN_DEVIATION = 6.0, 3.0
+
+
+class Terms:
+    """Each term is a product of two entries of psi = (1, x, x^2), so all vanish at the centre.
+
+    A term's log variance is the sum of two ``relevances``: that of its kind, such as all squares,
+    and that of its input or pair of inputs. Terms of no inputs at all make an empty trend.
+    """
+
+    def __init__(self, n: int) -> None:
+        axis = np.arange(n)
+        plain, square = 1 + axis, 1 + n + axis
+        i, j = np.triu_indices(n if n <= _MOST_PAIRED else 0, 1)
+        pair = 2 * n + np.arange(len(i))
+        kinds = [(0 * axis, plain, axis), (plain, plain, n + axis)]
+        kinds += [(plain, square, n + axis), (square, square, n + axis), (plain[i], plain[j], pair)]
+        if n <= _MOST_PAIRED_WITH_SQUARES:
+            kinds.append((plain[np.r_[i, j]], square[np.r_[j, i]], np.r_[pair, pair]))
+        self._first, self._second, own = map(np.concatenate, zip(*kinds))
+        self._kind = np.repeat(np.arange(len(kinds)), [len(kind[0]) for kind in kinds])
+        self._own = len(_KIND_MEANS) + own
+        self._n, n_own = n, 2 * n + len(pair)
+        self.prior_mean = np.r_[_KIND_MEANS, np.zeros(n_own)]
+        self.is_kind = np.arange(len(self.prior_mean)) < len(_KIND_MEANS)
+        self.prior_precision = np.where(self.is_kind, _KIND_DEVIATION, _OWN_DEVIATION) ** -2.0
+        entries = np.eye(2 * n + 1)[:, 1:]
+        self._by_first, self._by_second = entries[self._first], entries[self._second]
+        both = self._by_first + self._by_second
+        self._powers = both[:, :n] + 2 * both[:, n:]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The terms at each row of ``x``."""
+        psi = self._psi(x)
+        return psi[:, self._first] * psi[:, self._second]
+
+    def _psi(self, x: np.ndarray) -> np.ndarray:
+        x = x[:, : self._n]
+        return np.concatenate([np.ones((len(x), 1)), x, x * x], axis=1)
+
+    def variances(self, relevances: np.ndarray, log_squares: np.ndarray) -> np.ndarray:
+        """Inputs count in the kernel's length scales l; ``log_squares`` is log(1 / l^2)."""
+        scales = self._powers @ log_squares[: self._n]
+        return np.exp(relevances[self._kind] + relevances[self._own] + scales)
+
+    def chain(self, by_log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A gradient by the log variances, as gradients by the arguments of ``variances``."""
+        size = len(self.prior_mean)
+        by_kind = np.bincount(self._kind, by_log_variance, size)
+        by_own = np.bincount(self._own, by_log_variance, size)
+        return by_kind + by_own, by_log_variance @ self._powers
+
+    def expansion(self, x: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients of polynomials: ``coefficients[k]`` has rows for the point x[k]."""
+        psi = self._psi(x)[:, None]
+        first, second = psi[..., self._first], psi[..., self._second]
+        by_first = coefficients * second
+        by_psi = by_first @ self._by_first + (coefficients * first) @ self._by_second
+        gradients = by_psi[..., : self._n] + 2 * x[:, None] * by_psi[..., self._n :]
+        return (by_first * first).sum(axis=2), gradients
+
+    def hessians(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """For each row of ``x``, that of the polynomial with this row of ``coefficients``."""
+        n = self._n
+        form = np.zeros((len(x), 2 * n + 1, 2 * n + 1))
+        form[:, self._first, self._second] = coefficients
+        form += form.transpose(0, 2, 1)
+        by_square = form[:, n + 1 :] @ self._psi(x)[:, :, None]
+        half = form[:, 1 : n + 1] + 2 * x[:, :, None] * form[:, n + 1 :]
+        return (
+            half[..., 1 : n + 1] + 2 * x[:, None] * half[..., n + 1 :] + 2 * by_square * np.eye(n)
+        )
+
+
+terms_of = cache(Terms)
