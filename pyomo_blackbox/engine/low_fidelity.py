@@ -67,6 +67,6 @@ class CheapRound(Round):
         return merit, merit + below, merit + above
 
     def _merit(self, state: list[float]) -> float:
-        objective, violation, _ = self._ledger.problem.completion.complete(state)
+        objective, violation, _ = self._ledger.problem.completion.complete(state, simulated=False)
         merit = self._ledger.samples.merit(np.array([objective]), np.array([violation]))[0]
         return float(merit) if np.isfinite(merit) else np.nan

@@ -25,6 +25,7 @@ from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.methods.contract import Batch, Ending, Meanwhile, Proposals, Search, Strategy
 from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
 from pyomo_blackbox.simulation.signals import interrupt_deferred
@@ -275,6 +276,13 @@ class Study:
     def _end_search(self, reason: StopReason) -> None:
         """Subsolvers give up at the deadline, so what a method concludes after it means nothing."""
         is_late = reason is not StopReason.MAX_EVALS and self.rules.out_of_time()
+        doubt = None
+        if reason is StopReason.EXHAUSTED:
+            doubt = doubt_of_exhaustion(self.problem)
+        elif reason is StopReason.CONVERGED and self.samples.best is not None:
+            doubt = doubt_of_convergence(self.problem, self.samples.points[self.samples.best])
+        if doubt is not None:
+            self.ending, reason = Ending(False, doubt), StopReason.FINISHED
         self.reason = StopReason.TIME_LIMIT if is_late else reason
 
     def _follow(self, start: Callable[[], Proposals]) -> None:

@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException, IntervalException
-from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_blackbox.problem.completion.elastic import random_starts, usable_start
 from pyomo_blackbox.problem.completion.remainder import n_unmatched
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, add_rows, violations
+from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
 from pyomo_blackbox.problem.reading.expressions import linear_terms, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
-from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
+from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
 
 _MANY_ROWS = 200
 _EXTRA_STARTS = 4
@@ -56,7 +55,21 @@ class InputConstraints:
         return bool(meets_direct_rows) and self._helpers_exist(point)
 
     def _helpers_exist(self, point: np.ndarray) -> bool:
-        return not self._helpers or self._nearest.solve(point, point, point)[0] is not None
+        if not self._helpers:
+            return True
+        solution = self._nearest.solve(point, point, point)[1]
+        if solution.ok or solution.proven:
+            return solution.ok
+        # A subsolver that fails must not bar a point: completion has the last word.
+        is_open = solution.status is Status.FAILED and not self._intervals_exclude(point, point)
+        return is_open or self._hold_as_initialized(point)
+
+    def _hold_as_initialized(self, point: np.ndarray) -> bool:
+        algebra = self._algebra
+        x = usable_start(algebra.initial, algebra.lower, algebra.upper)
+        x[self._flowsheet.known] = self._flowsheet.blank_states(point[None])[0]
+        x = np.where(algebra.integer, np.rint(x), x)
+        return bool(violations(self._rows, self._all_bodies.values(x)).max() <= self._tolerance)
 
     def violation(self, points: np.ndarray) -> np.ndarray:
         """By how much each point breaks the direct rows at most."""
@@ -120,27 +133,21 @@ class InputConstraints:
         centre = self._space.snap((lower + upper) / 2)
         if not self._nearest.is_linear or (not self._helpers and self.satisfied(centre[None])[0]):
             return False
-        return self._nearest.solve(centre, lower, upper)[1] is Status.INFEASIBLE
+        solution = self._nearest.solve(centre, lower, upper)[1]
+        return solution.status is Status.INFEASIBLE and solution.proven
 
     def _intervals_exclude(self, lower: np.ndarray, upper: np.ndarray) -> bool:
-        original = [var.bounds for var in self._searched]
-        for var, low, high in zip(self._searched, lower.tolist(), upper.tolist()):
-            var.bounds = (low, high)
-        try:
-            with LoggingIntercept(module="pyomo"):
-                return any(self._interval_excludes(row) for row in self._direct)
-        finally:
-            for var, bounds in zip(self._searched, original):
-                var.bounds = bounds
+        low, high = self._algebra.lower.copy(), self._algebra.upper.copy()
+        low[self._flowsheet.searched], high[self._flowsheet.searched] = lower, upper
+        return self._intervals.narrow(low, high) is None
 
-    def _interval_excludes(self, row: Row) -> bool:
-        try:
-            low, high = compute_bounds_on_expr(row.body)
-        except (InfeasibleConstraintException, IntervalException, ArithmeticError, ValueError):
-            return False
-        return (low is not None and low > row.upper + self._tolerance) or (
-            high is not None and high < row.lower - self._tolerance
-        )
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return intervals_of(self._algebra, loosened(self._rows, self._tolerance))
+
+    @cached_property
+    def _all_bodies(self) -> CompiledExpressions:
+        return CompiledExpressions([row.body for row in self._rows], self._algebra.x)
 
     @cached_property
     def _nearest(self) -> _NearestPoint:
@@ -181,7 +188,7 @@ class _NearestPoint:
         lower: np.ndarray,
         upper: np.ndarray,
         start: np.ndarray | None = None,
-    ) -> tuple[np.ndarray | None, Status]:
+    ) -> tuple[np.ndarray | None, Solution]:
         block = self._block
         given = np.array([point, lower, upper, point if start is None else start])
         for i, (target, low, high, first) in enumerate(
@@ -192,11 +199,11 @@ class _NearestPoint:
             block.u[i].set_value(first, skip_validation=True)
         solution = self._program.solve(tolerance=1e-9, max_nodes=200)
         if not solution.ok:
-            return None, solution.status
+            return None, solution
         for helper in block.input_helpers.values():
             helper.set_value(solution[helper], skip_validation=True)
         nearest = self._origin + self._scale * solution.values(list(block.u.values()))
-        return np.clip(self._space.snap(nearest), lower, upper), solution.status
+        return np.clip(self._space.snap(nearest), lower, upper), solution
 
 
 def _rows_on_inputs(algebra: Algebra, searched: set[int], simulated: set[int]) -> list[Row]:

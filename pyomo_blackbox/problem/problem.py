@@ -24,6 +24,7 @@ from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 
 _MOST_LISTED_NUMBERS = 200_000
+_MOST_PROVEN_POINTS = 1000  # In a space this small, each completion is solved globally.
 
 
 class Problem:
@@ -42,7 +43,10 @@ class Problem:
         self.noisy = any(box.simulator.noisy for box in self.boxes)
         self._rng = rng
         solver = None if algebra_solver is None else available_solver(algebra_solver)
-        self.completion = Completion(self.algebra, self.flowsheet.known, tolerance, rng, solver)
+        thorough = self.space.size <= _MOST_PROVEN_POINTS and not self.noisy
+        self.completion = Completion(
+            self.algebra, self.flowsheet.known, tolerance, rng, solver, thorough
+        )
         self.input_constraints = InputConstraints(self.algebra, self.flowsheet, tolerance, rng)
 
     def contradiction(self) -> dict[str, float] | None:

@@ -93,7 +93,9 @@ class TrustRegion:
         if consistent and not self.can_screen:
             return Step(point, objective, 0.0, rest)
         state = self._problem.surrogate_model.predict_states(self.models, point[None])[0]
-        objective, violation, _ = self._problem.completion.complete(state.tolist(), rest)
+        objective, violation, _ = self._problem.completion.complete(
+            state.tolist(), rest, simulated=False
+        )
         return (
             Step(point, objective, 0.0 if consistent else violation, rest)
             if np.isfinite(objective)

@@ -18,6 +18,8 @@ from pyomo_blackbox.surrogates.outputs import BoxModel
 _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.
 _FEW_NODES = 3
+_GAP = 0.1  # A step needs most of the gain that the best integers promise, and not all of it.
+_LAST_ATTEMPTS = 5
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
 _CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
 _UNCONSTRAINED = {
@@ -52,6 +54,7 @@ class SurrogateModel:
     def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
         self._compiled: dict[tuple[bool, bool], _Compiled] = {}
+        self._attempts: list[tuple[np.ndarray, np.ndarray, bool]] = []  # A region, and if solved.
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
         self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
@@ -98,8 +101,11 @@ class SurrogateModel:
             max_iterations=200,
             max_nodes=_FEW_NODES if space.is_large_lattice else _MAX_NODES,
             relax_integers=relax_integers,
+            gap=_GAP,
             ipopt_options=self._ipopt_options,
         )
+        if objective:
+            self._attempts.append((*region, solution.ok))
         if not solution.ok:
             return None
         u = solution.x[compiled.u]
@@ -113,6 +119,11 @@ class SurrogateModel:
             values[self._completion.rest],
             consistent=slack < 1e-7,
         )
+
+    def has_failed_near(self, point: np.ndarray) -> bool:
+        """Whether the last solves in regions that hold ``point`` all failed."""
+        near = [ok for low, high, ok in self._attempts if ((low <= point) & (point <= high)).all()]
+        return bool(near) and not any(near[-_LAST_ATTEMPTS:])
 
     def _load_models(self, models: Sequence[BoxModel], with_cut: bool, minimax: bool) -> _Compiled:
         if (with_cut, minimax) not in self._compiled:
