@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Report, Search, Strategy
 from pyomo_blackbox.methods.plans import plan_for
 from pyomo_blackbox.methods.refinement.spare import SpareWork
-from pyomo_blackbox.methods.replication import Replication
+from pyomo_blackbox.methods.replication import Estimate, Replication
 from pyomo_blackbox.methods.scheduler import Scheduler
 
 
@@ -19,7 +19,7 @@ class Course:
     def __init__(
         self, search: Search, strategy: type[Strategy], options: Any, refine: bool
     ) -> None:
-        self.replication: Replication | None = None
+        self._replication: Replication | None = None
         self._search, self._strategy = search, strategy
         self._options, self._refine = options, refine
         self._scheduler: Scheduler | None = None
@@ -45,12 +45,16 @@ class Course:
         return (yield from self._scheduler.propose())
 
     def replicate(self) -> Proposals:
-        self.replication = Replication(self._search, self.report().candidates)
-        return self.replication.propose()
+        self._replication = Replication(self._search, self.report().candidates)
+        return self._replication.propose()
+
+    def noisy_answer(self) -> Estimate | None:
+        with np.errstate(all="ignore"):
+            return (self._replication or Replication(self._search, ())).best()
 
     def spare(self) -> Batch | None:
         """Work for a worker that the plan leaves idle."""
-        return self._spare.propose() if self._search.space.n and not self.replication else None
+        return self._spare.propose() if self._search.space.n and not self._replication else None
 
     def report(self) -> Report:
         with np.errstate(all="ignore"):

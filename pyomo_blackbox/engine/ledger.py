@@ -11,7 +11,6 @@ from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.completion.completion import UNDEFINED
-from pyomo_blackbox.problem.samples import NOT_CALLED
 
 
 class Ledger:
@@ -54,10 +53,4 @@ class Ledger:
 
     def state_of(self, index: int) -> list[float]:
         """The inputs and outputs of a sample whose calls succeeded."""
-        flowsheet = self.problem.flowsheet
-        state = flowsheet.blank_state(self.samples.points[index].tolist())
-        for box, row in zip(flowsheet.boxes, self.samples.origin(index)[2]):
-            box.inputs(state)
-            if row != NOT_CALLED:
-                state[box.outputs] = box.calls.outputs[row].tolist()
-        return state
+        return self.samples.state(self.problem.flowsheet, index)

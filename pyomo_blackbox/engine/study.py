@@ -86,7 +86,7 @@ class Study:
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
 
-        self._reserve = replication_budget(self.max_evals) if problem.noisy else 0
+        self._reserve = replication_budget(problem, self.max_evals) if problem.noisy else 0
         ledger.limit = self.max_evals - (self._reserve if problem.space.n else 0)
         self._search_reason: StopReason | None = None  # Why the search ended, while replicating.
         self._journalling: Journalling | None = None

@@ -45,6 +45,8 @@ def _choose(search: Search) -> tuple[Plan, str]:
         return _neighbourhoods(search), f"{search.space.n_discrete} variables are integers"
     if search.low_fidelity_remaining() and n <= Rbfopt.max_variables:
         return _global_first(Rbfopt), "there is a low-fidelity function to explore with"
+    if search.noisy and not search.problem.is_plain and search.space.ordered.any():
+        return _regressions_first(explorer), "the calls are noisy and the algebra carries structure"
     if search.noisy:
         size = "large" if is_cheap else "small"
         return _global_first(explorer), f"the calls are noisy and the budget is {size}"
@@ -75,6 +77,16 @@ def _global_first(explorer: type[Method]) -> Plan:
         opening=(Phase(Activity.METHOD, share=share), Phase(Activity.REFINEMENT)),
         cycle=(Phase(Activity.METHOD, share=1 / 2), Phase(Activity.REFINEMENT)),
         choice=f"{explorer.name}, then refinement",
+    )
+
+
+def _regressions_first(explorer: type[Method]) -> Plan:
+    return Plan(
+        explorer,
+        explorer.Options(),
+        opening=(Phase(Activity.REFINEMENT), Phase(Activity.METHOD, 0)),
+        cycle=(Phase(Activity.METHOD, share=1 / 2), Phase(Activity.REFINEMENT)),
+        choice=f"refinement on regressions in the whole model, then turns of {explorer.name}",
     )
 
 

@@ -115,6 +115,15 @@ class Report:
     notes: Sequence[str] = ()
 
 
+class Finalist(Protocol):
+    """The descent that leads in a noisy run. It stands at ``point``, which was simulated."""
+
+    point: np.ndarray
+
+    def conclude(self, replications: int, errors: float) -> np.ndarray:
+        """The optimum that keeps so many standard errors from each inequality."""
+
+
 @dataclass(frozen=True)
 class Search:
     """A method's view of the run.
@@ -135,8 +144,10 @@ class Search:
     pending: Callable[[], np.ndarray]
     target: float = -math.inf  # The user's, in the minimized sense.
     asynchronous: bool = False
-    # Where refinement of a noisy model ended: replicated beside ``Report.candidates``.
+    # Where refinement of a noisy model ended: on a large lattice at points, which race against
+    # ``Report.candidates``, and otherwise in one descent.
     nominees: list[np.ndarray] = field(default_factory=list)
+    finalists: list[Finalist] = field(default_factory=list)
 
     @property
     def space(self) -> Space:

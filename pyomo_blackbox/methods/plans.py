@@ -71,6 +71,9 @@ def _refined(method: type[Method], search: Search, options: Any) -> Plan:
     budget, size = search.remaining(), search.space.n + 1
     wanted = min(max(_SEVERAL_DESCENTS * size, budget // 4), _MANY_DESCENTS * size)
     allowance = min(wanted, 2 * budget // 3)
+    if search.noisy:
+        # Under noise every call sharpens the optimum, and the replications take their share too.
+        allowance = min(budget // 2, _MANY_DESCENTS * size)
     own = budget - allowance
     early: tuple[Phase, ...] = ()
     if not (search.problem.is_plain or search.noisy or search.space.is_large_lattice):

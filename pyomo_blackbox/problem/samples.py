@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.simulation.columns import Columns
 
@@ -68,6 +69,15 @@ class Samples:
         """The step that proposed a sample, its seconds, and its row in each black box's calls."""
         code, seconds, *rows = self._origins.array[index].tolist()
         return list(self._steps)[int(code)], seconds, [int(row) for row in rows]
+
+    def state(self, flowsheet: Flowsheet, index: int) -> list[float]:
+        """The inputs and outputs of a sample whose calls succeeded."""
+        state = flowsheet.blank_state(self.points[index].tolist())
+        for box, row in zip(flowsheet.boxes, self._origins.array[index, 2:].astype(int).tolist()):
+            box.inputs(state)
+            if row != NOT_CALLED:
+                state[box.outputs] = box.calls.outputs[row].tolist()
+        return state
 
     @property
     def points(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,60 +9,50 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.methods.replication import ranked_groups
+from pyomo_blackbox.methods.replication import Estimate
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
 from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.precision import Precision, precision_of
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
-_FALLBACKS = 20
+_ACTIVE_ERRORS = 4  # A noisy answer keeps up to this many standard errors from an active limit.
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A feasible point. On a noisy model its outputs are means over ``n_replications`` calls."""
+    """A feasible point. On a noisy model its outputs are the means of repeated calls."""
 
     record: Record
     state: list[float]
     rest: np.ndarray | None
-    n_replications: int = 1
-    standard_error: float | None = None
+    precision: Precision = Precision()
 
 
 def find_answer(study: Study, history: History) -> Answer | None:
     if study.problem.noisy:
-        replication = study.course.replication
-        groups = replication.groups() if replication else ranked_groups(study.samples)
-        answers = (_mean_answer(study, history, group) for group in groups[:_FALLBACKS])
-        return next(filter(None, answers), None)
+        estimate = study.course.noisy_answer()
+        return estimate and _mean_answer(study, history, estimate)
     best = study.samples.best
     if best is None:
         return None
     return Answer(history[best], study.ledger.state_of(best), study.ledger.rests.get(best))
 
 
-def _mean_answer(study: Study, history: History, group: np.ndarray) -> Answer | None:
-    """The replications of one point as one answer, if that is feasible at the mean outputs."""
-    problem, first = study.problem, int(group[0])
-    states = np.array([study.ledger.state_of(int(index)) for index in group])
-    state = np.where(np.ptp(states, axis=0) == 0, states[0], states.mean(axis=0)).tolist()
-    objective, violation, rest = problem.completion.complete(state)
-    if not (violation <= problem.tolerance and math.isfinite(objective)):
-        return None
-    record = history[first]
+def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
+    """The replications of one point as one record."""
+    problem, record = study.problem, history[int(estimate.draws[0])]
     record = replace(
         record,
-        outputs=dict(zip(record.outputs, state[problem.boxes[0].outputs.start :])),
-        objective=problem.algebra.sign * objective,
-        violation=violation,
+        outputs=dict(zip(record.outputs, estimate.state[problem.boxes[0].outputs.start :])),
+        objective=problem.algebra.sign * estimate.objective,
+        violation=estimate.violation,
         feasible=True,
     )
-    error = None
-    if len(group) > 1:
-        error = float(study.samples.objectives[group].std(ddof=1) / math.sqrt(len(group)))
-    return Answer(record, state, rest, len(group), error)
+    precision = precision_of(problem, study.samples, estimate, list(record.outputs))
+    return Answer(record, estimate.state, estimate.rest, precision)
 
 
 def variable_values(problem: Problem, answer: Answer) -> Any:
@@ -98,8 +87,9 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     """The inequalities and the bounds of searched variables that hold with no room to spare."""
     bodies = problem.completion.row_values(answer.state, answer.rest)
     active = []
-    for row, body in zip(problem.algebra.rows, bodies.tolist()):
-        room = min(body - row.lower, row.upper - body)
+    for number, (row, body) in enumerate(zip(problem.algebra.rows, bodies.tolist())):
+        margin = _ACTIVE_ERRORS * answer.precision.row_errors.get(number, 0.0)
+        room = min(body - row.lower, row.upper - body) - margin
         if (
             not row.is_equality
             and row.variables

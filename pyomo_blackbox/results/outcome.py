@@ -13,6 +13,8 @@ from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.results.answer import Answer, active_constraints, violated_constraints
 from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.precision import Precision
+from pyomo_blackbox.results.roughness import noise_notes
 from pyomo_blackbox.results.summary import summarize
 
 
@@ -38,6 +40,7 @@ class BlackBoxResults:
     violated_constraints: Mapping[str, float]
     standard_error: float | None
     n_replications: int
+    output_errors: Mapping[str, float]
     bound: float | None
     bound_history: Sequence[tuple[int, float]]
     regions: Sequence[Region]
@@ -63,6 +66,7 @@ class BlackBoxResults:
 def collect(study: Study, history: History, solver: str, answer: Answer | None) -> BlackBoxResults:
     problem, report = study.problem, study.course.report()
     sign = problem.algebra.sign
+    precision = answer.precision if answer else Precision(n_replications=0)
     violated = {} if answer else violated_constraints(study)
     least = study.samples.least_infeasible
     reason = study.reason
@@ -92,12 +96,13 @@ def collect(study: Study, history: History, solver: str, answer: Answer | None) 
         least_infeasible=None if least is None else history[least],
         active_constraints=active_constraints(problem, answer) if answer else [],
         violated_constraints=violated,
-        standard_error=answer.standard_error if answer else None,
-        n_replications=answer.n_replications if answer else 0,
+        standard_error=precision.standard_error,
+        n_replications=precision.n_replications,
+        output_errors=dict(precision.output_errors),
         bound=None if report.bound is None else sign * report.bound,
         bound_history=[(count, sign * bound) for count, bound in report.bound_history],
         regions=list(report.regions),
-        notes=[*report.notes, *study.notes],
+        notes=[*report.notes, *study.notes, *precision.notes, *noise_notes(problem)],
         _designs=Designs(study, history, answer),
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),

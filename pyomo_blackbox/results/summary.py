@@ -23,7 +23,7 @@ def summarize(results: Any) -> str:
         lines += _section(
             "Design" if results.best else "Least infeasible point", _table(shown.inputs)
         )
-        lines += _section("Outputs", _table(shown.outputs))
+        lines += _section("Outputs", _outputs(results, shown.outputs))
     lines += _section("Active constraints", results.active_constraints)
     causes = Counter(r.error.strip().partition("\n")[0][:160] for r in recent if r.error)
     lines += _section("Failures", [f"{count} x {cause}" for cause, count in causes.most_common(3)])
@@ -44,7 +44,9 @@ def _calls(results: Any) -> str:
 def _objective(results: Any, record: Any) -> str:
     sense = "maximized" if results.maximize else "minimized"
     line = f"Objective {results.objective_name} ({sense}): {record.objective:.7g}"
-    if results.standard_error is not None:
+    if results.standard_error == 0:
+        line += f" (the same in all {results.n_replications} calls)"
+    elif results.standard_error is not None:
         line += (
             f" +/- {results.standard_error:.2g} (standard error of {results.n_replications} calls)"
         )
@@ -63,6 +65,12 @@ def _shown(value: Any) -> str:
     if not isinstance(value, str):
         return f"{value:.7g}"
     return value if value.isprintable() and not is_number(value) else repr(value)
+
+
+def _outputs(results: Any, outputs: Mapping[str, float]) -> list[str]:
+    errors = (results.output_errors.get(name) for name in outputs)
+    pairs = zip(_table(outputs), errors)
+    return [f"{line} +/- {error:.2g}" if error else line for line, error in pairs]
 
 
 def _section(title: str, lines: Sequence[str]) -> list[str]:

@@ -14,7 +14,7 @@ _REACH = 4  # In radii: farther samples say little about a curved edge.
 def failure_cut(search: Search, centre: np.ndarray, radius: float) -> Cut | None:
     """A plane between the failures and the successes nearby, so that steps slide along it."""
     samples, space = search.samples, search.space
-    if not samples.n_failed or search.noisy:
+    if not samples.n_failed:
         return None
     offsets = (samples.points - centre) / (radius * space.width)
     distances = np.abs(offsets).max(axis=1)

@@ -10,7 +10,7 @@ from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, St
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
-from pyomo_blackbox.methods.refinement.noisy import descend_noisily
+from pyomo_blackbox.methods.refinement.noisy import NoisyRefinement
 from pyomo_blackbox.methods.refinement.race import Race
 from pyomo_blackbox.methods.refinement.starts import is_futile, next_start, samples_to_hide
 from pyomo_blackbox.methods.sampling import design, first_design
@@ -32,7 +32,7 @@ class Refinement:
         self._search = search
         self._descents: list[Descent] = []
         self._race = Race(search, self._descents)
-        self._noisy_visits: set[int] = set()
+        self._noisy = NoisyRefinement(search)
         self._polished: set[int] = set()
         self._hopped_from: set[int | None] = set()
         self._fruitless = 0  # Restarts in a row that found nothing better.
@@ -44,6 +44,8 @@ class Refinement:
         """Restart and hop in turn, until restarts have long found nothing better."""
         if self._search.space.is_large_lattice or not self._search.space.ordered.any():
             return (yield from self._search_lattice())
+        if self._search.noisy:
+            return (yield from self._noisy.propose())
         self._fruitless = 0
         while self._fruitless < constants.FRUITLESS_DESCENTS:
             yield from self._race.run(self._polish_reserve)
@@ -68,6 +70,8 @@ class Refinement:
 
     def descend_once(self) -> Proposals:
         """One descent, from the best point that lies in no basin that is known."""
+        if self._search.noisy:
+            return (yield from self._noisy.descend_once())
         start = None if self._search.space.is_large_lattice else self._next_start()
         return (yield from self._descend(start, constants.FIRST_RADIUS))
 
@@ -107,7 +111,7 @@ class Refinement:
 
     def _next_start(self) -> int | None:
         visits = (descent.visited for descent in self._descents)
-        return next_start(self._search, self._noisy_visits.union(*visits))
+        return next_start(self._search, set().union(*visits))
 
     def _descent_through(self, sample: int | None) -> Descent | None:
         return next((descent for descent in self._descents if sample in descent.visited), None)
@@ -115,9 +119,7 @@ class Refinement:
     def _descend(self, start: int | None, radius: float) -> Proposals:
         if start is None:
             return Ending(False, "no distinct good point is left")
-        if self._search.noisy:
-            yield from self._descend_noisily(start)
-        elif not self._descents and self._race.has_rivals:
+        if not self._descents and self._race.has_rivals:
             yield from self._race.run(self._polish_reserve)
         else:
             yield from self._descend_exactly(start, radius)
@@ -135,13 +137,6 @@ class Refinement:
         self._returns = self._returns + 1 if earlier and is_back else 0
         gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
         self._fruitless = 0 if gained else self._fruitless + 1
-
-    def _descend_noisily(self, start: int) -> Steps:
-        first = len(self._search.samples)
-        self._noisy_visits.add(start)
-        yield from descend_noisily(self._search, start)
-        self._noisy_visits.update(range(first, len(self._search.samples)))
-        self._fruitless += constants.FRUITLESS_DESCENTS // 2
 
     def _search_lattice(self) -> Proposals:
         """Move the integers from neighbour to neighbour, and descend in the other variables."""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.ranking import ranked_groups
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
-from pyomo_blackbox.methods.replication import ranked_groups
 
 
 def next_start(search: Search, used: set[int]) -> int | None:

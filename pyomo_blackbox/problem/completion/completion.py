@@ -43,7 +43,8 @@ class Completion:
         self.is_best_solved = self.is_all_proven = True
         self._algebra, self._known, self._thorough = algebra, known, thorough
         self._judge = judge = Judge(algebra, known, self.rest, tolerance)
-        self.row_values, self.evaluate_batch = judge.row_values, judge.evaluate_batch
+        self.evaluate, self.evaluate_batch = judge.evaluate, judge.evaluate_batch
+        self.row_values = judge.row_values
         first = usable_start(algebra.initial, algebra.lower, algebra.upper)[self.rest]
         self._best = Completed(math.inf, math.inf, first)
         self._best_rank = (math.inf, math.inf)  # Of the simulated states.

@@ -1,0 +1,108 @@
+"""Short descents from distinct good points, and then the calls go to those that may be best."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.noisy.beliefs import Learner
+from pyomo_blackbox.methods.refinement.noisy.descent import NoisyDescent
+from pyomo_blackbox.methods.refinement.starts import next_start
+from pyomo_blackbox.methods.sampling import design, first_design
+from pyomo_blackbox.problem import Space
+from pyomo_blackbox.problem.margins import Margins
+
+# In calls for each searched variable, plus one.
+_DESIGN, _MOST_CALLS = 4, 200
+_EXPLORING_SHARE = 0.45
+_MOST_STARTS, _MOST_ROUNDS = 4, 8
+_GROWTH = 0.2  # Each round is this share of the calls before it, since it takes that many to tell.
+_OPTIMISM = 1.5  # In errors of the objective.
+
+
+def can_descend(space: Space) -> bool:
+    """Many integers, or categories alone, are left to the neighbourhood search and a race."""
+    return bool(space.ordered.any()) and not space.is_large_lattice
+
+
+class NoisyRefinement:
+    """It keeps its leading descent in ``search.finalists``, for the end of the run."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._descents: list[NoisyDescent] = []
+        self._used: set[int] = set()
+        self._spent = 0
+
+    @cached_property
+    def _margins(self) -> Margins:
+        return Margins(self._search.problem)
+
+    def propose(self) -> Proposals:
+        search = self._search
+        budget = min(search.remaining(), _MOST_CALLS * (search.space.n + 1))
+        first = self._spent
+        yield from self._find_a_success()
+        for _ in range(_MOST_STARTS):
+            if self._descents and self._spent - first >= _EXPLORING_SHARE * budget:
+                break
+            yield from self.descend_once()
+        explored = self._spent
+        while (
+            self._descents and (left := min(first + budget - self._spent, search.remaining())) > 0
+        ):
+            calls = self._round(_GROWTH * (self._spent - explored / 2))
+            descent = min(self._descents, key=lambda d: self._rank(d, -_OPTIMISM))
+            yield from self._advance(descent, left if left < 1.5 * calls else calls, True)
+        return Ending(False, "the optimum is as sharp as refinement's calls can make it")
+
+    def descend_once(self) -> Proposals:
+        """Descend from the best point in no known basin, until noise hides the progress."""
+        search = self._search
+        start = next_start(search, self._used) if can_descend(search.space) else None
+        if start is None:
+            return Ending(False, "no distinct good point is left")
+        self._used.add(start)
+        learner = self._descents[0].learner.fork() if self._descents else Learner(search.problem)
+        descent = NoisyDescent(search, start, learner, self._margins)
+        self._descents.append(descent)
+        for _ in range(_MOST_ROUNDS):
+            yield from self._advance(descent, self._round(0), False)
+            if descent.is_settled or descent not in self._descents:
+                break
+        return Ending(True, "the descent settled")
+
+    def _find_a_success(self) -> Steps:
+        search, samples = self._search, self._search.samples
+        size = search.space.n + 1
+        wanted = min(_DESIGN * size, len(samples) + search.remaining() // 3)
+        yield from first_design(search, wanted)
+        if samples.n_failed == len(samples):
+            yield Batch(design(search, self._round(0)), "refinement: start")
+
+    def _round(self, wanted: float) -> int:
+        workers, n = self._search.workers, self._search.space.n
+        return workers * math.ceil(max(wanted, n + 1, 3) / workers)
+
+    def _advance(self, descent: NoisyDescent, calls: int, with_margins: bool) -> Steps:
+        search, before = self._search, len(self._search.samples)
+        replications = max((before + search.remaining()) // 4, 1) if with_margins else None
+        yield from descent.advance(calls, replications)
+        self._spent += calls
+        self._used.update(range(before, len(search.samples)))
+        for other in self._descents:
+            apart = np.abs(search.space.offsets(other.point, descent.point)).max()
+            if other is not descent and apart < constants.SAME_BASIN:
+                # The older of the two knows the basin better.
+                self._descents.remove(max(other, descent, key=self._descents.index))
+                break
+        search.finalists[:] = [min(self._descents, key=lambda d: self._rank(d, 1.0))]
+
+    def _rank(self, descent: NoisyDescent, errors: float) -> tuple[float, float]:
+        error = descent.error if math.isfinite(descent.error) else 0.0
+        violation = max(descent.violation, self._search.problem.tolerance)
+        return violation, descent.objective + errors * error
