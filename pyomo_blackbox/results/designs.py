@@ -39,6 +39,7 @@ class Designs:
         sources = [algebra.sources[index] for index in order]
         self._names = [None if isinstance(s, str) or s.fixed else s.name for s in sources]
         self._is_integer = algebra.integer[order].tolist()
+        self._listed = {algebra.name_of(i): sizes for i, sizes in algebra.listed.items()}
         self._pinned = {var.name: value for var, value in algebra.pinned}
         everything = _variables(problem.objective.parent_block())
         self._fixed = {name: var.value for name, var in everything.items() if var.fixed}
@@ -92,6 +93,8 @@ class Designs:
             for name, number, is_integer in zip(self._names, numbers, self._is_integer, strict=True)
             if name is not None
         }
+        for name, sizes in self._listed.items():
+            values[name] = sizes[np.abs(np.array(sizes) - values[name]).argmin()]
         calls = {}
         for (name, log), row in zip(self._logs.items(), self._samples.origin(index)[2]):
             count = log.outputs.shape[1]

@@ -67,7 +67,7 @@ class OutputBounding:
 
     def _calls(self) -> list[Calls]:
         logs = [(box, ~np.isnan(box.calls.outputs[:, 0])) for box in self._problem.boxes]
-        return [Calls(b.calls.inputs[ok][:, b.varying], b.calls.outputs[ok]) for b, ok in logs]
+        return [Calls(b.features(b.calls.inputs[ok]), b.calls.outputs[ok]) for b, ok in logs]
 
     def update(
         self, node: Node, previous: Estimate | None, cutoff: float, all_starts: bool
@@ -122,7 +122,7 @@ class OutputBounding:
 
     def _inputs(self, bands: list[BoxBands], points: np.ndarray) -> list[np.ndarray]:
         states = self._states(bands, points)
-        return [box.batch_inputs(states)[:, box.varying] for box in self._problem.boxes]
+        return [box.features(box.batch_inputs(states)) for box in self._problem.boxes]
 
     def _starts(
         self, node: Node, probes: np.ndarray, previous: Estimate | None

@@ -16,6 +16,7 @@ from pyomo_blackbox.problem.reading.algebra import add_rows
 from pyomo_blackbox.problem.reading.expressions import substitution
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE
+from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorFunction, VectorNode
 from pyomo_blackbox.surrogates.band import BoxBands
 
@@ -65,7 +66,7 @@ def _checked(box: BlackBox, given: Mapping[str, tuple[ArrayLike, ArrayLike]]) ->
             f"'{name}' needs at least {len(box.varying) + 2} calls, all finite: leave failed "
             "ones out."
         )
-    return Calls(inputs[:, box.varying], outputs)
+    return Calls(box.features(inputs), outputs)
 
 
 def build_relaxation(
@@ -84,8 +85,9 @@ def build_relaxation(
     block.u = pyo.Var(axes, bounds=(0, 1), initialize=0.5)
     block.slack = pyo.VarList(bounds=(0, None), initialize=0)
     x = [block.lower[i] + block.width[i] * u for i, u in block.u.items()]
-    block.x = pyo.Expression(space.names, initialize=dict(zip(space.names, x)))
-    pairs = [*zip(algebra.variables(problem.flowsheet.searched), x), *_add_others(block, problem)]
+    names = [axis.name for axis in space.axes]
+    block.x = pyo.Expression(names, initialize=dict(zip(names, x)))
+    pairs = relaxed_variables(block, algebra, problem.flowsheet, x) + _add_others(block, problem)
     rewrite = substitution(pairs + _add_outputs(block, problem, bands, substitution(pairs)))
     add_rows(block, "rows", algebra.rows, rewrite)
     if success is not None:
@@ -119,7 +121,7 @@ def _add_outputs(
     for number, (box, box_bands) in enumerate(zip(problem.boxes, bands)):
         node = VectorNode(box_bands)
         block.add_component(f"estimators_{number}", node)
-        inputs = [rewrite(box.port.inputs[position]) for position in box.varying]
+        inputs = [rewrite(expression) for expression in box.features.expressions]
         for position, index in enumerate(box.port.outputs):
             below, above = (node.output(2 * position + side, inputs) for side in (0, 1))
             y = (1 - block.w[index]) * below + block.w[index] * above

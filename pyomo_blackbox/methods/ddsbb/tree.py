@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Ending, Region, Report, Search
+from pyomo_blackbox.methods.contract import Ending, Report, Search
 from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 
@@ -38,8 +38,7 @@ class Tree:
             bound=self.bound if found else None,
             bound_history=tuple(self._bound_history),
             regions=[
-                Region(*leaf.box.bounds, pruned=found and bool(self.is_pruned(leaf)))
-                for leaf in self.leaves
+                leaf.box.region(pruned=found and bool(self.is_pruned(leaf))) for leaf in self.leaves
             ],
         )
 

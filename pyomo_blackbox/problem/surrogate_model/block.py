@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, add_rows
 from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
-from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_columns
+from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorNode
 from pyomo_blackbox.surrogates.outputs import BoxModel
 
@@ -67,10 +67,7 @@ def _add_surrogates(
 ) -> Rewriter:
     """Add a node for each black box, and return what writes the algebra in terms of the block."""
     x = [block.origin[i] + block.scale[i] * u for i, u in block.u.items()]
-    pairs = list(zip(algebra.variables(flowsheet.searched), x))
-    for table in flowsheet.tables:
-        position = block.u[flowsheet.searched.index(table.position)]
-        pairs += zip(algebra.variables(table.variables), relaxed_columns(block, table, position))
+    pairs = relaxed_variables(block, algebra, flowsheet, x)
     in_u = substitution(pairs)
     for number, (box, model) in enumerate(zip(flowsheet.boxes, models)):
         node = VectorNode(model)

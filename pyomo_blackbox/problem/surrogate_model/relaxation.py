@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from pyomo_blackbox.problem.reading.tabulation import Table, is_even
+from pyomo_blackbox.problem.reading.algebra import Algebra
+from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.problem.reading.tabulation import is_even
 from pyomo_blackbox.subsolvers import VectorNode
 
 
-def relaxed_columns(block: Any, table: Table, position: Any) -> list[Any]:
-    """For each variable of the table, an expression of ``position`` that is exact at integers."""
-    node = VectorNode(_Curves(table.values))
-    block.add_component(f"table_{table.position}", node)
-    return [
-        float(column[0]) + float(column[-1] - column[0]) / (len(column) - 1) * position
-        if is_even(column)
-        else node.output(number, [position])
-        for number, column in enumerate(table.values.T)
-    ]
+def relaxed_variables(
+    block: Any, algebra: Algebra, flowsheet: Flowsheet, x: Sequence[Any]
+) -> list[tuple[Any, Any]]:
+    """Each searched or tabulated variable, with its expression in the coordinates ``x``."""
+    pairs = list(zip(algebra.variables(flowsheet.searched), x))
+    for table in flowsheet.tables:
+        position = x[flowsheet.searched.index(table.position)]
+        node = VectorNode(_Curves(table.values))
+        block.add_component(f"table_{table.position}", node)
+        for number, (index, column) in enumerate(zip(table.variables, table.values.T)):
+            line = float(column[0]) + float(column[-1] - column[0]) / (len(column) - 1) * position
+            curve = line if is_even(column) else node.output(number, [position])
+            pairs.append((algebra.x[index], curve))
+    return pairs
 
 
 class _Curves:

@@ -69,13 +69,15 @@ def read_rows(
     if not tables:
         return []
     columns = [*inputs, *outputs, *optional]
-    found = _find_header(tables, HeaderMatcher(columns), len(inputs))
+    found = _find_header(tables, columns, len(inputs))
     reader = _Reader(found, columns, len(inputs), len(outputs))
     reader.check_header()
     return reader.read()
 
 
-def _find_header(tables: Sequence[Table], matcher: HeaderMatcher, inputs: int) -> _Found:
+def _find_header(tables: Sequence[Table], columns: Sequence[Column], inputs: int) -> _Found:
+    matcher = HeaderMatcher(columns)
+
     def merit(found: _Found) -> tuple[int, int, int]:
         places = found.header.places
         width = len(found.titles) if places and found.table.delimiter != " " else 0
@@ -88,7 +90,7 @@ def _find_header(tables: Sequence[Table], matcher: HeaderMatcher, inputs: int) -
     ]
     if not best:
         raise DataError(f"{tables[0].name} is empty, or is not a table.")
-    chosen = max(best, key=merit)
+    chosen = max(best, key=lambda found: (*merit(found), _names_found(found, columns)))
     rivals = [f.table.name for f in best if f.table.is_sheet and merit(f)[:2] == merit(chosen)[:2]]
     if len(rivals) > 1 and merit(chosen)[0] == inputs:
         raise DataError(
@@ -96,6 +98,17 @@ def _find_header(tables: Sequence[Table], matcher: HeaderMatcher, inputs: int) -
             "others, or pass pandas.read_excel(path, sheet_name=...)."
         )
     return chosen
+
+
+def _names_found(found: _Found, columns: Sequence[Column]) -> int:
+    """How many options with accents a table names: only the right encoding reads them."""
+    count = 0
+    for index, place in found.header.places.items():
+        names = {fold(option) for option in columns[index].options if not str(option).isascii()}
+        with contextlib.suppress(DataError):
+            rows = found.table.rows() if names else ()
+            count += len(names & {fold(cells[place]) for _, cells in rows if place < len(cells)})
+    return count
 
 
 def _candidates(table: Table, matcher: HeaderMatcher) -> list[_Found]:
