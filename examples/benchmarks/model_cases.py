@@ -19,7 +19,7 @@ from pyomo.core.expr import identify_variables
 from benchmarks.meter import Meter
 from benchmarks.task import Evaluation, Task
 from benchmarks.versions import Version
-from pyomo_blackbox import ExternalBlackBox
+from pyomo_blackbox import Choice, ExternalBlackBox
 
 
 def build_metered(module: ModuleType, meter: Meter, version: Version) -> pyo.ConcreteModel:
@@ -35,18 +35,24 @@ def build_metered(module: ModuleType, meter: Meter, version: Version) -> pyo.Con
 
 
 class FlatModel:
-    """A model as a function of one vector."""
+    """A model as a function of one vector: its Vars, and then the position of each Choice."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
-        self.boxes = [
-            block
-            for block in model.component_data_objects(pyo.Block)
-            if isinstance(block.parent_component(), ExternalBlackBox)
-        ]
+        blocks = list(model.component_data_objects(pyo.Block))
+        self.boxes = [b for b in blocks if isinstance(b.parent_component(), ExternalBlackBox)]
+        self.choices = [b for b in blocks if isinstance(b.parent_component(), Choice)]
         self.variables = list(model.component_data_objects(pyo.Var, descend_into=False))
-        self.lower, self.upper = np.array([var.bounds for var in self.variables], dtype=float).T
-        self.integer = np.array([var.is_integer() for var in self.variables])
-        self.initial = np.array([var.value for var in self.variables], dtype=float)
+        bounds = [v.bounds for v in self.variables] + [
+            (0, len(c.options) - 1) for c in self.choices
+        ]
+        self.lower, self.upper = np.array(bounds, dtype=float).T
+        self.integer = np.array(
+            [v.is_integer() for v in self.variables] + [True] * len(self.choices)
+        )
+        self.unordered = [
+            len(self.variables) + i for i, c in enumerate(self.choices) if not c.is_catalogue
+        ]
+        self.initial = self.values()
         self.objective = next(model.component_data_objects(pyo.Objective))
         self.sign = 1 if self.objective.is_minimizing() else -1
         self.equalities, self.inequalities = [], []
@@ -59,9 +65,20 @@ class FlatModel:
             if row.has_ub():
                 self.inequalities.append(row.ub - row.body)
 
+    def values(self) -> np.ndarray:
+        """The vector that the model holds, with NaN where it has no value."""
+        positions = [None if c.value is None else c.options.index(c.value) for c in self.choices]
+        return np.array([var.value for var in self.variables] + positions, dtype=float)
+
     def count_inputs(self) -> int:
         inputs = (entry for box in self.boxes for entry in box.inputs.values())
-        return len({var.name for entry in inputs for var in identify_variables(entry)})
+        variables = (var for entry in inputs for var in identify_variables(entry))
+        return len(
+            {
+                v.parent_block().name if v.parent_block() in self.choices else v.name
+                for v in variables
+            }
+        )
 
     def equates_outputs(self) -> bool:
         own = set(map(id, self.variables))
@@ -70,6 +87,8 @@ class FlatModel:
     def evaluate(self, x: np.ndarray) -> Evaluation:
         for var, value in zip(self.variables, x):
             var.set_value(float(value), skip_validation=True)
+        for choice, position in zip(self.choices, x[len(self.variables) :]):
+            choice.value = choice.options[round(position)]
         try:
             for box in self.boxes:
                 box.evaluate()
@@ -119,6 +138,7 @@ class ModelCase:
             n_equalities=len(flat.equalities),
             n_inequalities=len(flat.inequalities),
             initial=flat.initial,
+            unordered=flat.unordered,
         )
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:
@@ -126,8 +146,8 @@ class ModelCase:
         if "target" in options:
             options = options | {"target": self._plain.sign * options["target"]}
         pyo.SolverFactory(solver).solve(model, **options)
-        x = [var.value for var in FlatModel(model).variables]
-        return None if None in x else np.array(x, dtype=float)
+        x = FlatModel(model).values()
+        return None if np.isnan(x).any() else x
 
     def check(self, x: np.ndarray) -> Evaluation:
         flat = self._plain

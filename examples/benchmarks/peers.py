@@ -6,6 +6,7 @@ import importlib
 import io
 import itertools
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -116,17 +117,27 @@ def bads(task: Task, seed: int) -> None:
 def tpe(task: Task, seed: int) -> None:
     import optuna
 
-    def objective(trial: optuna.Trial) -> float:
-        x = [
-            trial.suggest_int(f"x{i}", int(lower), int(upper))
-            if integer
-            else trial.suggest_float(f"x{i}", lower, upper)
-            for i, (lower, upper, integer) in enumerate(zip(task.lower, task.upper, task.integer))
-        ]
-        return task.objective(np.array(x, dtype=float))
+    def suggest(trial: optuna.Trial, i: int) -> float:
+        if i in task.unordered:
+            return trial.suggest_categorical(f"x{i}", range(int(task.upper[i]) + 1))
+        if task.integer[i]:
+            return trial.suggest_int(f"x{i}", int(task.lower[i]), int(task.upper[i]))
+        return trial.suggest_float(f"x{i}", task.lower[i], task.upper[i])
 
+    def objective(trial: optuna.Trial) -> float:
+        result = task.evaluate(np.array([suggest(trial, i) for i in range(len(task.lower))], float))
+        violations[trial.number] = [result.violation - FEASIBILITY_TOLERANCE]
+        if np.isnan(result.objective):  # TPE learns nothing from a trial that returns NaN.
+            violations[trial.number] = [1e20]
+        return np.nan_to_num(result.objective, nan=np.inf)
+
+    violations: dict[int, list[float]] = {}
+    options = {"constraints_func": lambda trial: violations.get(trial.number, [1e20])}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Optuna marks its constraints as experimental.
+        sampler = optuna.samplers.TPESampler(seed=seed, **options if task.n_inequalities else {})
+    study = optuna.create_study(sampler=sampler)
     study.enqueue_trial(
         {f"x{i}": int(x) if task.integer[i] else x for i, x in enumerate(task.start.tolist())}
     )

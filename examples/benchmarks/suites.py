@@ -9,7 +9,7 @@ from benchmarks import box_cases, cases, cutest, scale
 from benchmarks.cases import OURS, Case
 from benchmarks.peers import PEERS, Peer
 from benchmarks.runs import Outcome, Run, split_solver
-from benchmarks.versions import Noisy, Version
+from benchmarks.versions import Choosing, Noisy, Version
 
 # The optima of the last two sets come from multistart SLSQP with unlimited calls, the integers
 # being enumerated.
@@ -33,6 +33,13 @@ OPTIMA = {
         "sterilizer": 22.62129,
         "fermentation_fit": 10.60710,
         "optical_coating": 0.6497749,
+    },
+    # By SLSQP for each combination of options; the network's is the best that is published.
+    "choices": {
+        "rankine_fluid": 405.4997,
+        "tube_cooler": 3476.896,
+        "furnace_wall": 191.5366,
+        "two_loop_network": 419_000,
     },
 }
 
@@ -64,6 +71,9 @@ SUITES = {
     "greybox": Suite("Grey-box problems", list(OPTIMA["greybox"]), _CONSTRAINED, seeds=5),
     "extra": Suite("More grey-box problems", list(OPTIMA["extra"]), _CONSTRAINED, seeds=5),
     "unseen": Suite("Grey-box problems kept aside", list(OPTIMA["unseen"]), _CONSTRAINED, seeds=5),
+    "choices": Suite(
+        "Catalogues and categories", list(OPTIMA["choices"]), ("optuna-tpe", "nomad"), 3, Choosing
+    ),
     "noisy": Suite("Grey-box problems with noise", _SEEN, _NOISY, 3, Noisy),
     "noisy-unseen": Suite("With noise, kept aside", list(OPTIMA["unseen"]), _NOISY, 3, Noisy),
     **{
@@ -87,7 +97,9 @@ def build_case(suite: str, problem: str, seed: int = 0, br17: Path | None = None
     from benchmarks.model_cases import ModelCase
 
     package = "greybox" if group == "greybox" else "benchmarks.models"
-    return ModelCase(f"{package}.{problem}", OPTIMA[group][problem], SUITES[suite].version(seed))
+    is_example = Path(__file__).parents[1].joinpath(f"{problem}.py").exists()
+    module = problem if is_example else f"{package}.{problem}"
+    return ModelCase(module, OPTIMA[group][problem], SUITES[suite].version(seed))
 
 
 def perform(run: Run, br17: Path | None = None) -> Outcome:

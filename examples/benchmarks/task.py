@@ -1,7 +1,7 @@
 """A problem as the peers see it: a vector in; an objective and constraints out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,6 +57,7 @@ class Task:
     n_equalities: int = 0
     n_inequalities: int = 0
     initial: np.ndarray | None = None
+    unordered: Sequence[int] = ()  # The integers that are positions in a list of names.
     is_local: bool = False
     best: np.ndarray | None = None
     best_objective: float = math.inf

@@ -33,6 +33,12 @@ class Version:
         return exact
 
 
+class Choosing(Version):
+    """The problem as it stands, where the best options matter more than the last digits."""
+
+    accuracy = 0.01
+
+
 class Noisy(Version):
     """Each output has independent normal noise of 1 % of its value.
 
