@@ -22,7 +22,15 @@ from pyomo_blackbox.engine.rounds import Round
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.methods.contract import Batch, Ending, Meanwhile, Proposals, Search, Strategy
+from pyomo_blackbox.methods.contract import (
+    Batch,
+    Ending,
+    Meanwhile,
+    Proposals,
+    Report,
+    Search,
+    Strategy,
+)
 from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
@@ -39,6 +47,7 @@ _REPLICATE_AFTER = (
     StopReason.CONVERGED,
     StopReason.FINISHED,
 )
+_SECONDS_FOR_THE_REPORT = 2
 _SECONDS_FOR_THE_BACKLOG = 3  # Past the deadline: the journal may hold the best point.
 
 
@@ -143,6 +152,12 @@ class Study:
                 request.result = result
         request.result, self._has_news = result, True
         self.ledger.requests.n_calls[request.call.box] += not request.call.low_fidelity
+
+    def report(self) -> Report:
+        """What the method knows. A last bound must not carry the run far past its deadline."""
+        deadline = self.rules.deadline
+        with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPORT)):
+            return self.course.report()
 
     def interrupt(self) -> None:
         self.reason, self._search_reason = StopReason.INTERRUPTED, None

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.methods.contract import Method, Search, Strategy
+from pyomo_blackbox.methods.refinement import has_useful_algebra
 
 # In calls for each searched variable, plus one.
 _ONE_SEARCH = 10
 _SEVERAL_DESCENTS = 20
 _MANY_DESCENTS = 100
+_LATTICE_DESCENT = 4
+
+_TURNS = 3  # Of the method, on a model whose algebra carries structure.
 
 
 class Activity(enum.Enum):
@@ -28,11 +32,15 @@ class Activity(enum.Enum):
 
 
 class Phase(NamedTuple):
-    """An activity, for at most ``calls`` and at most ``share`` of the calls then left."""
+    """An activity, for at most ``calls`` and at most ``share`` of the calls then left.
+
+    It leaves at least ``spared`` calls to the later phases.
+    """
 
     activity: Activity
     calls: float = math.inf
     share: float = 1.0
+    spared: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,17 +83,39 @@ def _refined(method: type[Method], search: Search, options: Any) -> Plan:
         # Under noise every call sharpens the optimum, and the replications take their share too.
         allowance = min(budget // 2, _MANY_DESCENTS * size)
     own = budget - allowance
-    early: tuple[Phase, ...] = ()
-    if not (search.problem.is_plain or search.noisy or search.space.is_large_lattice):
-        early = (Phase(Activity.FIRST_DESCENT, 2 * allowance // 3),)
+    opening: tuple[Phase, ...] = (Phase(Activity.METHOD, own),)
+    if search.space.is_large_lattice and has_useful_algebra(search):
+        opening = Phase(Activity.FIRST_DESCENT, min(_LATTICE_DESCENT * size, allowance)), *opening
+    elif not (search.problem.is_plain or search.noisy or search.space.is_large_lattice):
+        opening = _between_descents(own, allowance)
     elif own > 2 * _ONE_SEARCH * size:
         # An early descent makes a long run good even if it is stopped by the clock.
-        own -= _ONE_SEARCH * size
-        early = Phase(Activity.METHOD, _ONE_SEARCH * size), Phase(Activity.DESCENT, allowance // 2)
+        opening = (
+            Phase(Activity.METHOD, _ONE_SEARCH * size),
+            Phase(Activity.DESCENT, allowance // 2),
+            Phase(Activity.METHOD, own - _ONE_SEARCH * size),
+        )
     return Plan(
         method,
         options,
-        opening=(*early, Phase(Activity.METHOD, own), Phase(Activity.REFINEMENT)),
+        opening=(*opening, Phase(Activity.REFINEMENT)),
         # When no distinct good point is left to refine, the method gets more than it expected.
         cycle=(Phase(Activity.METHOD, share=2 / 3), Phase(Activity.REFINEMENT)),
     )
+
+
+def _between_descents(own: int, allowance: int) -> tuple[Phase, ...]:
+    """A descent in the whole model, and the method's ``own`` calls in turns with refinement.
+
+    Where the algebra carries structure a descent is worth most, so refinement follows up each
+    turn's finds. It never touches the method's calls, and keeps some for each of its later turns.
+    """
+    reserve = allowance // (2 * _TURNS)
+    phases = [Phase(Activity.FIRST_DESCENT, spared=own + reserve)]
+    for turns_left in range(_TURNS, 0, -1):
+        phases += [
+            Phase(Activity.REFINEMENT, 2 * reserve, spared=own + turns_left * reserve),
+            Phase(Activity.METHOD, own // turns_left),
+        ]
+        own -= own // turns_left
+    return tuple(phases)

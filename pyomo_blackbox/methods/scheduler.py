@@ -51,9 +51,10 @@ class Scheduler:
         return report
 
     def _calls(self, phase: Phase) -> float:
-        if phase.share == 1:
-            return phase.calls
-        return min(phase.calls, math.ceil(phase.share * self._search.remaining()))
+        calls, remaining = phase.calls, self._search.remaining()
+        if phase.share < 1:
+            calls = min(calls, math.ceil(phase.share * remaining))
+        return min(calls, max(remaining - phase.spared, 0)) if phase.spared else calls
 
     def _run(self, phase: Phase) -> Steps:
         activity, calls = phase.activity, self._calls(phase)

@@ -64,7 +64,7 @@ class BlackBoxResults:
 
 
 def collect(study: Study, history: History, solver: str, answer: Answer | None) -> BlackBoxResults:
-    problem, report = study.problem, study.course.report()
+    problem, report = study.problem, study.report()
     sign = problem.algebra.sign
     precision = answer.precision if answer else Precision(n_replications=0)
     violated = {} if answer else violated_constraints(study)
