@@ -47,7 +47,7 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
     ``x`` and ``y`` are Vars or their names, by default the first two. With one searched variable
     the objective is drawn against it.
     """
-    found = _unwrap(results)
+    found = _one_space(_unwrap(results))
     names = _plane(found, x, y)
     ax = _axes(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
@@ -59,7 +59,7 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
 
 def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
     """The regions that ``pbnb`` kept as its level set, projected on two searched variables."""
-    found = _unwrap(results)
+    found = _one_space(_unwrap(results))
     level_set = getattr(found, "level_set", None)
     if level_set is None:
         raise OptionError(f"Only 'pbnb' gives a level set, but '{found.solver}' ran.")
@@ -162,6 +162,11 @@ def _zoom(ax: Any, found: Any, values: np.ndarray) -> None:
     margin = 0.08 * (max(shown) - min(shown))
     if margin > 1e-12 * abs(shown[0]):
         ax.set_ylim(min(shown) - margin, max(shown) + margin)
+
+
+def _one_space(found: Any) -> Any:
+    """Each flowsheet of a superstructure has variables of its own, so the best one is drawn."""
+    return found._best_flowsheet or found
 
 
 def _plane(found: Any, x: Any, y: Any) -> list[str]:

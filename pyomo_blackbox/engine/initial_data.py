@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.conditions import Condition, conditions_of, keywords_of
 from pyomo_blackbox.problem.samples import FAILED_EARLIER
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result
@@ -63,17 +65,19 @@ class InitialData:
         self._untried = [point.values for point in points_of(retried, problem)]
 
     def _read_table(self, source: Any) -> None:
-        problem = self._problem
-        self._conditions = conditions_of(problem)
-        aliases: dict[str, list[str]] = defaultdict(list)
-        for condition in self._conditions:
-            aliases[condition.title] += filter(None, condition.aliases)
-        options = {condition.title: condition.options for condition in self._conditions}
-        optional = [Column(title, others, options[title]) for title, others in aliases.items()]
-        rows = read_rows(source, self._input_columns(), self._output_columns(), optional)
-        differences = [self._take(row, dict(zip(aliases, row.optional))) for row in rows]
+        differences = []
+        if self._problem.switches and isinstance(source, Iterator):
+            source = list(source)
+        for switches, count in _flowsheets_in(source, self._problem).items():
+            named = dict(zip(self._problem.switches, switches))
+            case = self._problem.case_named(named)
+            if case is not None:
+                differences += self._read_rows(source, case)
+            else:
+                chosen = ", ".join(name for name, value in named.items() if value)
+                differences += [f"no flowsheet with {chosen:.200}"] * count
         n_different, first = sum(map(bool, differences)), next(filter(None, differences), "")
-        if rows and n_different == len(rows):
+        if differences and n_different == len(differences):
             raise DataError(
                 "No row of initial_data was taken at the present values of the fixed inputs and "
                 f"Params, and at its options. In the first, the model has {first}."
@@ -84,9 +88,21 @@ class InitialData:
                 f"samples. In the first, the model has {first}."
             )
 
+    def _read_rows(self, source: Any, case: Case) -> list[str]:
+        """Keep the rows of one case. Returns for each how today's model differs from it."""
+        self._case, self._conditions = case, conditions_of(case.problem)
+        aliases: dict[str, list[str]] = defaultdict(list)
+        for condition in self._conditions:
+            aliases[condition.title] += filter(None, condition.aliases)
+        options = {condition.title: condition.options for condition in self._conditions}
+        optional = [Column(title, others, options[title]) for title, others in aliases.items()]
+        where = [(_switch_column(name), value) for name, value in case.switches.items()]
+        rows = read_rows(source, self._input_columns(), self._output_columns(), optional, where)
+        return [self._take(row, dict(zip(aliases, row.optional))) for row in rows]
+
     def _input_columns(self) -> list[Column]:
         """A variable also answers to its name within its block, and to its keyword."""
-        problem, columns = self._problem, []
+        problem, columns = self._case.problem, []
         sources = (s for s in problem.algebra.sources if not isinstance(s, str))
         choices = (c for box in problem.boxes for c in box.port.component._choices.values())
         aliases: dict[str, list[str]] = defaultdict(list)
@@ -102,16 +118,16 @@ class InitialData:
         return columns
 
     def _output_columns(self) -> list[Column]:
-        name_of = self._problem.algebra.name_of
+        name_of = self._case.problem.algebra.name_of
         return [
             Column(name_of(index), (str(name), f"{box.simulator.wiring.name}.{name}"))
-            for box in self._problem.boxes
+            for box in self._case.problem.boxes
             for index, name in zip(box.port.outputs, box.simulator.wiring.output_names)
         ]
 
     def _take(self, row: TableRow, given: dict[str, Any]) -> str:
         """Keep what a row tells. Returns how today's model differs from it, if it does."""
-        space = self._problem.space
+        space = self._case.problem.space
         values = dict(zip(space.names, row.inputs))
         point = space.point(values)
         for axis in (space.axes[i] for i in np.flatnonzero(np.isnan(point))):
@@ -122,18 +138,20 @@ class InitialData:
         is_inside = space.contains(point)
         (self.entries if is_inside or difference else self._outside).extend(entries)
         if is_inside and not difference:
+            lifted = self._case.lift(row.inputs)
             if row.outputs is not None or (row.failed and not self._retry_failed):
-                [key] = space.keys(point[None])
-                self.points.append(EarlierPoint(row.inputs, key, STEP, row.failed))
+                [key] = self._problem.space.keys(np.array([lifted]))
+                self.points.append(EarlierPoint(lifted, key, STEP, row.failed))
             else:
-                self._untried.append(row.inputs)
+                self._untried.append(lifted)
         return difference
 
     def _calls_of(self, row: TableRow, given: dict[str, Any]) -> tuple[list[Entry], str]:
-        flowsheet = self._problem.flowsheet
-        point = flowsheet.space.values(np.array(row.inputs))
+        flowsheet = self._case.problem.flowsheet
+        point = self._case.values(np.array(row.inputs))
         state = flowsheet.blank_state(row.inputs)
-        for slot, value in enumerate(row.outputs or row.partial, flowsheet.boxes[0].outputs.start):
+        outputs = row.outputs or row.partial
+        for slot, value in enumerate(outputs, len(state) - len(outputs)):
             state[slot] = math.nan if value is None else value
         entries, difference = [], ""
         for number, box in enumerate(flowsheet.boxes):
@@ -147,8 +165,30 @@ class InitialData:
                     continue
                 result = Result(FAILED, None, 0.0, FAILED_EARLIER)
             if math.isfinite(sum(inputs)):
-                entries.append(Entry(Call(number, tuple(inputs)), result, point, STEP))
+                call = Call(self._case.numbers[number], tuple(inputs))
+                entries.append(Entry(call, result, point, STEP))
         return entries, difference
+
+
+def _flowsheets_in(source: Any, problem: Problem) -> Counter[tuple[Any, ...]]:
+    """The values that the rows give the switches. A fixed one needs no column."""
+    free = [name for name, value in problem.switches.items() if value is None]
+    fixed = [name for name in problem.switches if name not in free]
+    if not free:
+        return Counter([tuple(problem.switches.values())])
+    found: Counter[tuple[Any, ...]] = Counter()
+    columns = [list(map(_switch_column, names)) for names in (free, fixed)]
+    for row in read_rows(source, columns[0], [], columns[1]):
+        given = zip(free + fixed, row.inputs + row.optional)
+        values = problem.switches | {name: value for name, value in given if value is not None}
+        found[tuple(values.values())] += 1
+    return found
+
+
+def _switch_column(name: str) -> Column:
+    """An indicator also answers to the names of its binary and of its disjunct."""
+    disjunct = name.removesuffix(".indicator_var")
+    return Column(name, [disjunct, f"{disjunct}.binary_indicator_var"] if disjunct != name else [])
 
 
 def _received(

@@ -64,7 +64,8 @@ class Journalling:
         self._journal.withdraw(request.call, self._named(request), request.step)
 
     def _named(self, request: Request) -> dict[str, Any]:
-        return self._problem.space.values(np.array(request.point))
+        case = self._problem.case_of(request.point)
+        return case.values(np.array(case.own(request.point)))
 
 
 def _identity(entry: Entry) -> Hashable:

@@ -37,7 +37,7 @@ class Ledger:
 
     def record(self, trial: Trial) -> StopReason | None:
         """Complete a point and add it to the samples. Returns any reason to stop."""
-        samples, completion = self.samples, self.problem.completion
+        samples, completion = self.samples, trial.case.problem.completion
         completed = UNDEFINED if trial.failed else completion.complete(trial.state, trial.guess)
         objective, violation, rest = completed
         rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
@@ -46,6 +46,7 @@ class Ledger:
         value = math.nan if objective == -math.inf else objective
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
+        trial.case.note(samples, trial.index)
         is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible
         if rest is not None and is_kept:
             self.rests[trial.index] = rest

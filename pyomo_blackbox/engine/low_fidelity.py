@@ -53,20 +53,23 @@ class CheapRound(Round):
     def _merit_interval(self, trial: Trial) -> tuple[float, float, float]:
         """Move one output at a time to each end of its interval, and add up the effects."""
         state = trial.state
-        merit = self._merit(state)
+        merit = self._merit(trial, state)
         below = above = 0.0
-        for request in filter(None, trial.requests):
-            box = self._ledger.problem.boxes[request.call.box]
+        for box, number in zip(trial.case.problem.boxes, trial.case.numbers):
+            request = trial.requests[number]
+            assert request is not None
             _, lower, upper = box.cheap_calls.outputs[request.row].reshape(3, -1).tolist()
             for slot, ends in enumerate(zip(lower, upper), box.outputs.start):
                 moved = (
                     [*state[:slot], end, *state[slot + 1 :]] for end in ends if end != state[slot]
                 )
-                changes = np.nan_to_num([0, *(self._merit(other) - merit for other in moved)])
+                changes = np.nan_to_num(
+                    [0, *(self._merit(trial, other) - merit for other in moved)]
+                )
                 below, above = below + changes.min(), above + changes.max()
         return merit, merit + below, merit + above
 
-    def _merit(self, state: list[float]) -> float:
-        objective, violation, _ = self._ledger.problem.completion.complete(state, simulated=False)
+    def _merit(self, trial: Trial, state: list[float]) -> float:
+        objective, violation, _ = trial.case.problem.completion.complete(state, simulated=False)
         merit = self._ledger.samples.merit(np.array([objective]), np.array([violation]))[0]
         return float(merit) if np.isfinite(merit) else np.nan

@@ -45,11 +45,22 @@ class Backlog:
         keys = ledger.problem.space.keys(points)
         if not ledger.problem.noisy:
             keys = [key for key in dict.fromkeys(keys) if ledger.samples.find(key) is None]
-        proposed = Counter(keys[: ledger.remaining()])
+        free = self._free_keys(points) if ledger.problem.switches else set()
+        proposed = Counter([key for key in keys if key not in free][: ledger.remaining()])
         if proposed - self._counts and self._counts - proposed:
             return False
         self._counts -= proposed
         return True
+
+    def _free_keys(self, points: np.ndarray) -> set[int]:
+        """A flowsheet may need only calls that others have made, and then leaves no line."""
+        ledger, free = self._ledger, set()
+        for point, key in zip(points.tolist(), ledger.problem.space.keys(points)):
+            if key not in self._counts:
+                trial = Trial(ledger.problem, point, key, "")
+                free |= {key} if trial.advance(ledger.requests, may_ask=False) else set()
+                ledger.requests.put_back(trial.requests)
+        return free
 
     def absorb(self) -> StopReason | None:
         """Make samples of the points that need no call. Returns the first reason to stop."""
@@ -58,7 +69,7 @@ class Backlog:
         for point in points:
             if not ledger.problem.noisy and ledger.samples.find(point.key) is not None:
                 continue
-            trial = Trial(ledger.problem.flowsheet, point.values, point.key, point.step)
+            trial = Trial(ledger.problem, point.values, point.key, point.step)
             if not trial.advance(ledger.requests, may_ask=False):
                 if not point.failed:
                     ledger.requests.put_back(trial.requests)
@@ -102,7 +113,10 @@ def as_listed(entries: Sequence[Entry], problem: Problem) -> list[Entry]:
 
 
 def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
-    space, box = problem.space, problem.boxes[entry.call.box]
+    case = problem.case_named(entry.point)
+    if case is None or entry.call.box not in case.numbers:
+        return None
+    space, box = case.problem.space, case.problem.boxes[case.numbers.index(entry.call.box)]
     point = space.point(entry.point)
     for slot, value in zip(box.slots, entry.call.inputs):
         if slot is not None and slot < space.n:
@@ -116,4 +130,4 @@ def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
         point[axis] = point[axis] if point[axis] in options else min(options, default=np.nan)
     constants = [i for i in range(len(box.slots)) if i not in box.varying]
     same_constants = all(box.port.inputs[i] == entry.call.inputs[i] for i in constants)
-    return point if same_constants and space.contains(point) else None
+    return np.array(case.lift(point.tolist())) if same_constants and space.contains(point) else None

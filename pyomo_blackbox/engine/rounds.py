@@ -35,7 +35,8 @@ class Round:
     def begin_next(self) -> bool:
         """Begin a row. False if it needs a call and the budget has none to give."""
         ledger, row = self._ledger, self.rows[len(self._sources)]
-        source = None if ledger.problem.noisy else self._known(self._keys[row])
+        is_noisy = ledger.problem.case_of(self._coordinates[row]).problem.noisy
+        source = None if is_noisy else self._known(self._keys[row])
         if source is not None:
             self._sources.append(source)
         elif ledger.remaining():
@@ -48,7 +49,7 @@ class Round:
         ledger, batch = self._ledger, self.batch
         guess = None if batch.guesses is None else batch.guesses[row]
         point, key = self._coordinates[row], self._keys[row]
-        trial = Trial(ledger.problem.flowsheet, point, key, batch.step, guess, batch.low_fidelity)
+        trial = Trial(ledger.problem, point, key, batch.step, guess, batch.low_fidelity)
         self._sources.append(trial)
         self._own.add(row)
         ledger.under_way.append(trial)

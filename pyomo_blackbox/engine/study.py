@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.engine.course import Course
+from pyomo_blackbox.engine.flowsheet_course import FlowsheetCourse
 from pyomo_blackbox.engine.initial_data import InitialData
 from pyomo_blackbox.engine.journalling import Journalling
 from pyomo_blackbox.engine.ledger import Ledger
@@ -34,6 +35,7 @@ from pyomo_blackbox.methods.contract import (
 from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
+from pyomo_blackbox.problem.superstructure.reading import read_problem
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
 from pyomo_blackbox.simulation.signals import interrupt_deferred
@@ -65,10 +67,13 @@ class Study:
         deadline = None if options.time_limit is None else self.started + options.time_limit
         problem_rng, rng = np.random.default_rng(options.seed).spawn(2)
         with until(deadline):
-            problem = Problem(model, options.feasibility_tol, problem_rng, options.algebra_solver)
-        _check_size(problem, strategy)
+            problem = read_problem(
+                model, options.feasibility_tol, problem_rng, options.algebra_solver
+            )
+        for case in problem.cases:
+            _check_size(case.problem, strategy)
         self.problem = problem
-        self.max_evals = options.max_evals or strategy.default_budget(problem.space.n)
+        self.max_evals = options.max_evals or strategy.default_budget(problem.n_searched)
         self.workers = options.workers or (
             default_workers(options.executor) if options.executor else 1
         )
@@ -88,14 +93,17 @@ class Study:
             self.rules.target,
             options.asynchronous,
         )
-        self.course = Course(search, strategy, method_options, options.refine)
+        course = FlowsheetCourse if problem.switches else Course
+        self.course = course(search, strategy, method_options, options.refine)
         self.outages = OutageWatch(problem)
         self.reason: StopReason | None = None
         self.ending: Ending | None = None
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
 
-        self._reserve = replication_budget(problem, self.max_evals) if problem.noisy else 0
+        noisy = (case.problem for case in problem.cases if case.problem.noisy)
+        reserves = (replication_budget(each, self.max_evals) for each in noisy)
+        self._reserve = max(reserves, default=0)
         ledger.limit = self.max_evals - (self._reserve if problem.space.n else 0)
         self._search_reason: StopReason | None = None  # Why the search ended, while replicating.
         self._journalling: Journalling | None = None
@@ -295,7 +303,9 @@ class Study:
         if reason is StopReason.EXHAUSTED:
             doubt = doubt_of_exhaustion(self.problem)
         elif reason is StopReason.CONVERGED and self.samples.best is not None:
-            doubt = doubt_of_convergence(self.problem, self.samples.points[self.samples.best])
+            best = self.samples.points[self.samples.best].tolist()
+            case = self.problem.case_of(best)
+            doubt = doubt_of_convergence(case.problem, np.array(case.own(best)))
         if doubt is not None:
             self.ending, reason = Ending(False, doubt), StopReason.FINISHED
         self.reason = StopReason.TIME_LIMIT if is_late else reason

@@ -7,20 +7,22 @@ import math
 import numpy as np
 
 from pyomo_blackbox.engine.requests import Request, Requests
-from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
+from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.simulation.calls import Call
 
 
 class Trial:
     """It runs stage by stage, and ends at the first stage with a failure.
 
-    ``requests`` has an item for each black box: None unless it was called. Once the point is on
+    ``requests`` has an item for each black box: None unless it was called. Only those of the
+    point's ``case`` are, so a unit outside the chosen flowsheet never runs. Once the point is on
     record, ``index`` is its sample and ``is_charged`` says whether it counted toward the budget.
     """
 
     def __init__(
         self,
-        flowsheet: Flowsheet,
+        problem: Problem,
         point: list[float],
         key: int,
         step: str,
@@ -28,22 +30,23 @@ class Trial:
         cheap: bool = False,
     ) -> None:
         self.point, self.key, self.step, self.guess, self.cheap = point, key, step, guess, cheap
-        self.state = flowsheet.blank_state(point)
-        self.requests: list[Request | None] = [None] * len(flowsheet.boxes)
+        self.case = problem.case_of(point)
+        self._flowsheet = self.case.problem.flowsheet
+        self.state = self._flowsheet.blank_state(self.case.own(point))
+        self.requests: list[Request | None] = [None] * len(problem.boxes)
         self.failed = self.is_done = self.is_charged = False
         self.index: int | None = None
-        self._flowsheet = flowsheet
         self._next_stage = 0
-        self._awaited: list[Request] = []
+        self._awaited: list[tuple[BlackBox, Request]] = []
 
     def advance(self, requests: Requests, may_ask: bool = True) -> bool:
         """Go as far as the answers so far allow. True once the point needs no more."""
-        boxes, stages = self._flowsheet.boxes, self._flowsheet.stages
+        stages = self._flowsheet.stages
         while not self.is_done:
-            for request in self._awaited:
+            for box, request in self._awaited:
                 if request.result is None:
                     return False
-                box, outputs = boxes[request.call.box], request.result.outputs
+                outputs = request.result.outputs
                 if outputs is None:
                     self.failed = True
                 else:
@@ -57,8 +60,9 @@ class Trial:
 
     def _begin(self, stage: list[int], requests: Requests, may_ask: bool) -> None:
         self._awaited = []
-        for number in stage:
-            inputs = self._flowsheet.boxes[number].inputs(self.state)
+        for own in stage:
+            box, number = self._flowsheet.boxes[own], self.case.numbers[own]
+            inputs = box.inputs(self.state)
             if not math.isfinite(sum(inputs)):
                 self.failed = True
                 continue
@@ -66,4 +70,4 @@ class Trial:
             request = self.requests[number] = requests.find(call)
             if request is None and may_ask:
                 request = self.requests[number] = requests.create(call, self.point, self.step)
-            self._awaited.append(request or Request(call, self.point, self.step))
+            self._awaited.append((box, request or Request(call, self.point, self.step)))

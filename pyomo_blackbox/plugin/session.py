@@ -14,9 +14,11 @@ from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Strategy
-from pyomo_blackbox.results.answer import find_answer, remember_calls, variable_values
+from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
+from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
+from pyomo_blackbox.results.flowsheet_outcome import conclude_superstructure
 from pyomo_blackbox.results.history import History
-from pyomo_blackbox.results.outcome import BlackBoxResults, collect
+from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import Progress, Screen
 
 logger = logging.getLogger("pyomo_blackbox")
@@ -35,7 +37,11 @@ class Session:
             options = replace(options, initial_data=options.initial_data._rows_with_every_input())
         self._name = name
         self.study = study = Study(model, strategy, options, own)
-        self.history = History(study.problem, study.samples)
+        self.history = (
+            FlowsheetHistory(study.problem, study.samples)
+            if isinstance(study.problem, Superstructure)
+            else History(study.problem, study.samples)
+        )
         self.stack = ExitStack()
         self._screen = Screen(options.tee)
         if options.tee:
@@ -55,19 +61,18 @@ class Session:
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
-        answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, self.history)
-        found, values = collect(study, self.history, self._name, answer), None
-        if answer is not None:
-            remember_calls(study.problem, answer)
-            values = variable_values(study.problem, answer)
+        if isinstance(self.history, FlowsheetHistory):
+            found, values = conclude_superstructure(study, self.history, self._name)
+        else:
+            found, values = conclude(study, self.history, self._name)
         results = pack(found, values, study)
         if study.options.tee:
             self._screen.write(str(found))
         if found.stop_reason is StopReason.PAUSED:
             return results
-        if answer is None and study.options.raise_exception_on_nonoptimal_result:
+        if found.best is None and study.options.raise_exception_on_nonoptimal_result:
             raise NoFeasibleSolutionError(found.message)
-        if answer is None:
+        if found.best is None:
             logger.warning("%s: %s The model is unchanged.", self._name, found.message)
         elif found.stop_reason is StopReason.OUTAGE:
             logger.warning("%s: %s", self._name, found.message)

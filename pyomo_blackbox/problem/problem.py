@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.completion.completion import Completion
 from pyomo_blackbox.problem.completion.remainder import n_unmatched
 from pyomo_blackbox.problem.completion.user_solver import available_solver
@@ -15,11 +17,8 @@ from pyomo_blackbox.problem.feasibility import find_contradiction
 from pyomo_blackbox.problem.input_constraints import InputConstraints
 from pyomo_blackbox.problem.reading.algebra import Algebra
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
-from pyomo_blackbox.problem.reading.inspection import (
-    check_components,
-    find_black_boxes,
-    find_objective,
-)
+from pyomo_blackbox.problem.reading.inspection import read_model
+from pyomo_blackbox.problem.reading.statement import Statement
 from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 
@@ -28,14 +27,19 @@ _MOST_PROVEN_POINTS = 1000  # In a space this small, each completion is solved g
 
 
 class Problem:
-    """Everything that one run knows of its model. Building it calls no simulator."""
+    """Everything that one run knows of its model. Building it calls no simulator.
+
+    ``model`` is a Pyomo model without disjunctions, or a statement of one.
+    """
 
     def __init__(
         self, model: Any, tolerance: float, rng: np.random.Generator, algebra_solver: Any = None
     ) -> None:
-        check_components(model)
-        self.objective = find_objective(model)
-        self.algebra = Algebra(model, self.objective, find_black_boxes(model))
+        if not isinstance(model, Statement):
+            objective, tree = read_model(model)
+            model = tree.statement(objective)
+        self.statement, self.objective = model, model.objective
+        self.algebra = Algebra(model)
         self.flowsheet = Flowsheet(self.algebra, tolerance)
         self.space = self.flowsheet.space
         self.boxes = self.flowsheet.boxes
@@ -48,6 +52,18 @@ class Problem:
             self.algebra, self.flowsheet.known, tolerance, rng, solver, thorough
         )
         self.input_constraints = InputConstraints(self.algebra, self.flowsheet, tolerance, rng)
+        self.n_searched = self.space.n
+        # The names that tell a superstructure's flowsheets apart, each with any fixed value.
+        self.switches: dict[str, int | None] = {}
+        self.cases: Sequence[Case] = [Case(self)]
+
+    def case_of(self, point: Sequence[float]) -> Case:
+        """The ordinary problem in which a point of the run is simulated."""
+        return self.cases[0]
+
+    def case_named(self, values: Mapping[str, Any]) -> Case | None:
+        """The case of a point that is given by name, if the model still has that case."""
+        return self.cases[0]
 
     def contradiction(self) -> dict[str, float] | None:
         """The worst constraints, if they cannot hold whatever the outputs are."""

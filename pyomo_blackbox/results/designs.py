@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.gdp import Disjunct
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
 from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.disjuncts import BLOCKS, tied_booleans
 from pyomo_blackbox.results.history import History, Record
-
-_BLOCKS = (pyo.Block, Disjunct)
 
 
 class _Design(NamedTuple):
@@ -62,7 +60,7 @@ class Designs:
         changes = self._changes(design.values, variables, model)
         before = [(var, var.value) for var, _ in changes]
         _assign(changes)
-        boxes = {box.name: box for box in _root(model).block_data_objects(descend_into=_BLOCKS)}
+        boxes = {box.name: box for box in _root(model).block_data_objects(descend_into=BLOCKS)}
         try:
             calls = [self._checked_call(boxes, name, *call) for name, call in design.calls.items()]
         except LoadError:
@@ -70,6 +68,8 @@ class Designs:
             raise
         for box, call in calls:
             box._last_call = call
+        tied = tied_booleans(_root(model))
+        _assign([(boolean, x.value) for boolean, x in tied if x.name in design.values])
 
     def _design_of(self, record: Record) -> _Design:
         if not isinstance(record, Record):
@@ -153,7 +153,7 @@ def _root(block: Any) -> Any:
 
 def _variables(block: Any) -> dict[str, Any]:
     """By name, those of the whole model: a block that is solved may use its neighbours'."""
-    found = _root(block).component_data_objects(pyo.Var, descend_into=_BLOCKS)
+    found = _root(block).component_data_objects((pyo.Var, pyo.BooleanVar), descend_into=BLOCKS)
     return {var.name: var for var in found}
 
 

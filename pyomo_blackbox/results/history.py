@@ -15,6 +15,7 @@ from pyomo_blackbox.simulation.calls import FAILED, OK, Result
 from pyomo_blackbox.simulation.tables.export import write_csv
 from pyomo_blackbox.simulation.tables.names import as_cell
 
+RUN_COLUMNS = ("objective", "violation", "status", "seconds", "step", "error")
 _UNDEFINED = Result(
     "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."
 )
@@ -102,7 +103,6 @@ class History(Sequence[Record]):
                 conditions.setdefault(condition.title, condition)
         names = [*self._space.names, *conditions]
         names += [name for names in self._output_names for name in names]
-        extras = ["objective", "violation", "status", "seconds", "step", "error"]
 
         def rows() -> Iterator[list[Any]]:
             for index, r in enumerate(self):
@@ -110,7 +110,14 @@ class History(Sequence[Record]):
                 values = [*r.inputs.values(), *received, *r.outputs.values()]
                 yield [*values, r.objective, r.violation, r.status, r.seconds, r.step, r.error]
 
-        return names + [f"{extra} (run)" if extra in names else extra for extra in extras], rows()
+        return self._titled(names), rows()
+
+    def _titled(self, names: list[str]) -> list[str]:
+        return names + [f"{extra} (run)" if extra in names else extra for extra in RUN_COLUMNS]
+
+    def _options(self) -> dict[str, Any]:
+        """By title, the options that a column may hold."""
+        return self._space.columns | {c.title: c.options for c in self._conditions}
 
     def _value_of(self, condition: Condition, index: int) -> Any:
         row = self._samples.origin(index)[2][condition.box]
@@ -125,7 +132,7 @@ class History(Sequence[Record]):
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
         header, rows = self._table()
-        options = self._space.columns | {c.title: c.options for c in self._conditions}
+        options = self._options()
         columns = [options.get(title, ()) for title in header]
         write_csv(path, header, (map(as_cell, row, columns) for row in rows))
 

@@ -10,8 +10,16 @@ from typing import Any
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Region
-from pyomo_blackbox.results.answer import Answer, active_constraints, violated_constraints
+from pyomo_blackbox.results.answer import (
+    Answer,
+    active_constraints,
+    find_answer,
+    remember_calls,
+    variable_values,
+    violated_constraints,
+)
 from pyomo_blackbox.results.designs import Designs
+from pyomo_blackbox.results.disjuncts import chosen_disjuncts, tied_booleans, users_constraints
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision
 from pyomo_blackbox.results.roughness import noise_notes
@@ -36,6 +44,7 @@ class BlackBoxResults:
     maximize: bool
     best: Record | None
     least_infeasible: Record | None
+    disjuncts: Sequence[str]
     active_constraints: Sequence[str]
     violated_constraints: Mapping[str, float]
     standard_error: float | None
@@ -47,6 +56,7 @@ class BlackBoxResults:
     notes: Sequence[str]
     _designs: Designs
     _has_journal: bool = False
+    _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
 
     def load(self, record: Record, model: Any) -> None:
@@ -63,11 +73,31 @@ class BlackBoxResults:
         return summarize(self)
 
 
-def collect(study: Study, history: History, solver: str, answer: Answer | None) -> BlackBoxResults:
+def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any]:
+    """The results of a closed study, and the values of the user's variables if it has an answer."""
+    answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, history)
+    values = None
+    if answer is not None:
+        remember_calls(study.problem, answer)
+        values = variable_values(study.problem, answer)
+        tied = tied_booleans(study.problem.objective.model())
+        values.update([(boolean, values[x]) for boolean, x in tied if x in values])
+    return _collect(study, history, solver, answer, values), values
+
+
+def count_calls(study: Study) -> dict[str, int]:
+    counts, boxes = study.ledger.requests.n_calls, study.problem.boxes
+    return {box.simulator.wiring.name: counts[number] for number, box in enumerate(boxes)}
+
+
+def _collect(
+    study: Study, history: History, solver: str, answer: Answer | None, values: Any
+) -> BlackBoxResults:
     problem, report = study.problem, study.report()
     sign = problem.algebra.sign
     precision = answer.precision if answer else Precision(n_replications=0)
     violated = {} if answer else violated_constraints(study)
+    active = active_constraints(problem, answer) if answer else []
     least = study.samples.least_infeasible
     reason = study.reason
     assert reason is not None
@@ -79,13 +109,10 @@ def collect(study: Study, history: History, solver: str, answer: Answer | None) 
     return BlackBoxResults(
         solver=solver,
         stop_reason=reason,
-        message=_message(study, history, reason, answer, violated),
+        message=stop_message(study, history, reason, answer is not None, violated),
         n_evals=study.ledger.n_evals,
         n_failed=study.ledger.n_failed,
-        n_calls={
-            box.simulator.wiring.name: study.ledger.requests.n_calls[number]
-            for number, box in enumerate(problem.boxes)
-        },
+        n_calls=count_calls(study),
         n_low_fidelity_evals=study.low_fidelity.n_evals,
         seconds=time.monotonic() - study.started,
         history=history,
@@ -94,7 +121,8 @@ def collect(study: Study, history: History, solver: str, answer: Answer | None) 
         maximize=sign < 0,
         best=answer.record if answer else None,
         least_infeasible=None if least is None else history[least],
-        active_constraints=active_constraints(problem, answer) if answer else [],
+        disjuncts=chosen_disjuncts(problem, values) if answer else [],
+        active_constraints=users_constraints(problem, active, values),
         violated_constraints=violated,
         standard_error=precision.standard_error,
         n_replications=precision.n_replications,
@@ -109,11 +137,11 @@ def collect(study: Study, history: History, solver: str, answer: Answer | None) 
     )
 
 
-def _message(
+def stop_message(
     study: Study,
     history: History,
     reason: StopReason,
-    answer: Answer | None,
+    has_answer: bool,
     violated: Mapping[str, float],
 ) -> str:
     options = study.options
@@ -139,13 +167,14 @@ def _message(
     ]
     if reason is StopReason.ALL_FAILED:
         sentences.append(f"The first cause: {history[0].error.rstrip().rstrip('.')}.")
-    elif answer is None and reason not in (StopReason.INFEASIBLE, StopReason.UNBOUNDED):
+    elif not has_answer and reason not in (StopReason.INFEASIBLE, StopReason.UNBOUNDED):
         sentences.append("No feasible point was found.")
     if violated:
         worst = ", ".join(f"{name} (by {amount:.3g})" for name, amount in violated.items())
         sentences.append(f"Most violated: {worst}.")
-    if answer is None and study.problem.completion.solver_error:
-        sentences.append(f"algebra_solver raised {study.problem.completion.solver_error}")
+    error = max((case.problem.completion.solver_error for case in study.problem.cases), default="")
+    if error and not has_answer:
+        sentences.append(f"algebra_solver raised {error}")
     return " ".join(sentences)
 
 

@@ -20,10 +20,12 @@ def summarize(results: Any) -> str:
     shown = results.best or results.least_infeasible
     if shown is not None:
         lines.append(_objective(results, shown))
+        lines += _section("Chosen disjuncts", results.disjuncts)
+        inputs = {name: shown.inputs[name] for name in results.variables}
         lines += _section(
-            "Design" if results.best else "Least infeasible point", _table(shown.inputs)
+            "Design" if results.best else "Least infeasible point", _table(_given(inputs))
         )
-        lines += _section("Outputs", _outputs(results, shown.outputs))
+        lines += _section("Outputs", _outputs(results, _given(shown.outputs)))
     lines += _section("Active constraints", results.active_constraints)
     causes = Counter(r.error.strip().partition("\n")[0][:160] for r in recent if r.error)
     lines += _section("Failures", [f"{count} x {cause}" for cause, count in causes.most_common(3)])
@@ -53,6 +55,11 @@ def _objective(results: Any, record: Any) -> str:
     if results.bound is not None:
         line += f"; data-driven bound {results.bound:.7g}"
     return line
+
+
+def _given(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Less the inputs and outputs of idle units."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _table(values: Mapping[str, Any]) -> list[str]:

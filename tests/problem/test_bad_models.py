@@ -50,11 +50,6 @@ def fixed_without_a_value(m):
     return r"'x\[0\]'.*no value"
 
 
-def untransformed_disjunction(m):
-    m.choice = Disjunction(expr=[[m.x[0] <= -1], [m.x[0] >= 1]])
-    return "choice.*gdp.bigm"
-
-
 def box_in_a_transformed_disjunct(m):
     m.on, m.off = Disjunct(), Disjunct()
     m.on.unit = ExternalBlackBox(function=abs, inputs=m.x[0])
@@ -98,7 +93,6 @@ def loop_without_bounds(m):
         no_black_box,
         too_many_variables,
         fixed_without_a_value,
-        untransformed_disjunction,
         box_in_a_transformed_disjunct,
         unexpanded_arc,
         undiscretized_derivative,

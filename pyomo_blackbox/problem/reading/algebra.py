@@ -16,7 +16,13 @@ from pyomo_blackbox.choice import listed_values
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.reading.domain_distance import domain_distance
-from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution, variables_in
+from pyomo_blackbox.problem.reading.expressions import (
+    Rewriter,
+    ZeroFolder,
+    substitution,
+    variables_in,
+)
+from pyomo_blackbox.problem.reading.statement import Statement
 
 
 @dataclass(frozen=True)
@@ -69,27 +75,30 @@ class Algebra:
     feed and one through a constraint are the same thing from here on.
     """
 
-    def __init__(self, model: Any, objective: Any, boxes: Sequence[ExternalBlackBoxData]) -> None:
+    def __init__(self, statement: Statement) -> None:
+        objective, boxes = statement.objective, statement.boxes
         self.model = pyo.ConcreteModel("algebra")
         self.model.x = pyo.Var(pyo.NonNegativeIntegers, dense=False)
         self.x: list[Any] = []
         self.sources: list[Any] = []  # The user's Var behind each variable, or a name.
-        self.pinned: list[tuple[Any, float]] = []  # Vars whose bounds leave one value.
+        self.pinned = list(statement.given.items())  # Vars that are left only one value.
         self.rows: list[Row] = []
         self.listed: dict[int, tuple[float, ...]] = {}  # The values of each Var within a Set.
         self.definitions: list[Row] = []  # The rows that the tables of choices make true.
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
-        self._copies: dict[int, Any] = {}
+        self._copies: dict[int, Any] = {id(var): value for var, value in self.pinned}
         self._stand_ins: dict[int, Any] = {}
-        self._copy = Rewriter(self._copy_leaf)
+        self._stands_for, self._idle = statement.stands_for, {*map(id, statement.idle)}
+        self._copy = (ZeroFolder if statement.given else Rewriter)(self._copy_leaf)
 
         outputs = self._add_outputs(boxes)
         self.outputs = {index for indices in outputs for index in indices}
         self.ports = [self._add_port(box, indices) for box, indices in zip(boxes, outputs)]
-        links = {id(link) for box in boxes for link in box.link.values()}
-        for constraint in model.component_data_objects(pyo.Constraint, active=True):
-            if id(constraint) not in links:
-                self._add_row(constraint, self._copy(constraint.body), constraint.lb, constraint.ub)
+        for constraint in statement.constraints:
+            self._add_row(constraint, self._copy(constraint.body), constraint.lb, constraint.ub)
+        for name, body, lower, upper in statement.relations:
+            self._add_row(name, self._copy(body), lower, upper)
+        self.expressions = [self._copy(expression) for expression in statement.expressions]
         if objective.expr is None:
             raise ModelError(f"The objective '{objective.name}' has no expression.")
         self.objective = self._copy(objective.expr) * (1 if self.sign > 0 else -1)
@@ -196,9 +205,10 @@ class Algebra:
             return leaf
         if not leaf.is_variable_type() or leaf.fixed:
             return _value(leaf)
-        if isinstance(leaf.parent_block(), ExternalBlackBoxData):
+        owner = leaf.parent_block()
+        if isinstance(owner, ExternalBlackBoxData) and id(owner) not in self._idle:
             raise ModelError(
-                f"'{leaf.name}' is used, but its black box '{leaf.parent_block().name}' is "
+                f"'{leaf.name}' is used, but its black box '{owner.name}' is "
                 "deactivated or outside the block being solved. Activate it, or fix the output."
             )
         listed = listed_values(leaf)
@@ -212,7 +222,7 @@ class Algebra:
         if lower is not None and lower == upper:
             self.pinned.append((leaf, lower))
             return lower
-        return self._new_variable(leaf, leaf, leaf.is_integer())
+        return self._new_variable(self._stands_for.get(leaf, leaf), leaf, leaf.is_integer())
 
     def _copy_boolean(self, leaf: Any) -> Any:
         if not leaf.is_variable_type() or leaf.fixed:

@@ -9,7 +9,12 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.external import _PythonCallbackFunctionID
-from pyomo.core.expr import Expr_ifExpression, ExternalFunctionExpression
+from pyomo.core.expr import (
+    DivisionExpression,
+    Expr_ifExpression,
+    ExternalFunctionExpression,
+    ProductExpression,
+)
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.repn import generate_standard_repn
 
@@ -47,6 +52,17 @@ class Rewriter:
 
     def _copy(self, node: Any) -> Any:
         return node if type(node) in native_types else self._done[id(node)][1]
+
+
+class ZeroFolder(Rewriter):
+    """Also drops what is multiplied by zero, as the terms of a disjunct that is not chosen are."""
+
+    def _rebuild(self, node: Any, args: list[Any]) -> Any:
+        is_quotient = isinstance(node, DivisionExpression)
+        factors = args[:1] if is_quotient else args if isinstance(node, ProductExpression) else ()
+        if any(type(factor) in native_types and factor == 0 for factor in factors):
+            return 0.0
+        return super()._rebuild(node, args)
 
 
 def substitution(pairs: Iterable[tuple[Any, Any]]) -> Rewriter:

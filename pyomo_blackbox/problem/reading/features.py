@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numvalue import as_numeric
 
 from pyomo_blackbox.problem.reading.algebra import Port
 from pyomo_blackbox.problem.reading.tabulation import Table
@@ -26,9 +27,9 @@ class Features:
         self._positions: list[int] = []
         codes: list[float] = []
         for position in varying:
-            expression = port.inputs[position]
-            is_name = position in wiring.categories
-            features = _indicators(expression, tables) if is_name else {np.nan: expression}
+            expression = as_numeric(port.inputs[position])
+            options = wiring.categories.get(position)
+            features = _indicators(expression, options, tables) if options else {np.nan: expression}
             self.expressions += features.values()
             self._positions += [position] * len(features)
             codes += features
@@ -41,8 +42,10 @@ class Features:
         return np.where(self._is_number, columns, columns == self._codes)
 
 
-def _indicators(var: Any, tables: Sequence[Table]) -> dict[float, Any]:
+def _indicators(var: Any, options: Sequence[Any], tables: Sequence[Table]) -> dict[float, Any]:
     """For each number that ``var`` takes, the binary that is then one. Two options share one."""
+    if var.is_constant():  # Other flowsheets of a superstructure give it other options.
+        return {float(var.value): as_numeric(1.0)}
     table = next(table for table in tables if var.index() in table.variables)
     codes = table.values[:, table.variables.index(var.index())]
     is_indicator = ((table.values == 0) | (table.values == 1)).all(axis=0)
@@ -53,4 +56,4 @@ def _indicators(var: Any, tables: Sequence[Table]) -> dict[float, Any]:
         ]
         for column in columns
     }
-    return binaries if len(binaries) > 2 else dict([binaries.popitem()])
+    return binaries if len(options) > 2 else dict([binaries.popitem()])

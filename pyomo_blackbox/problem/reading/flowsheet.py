@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.axes import Axis, Integer
 from pyomo_blackbox.problem.reading.algebra import Algebra, Port
@@ -41,8 +42,26 @@ class Link(NamedTuple):
     upper: float
 
 
-class BlackBox:
-    """One black box: how to find its inputs in a state, and all its calls so far."""
+class Simulated:
+    """A black box's function, and all its calls so far."""
+
+    def __init__(self, component: ExternalBlackBoxData) -> None:
+        self.simulator = Simulator(
+            component._wiring(),
+            component._function.target,
+            component._low_fidelity.target,
+            component._noisy,
+            component._timeout,
+        )
+        n_inputs, n_outputs = len(component.inputs), len(component._outputs)
+        self.calls = CallLog(n_inputs, n_outputs, component._noisy)
+        self.cheap_calls = CallLog(n_inputs, 3 * n_outputs)
+        # For each input that a choice decides, its axis and its value at each option.
+        self.listed: dict[int, tuple[int, list[float]]] = {}
+
+
+class BlackBox(Simulated):
+    """One black box of a problem, and how to find its inputs in a state."""
 
     def __init__(
         self,
@@ -52,16 +71,9 @@ class BlackBox:
         links: list[Link],
         tables: list[Table],
     ):
-        component = port.component
+        super().__init__(port.component)
         self.port = port
         self.links = links
-        self.simulator = Simulator(
-            component._wiring(),
-            component._function.target,
-            component._low_fidelity.target,
-            component._noisy,
-            component._timeout,
-        )
         first = slot[port.outputs[0]]
         self.outputs = slice(first, first + len(port.outputs))
         # The positions of the inputs that are not constant.
@@ -72,7 +84,6 @@ class BlackBox:
             for i, e in enumerate(port.inputs)
         ]
         self.features = Features(port, self.varying, self.simulator.wiring, tables)
-        # For each input that a choice decides, its axis and its value at each option.
         self.listed = {
             i: (slot[table.position], table.values[:, column].tolist())
             for table in tables
@@ -80,9 +91,12 @@ class BlackBox:
             for i, own in enumerate(self.slots)
             if own == slot[index]
         }
-        self.calls = CallLog(len(port.inputs), len(port.outputs), component._noisy)
-        self.cheap_calls = CallLog(len(port.inputs), 3 * len(port.outputs))
         self._inputs = CompiledExpressions(port.inputs, known)
+
+    def share(self, other: Simulated, varying: list[int], tables: list[Table]) -> None:
+        """Use the calls of other flowsheets too, in which the inputs at ``varying`` may differ."""
+        self.calls, self.cheap_calls, self.varying = other.calls, other.cheap_calls, varying
+        self.features = Features(self.port, varying, self.simulator.wiring, tables)
 
     def inputs(self, state: list[float]) -> list[float]:
         """The function's inputs. Those that follow from earlier outputs enter the state."""

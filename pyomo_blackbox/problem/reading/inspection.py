@@ -2,29 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.reading.disjunctions import Tree
 
-_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
-_GDP = "Apply TransformationFactory('gdp.bigm') or 'gdp.hull' to the model first."
+_BLOCKS = (pyo.Block, Disjunct)
+_UNDERSTOOD = (
+    *_BLOCKS,
+    Disjunction,
+    pyo.Constraint,
+    pyo.LogicalConstraint,
+    pyo.Objective,
+    pyo.Suffix,
+)
 _REMEDIES = {
-    "Disjunct": _GDP,
-    "Disjunction": _GDP,
     "Arc": "Apply TransformationFactory('network.expand_arcs') to the model first.",
-    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
     "Complementarity": "Apply TransformationFactory('mpec.simple_nonlinear') first.",
     "SOSConstraint": "Write it with binaries; for a Piecewise, choose pw_repn='INC'.",
     "DerivativeVar": "Discretize first, with TransformationFactory('dae.collocation') for one.",
     "Integral": "Discretize first, with TransformationFactory('dae.collocation') for one.",
 }
+
+
+def read_model(model: Any) -> tuple[Any, Tree]:
+    """The objective and the rest of a model that passes every check."""
+    check_components(model)
+    objective = find_objective(model)
+    check_black_boxes(model)
+    return objective, Tree(model)
 
 
 def check_components(model: Any) -> None:
@@ -33,8 +46,8 @@ def check_components(model: Any) -> None:
         raise ModelError(f"solve() needs a Pyomo model, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(...).")
-    _refuse_boxes_in_disjuncts(model)
-    for component in model.component_objects(active=True):
+    _refuse_transformed_boxes(model)
+    for component in model.component_objects(active=True, descend_into=_BLOCKS):
         kind = component.ctype.__name__
         if component.ctype in _UNDERSTOOD:
             continue
@@ -48,24 +61,16 @@ def check_components(model: Any) -> None:
         raise ModelError(f"The {kind} '{component.name}' cannot be solved as it is. {remedy}")
 
 
-def _refuse_boxes_in_disjuncts(model: Any) -> None:
-    for disjunct in _disjuncts(model):
-        if not disjunct.active and disjunct.transformation_block is None:
+def _refuse_transformed_boxes(model: Any) -> None:
+    for disjunct in model.component_data_objects(Disjunct, descend_into=_BLOCKS):
+        if disjunct.transformation_block is None:
             continue
         for block in disjunct.block_data_objects():
             if isinstance(block, ExternalBlackBoxData):
                 raise ModelError(
-                    f"Black box '{block.name}' is inside the Disjunct '{disjunct.name}'. Declare "
-                    "it outside, and put only constraints on its inputs and outputs in the "
-                    "Disjunct."
+                    f"Black box '{block.name}' is inside the Disjunct '{disjunct.name}', which a "
+                    "transformation has turned into algebra. Solve the model untransformed."
                 )
-
-
-def _disjuncts(block: Any) -> Iterator[Any]:
-    """Every Disjunct, also the nested and the transformed, which default traversal misses."""
-    for kind in block.collect_ctypes():
-        if kind.__name__ == "Disjunct":
-            yield from block.component_data_objects(kind, descend_into=(pyo.Block, kind))
 
 
 def find_objective(model: Any) -> Any:
@@ -80,8 +85,8 @@ def find_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def find_black_boxes(model: Any) -> list[ExternalBlackBoxData]:
-    blocks = model.block_data_objects(active=True)
+def check_black_boxes(model: Any) -> None:
+    blocks = model.block_data_objects(active=True, descend_into=_BLOCKS)
     boxes = [block for block in blocks if isinstance(block, ExternalBlackBoxData)]
     if not boxes:
         _refuse_python_functions(model)
@@ -103,7 +108,6 @@ def find_black_boxes(model: Any) -> list[ExternalBlackBoxData]:
                 "it after the transformation. 'core.scale_model' is not needed: these solvers "
                 "scale the model themselves."
             )
-    return boxes
 
 
 def _refuse_python_functions(model: Any) -> None:

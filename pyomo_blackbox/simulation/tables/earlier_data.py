@@ -60,19 +60,21 @@ def read_rows(
     inputs: Sequence[Column],
     outputs: Sequence[Column],
     optional: Sequence[Column] = (),
+    where: Sequence[tuple[Column, float]] = (),
 ) -> list[TableRow]:
     """The rows of a CSV or xlsx file, a DataFrame or a list of mappings.
 
-    The source must have every input column, and either every output column or none.
+    The source must have every input column, and either every output column or none. A row that
+    has another number in a column of ``where`` is left out.
     """
     tables = tables_of(source)
     if not tables:
         return []
-    columns = [*inputs, *outputs, *optional]
+    columns = [*inputs, *outputs, *optional, *(column for column, _ in where)]
     found = _find_header(tables, columns, len(inputs))
     reader = _Reader(found, columns, len(inputs), len(outputs))
     reader.check_header()
-    return reader.read()
+    return reader.read({i: value for i, (_, value) in enumerate(where, len(columns) - len(where))})
 
 
 def _find_header(tables: Sequence[Table], columns: Sequence[Column], inputs: int) -> _Found:
@@ -153,14 +155,18 @@ class _Reader:
                 *(where, titles, names),
             )
 
-    def read(self) -> list[TableRow]:
+    def read(self, where: dict[int, float]) -> list[TableRow]:
         body = list(self._body())
         shown = {i: marks_shown(self._cell(cells, i) for _, cells in body) for i in self._places}
         anywhere = set().union(*(own for i, own in shown.items() if i not in self._named))
         # Semicolons suggest decimal commas, so there "1.234" alone settles nothing.
         usual = None if self._table.delimiter == ";" else ""
         self._marks = {i: decimal_mark(own or anywhere, usual) for i, own in shown.items()}
-        rows = [self._row(label, cells) for label, cells in body]
+        rows = [
+            self._row(label, cells)
+            for label, cells in body
+            if all(self._number(label, cells, i) in (None, value) for i, value in where.items())
+        ]
         if self._partial:
             _LOGGER.warning(
                 "%s is empty. Rows that lack some outputs (%d in all) will be simulated.",

@@ -1,0 +1,32 @@
+"""What a problem is made of, picked out of the user's model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from pyomo_blackbox.component import ExternalBlackBoxData
+from pyomo_blackbox.problem.reading.logic import Relation
+
+
+@dataclass(frozen=True)
+class Statement:
+    """An objective, black boxes and constraints that all hold at once.
+
+    In a flowsheet of a superstructure, ``given`` has the variables that the choice of disjuncts
+    decides, and the outputs of the ``idle`` black boxes are ordinary variables. ``stands_for``
+    has the BooleanVar, or a name, for each binary that only the ``relations`` know.
+    ``expressions`` are further ones to be copied with the algebra.
+    """
+
+    objective: Any
+    boxes: Sequence[ExternalBlackBoxData] = ()
+    constraints: Sequence[Any] = ()
+    relations: Sequence[Relation] = ()
+    stands_for: Mapping[Any, Any] = field(default_factory=ComponentMap)
+    given: Mapping[Any, float] = field(default_factory=ComponentMap)
+    idle: Sequence[ExternalBlackBoxData] = ()
+    expressions: Sequence[Any] = ()

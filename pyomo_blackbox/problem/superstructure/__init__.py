@@ -1,0 +1,1 @@
+"""A model with disjunctions, as one ordinary problem for each flowsheet."""

@@ -1,0 +1,148 @@
+"""What each unit may be able to do, by a surrogate through its calls in all flowsheets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from pyomo_blackbox.problem.reading.disjunctions import Part
+from pyomo_blackbox.problem.space import Bounds
+from pyomo_blackbox.problem.superstructure.ranges import Limit, Propagation, Ranges
+from pyomo_blackbox.problem.superstructure.units import Unit
+from pyomo_blackbox.surrogates.local import Axes, LocalModel
+from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
+
+_MOST_CALLS = 40  # Of one unit, spread as evenly as they can be.
+_POINTS_AN_INPUT, _MOST_POINTS = 10, 80
+_LISTED_CORNERS = 5  # Up to so many inputs, every corner of their box is among the points.
+_INPUT_PLAY = 0.25  # With more, the inputs may miss the points' hull by this share of the box.
+
+
+class Envelope(NamedTuple):
+    """A row for each of some points: the least and the most of the inputs and then the outputs."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Envelopes:
+    """Fits a unit again only when it has new calls."""
+
+    def __init__(self, units: list[Unit], propagation: Propagation, ranges: Ranges) -> None:
+        self._units, self._propagation, self._ranges = units, propagation, ranges
+        self._models: dict[Unit, _UnitModel] = {}
+
+    def at(self, optimism: float) -> tuple[dict[Unit, Envelope], Ranges | None]:
+        """With outputs that may err by so many deviations; and the ranges that those leave."""
+        ranges: Ranges | None = self._ranges
+        envelopes: dict[Unit, Envelope] = {}
+        # The first pass shows what the units upstream can feed, which the second then covers.
+        for is_first in (True, False):
+            if ranges is None:
+                break
+            units = [u for u in self._units if u.n_successes and u.part in ranges.given]
+            envelopes = {u: self._model(u).envelope(ranges.given[u.part], optimism) for u in units}
+            ranges = self._propagation.ranges(_limits(envelopes, with_inputs=not is_first))
+        return envelopes, ranges
+
+    def _model(self, unit: Unit) -> _UnitModel:
+        if unit not in self._models or self._models[unit].n_calls != len(unit.calls):
+            self._models[unit] = _UnitModel(unit, self._ranges.given[unit.part])
+        return self._models[unit]
+
+
+def _limits(envelopes: Mapping[Unit, Envelope], with_inputs: bool) -> dict[Part, list[Limit]]:
+    limits: dict[Part, list[Limit]] = {}
+    for unit, (low, high) in envelopes.items():
+        kept = slice(0 if with_inputs else len(unit.inputs), None)
+        limit = (unit.inputs + unit.outputs)[kept], low.min(axis=0)[kept], high.max(axis=0)[kept]
+        limits.setdefault(unit.part, []).append(limit)
+    return limits
+
+
+class _UnitModel:
+    """One surrogate for the whole range of a unit's inputs."""
+
+    def __init__(self, unit: Unit, bounds: Bounds) -> None:
+        self._unit, self.n_calls = unit, len(unit.calls)
+        self._called = unit.calls.inputs[:, unit.varying].copy()
+        self._failed = np.isnan(unit.calls.outputs[:, 0])
+        categories = unit.simulator.wiring.categories
+        self._options = [len(categories.get(position, ())) for position in unit.varying]
+        inputs, outputs = self._called[~self._failed], unit.calls.outputs[~self._failed]
+        lower, upper = self._box(bounds)
+        seen = np.ptp(inputs, axis=0)
+        width = np.where(seen > 0, np.minimum(upper - lower, 4 * seen), upper - lower)
+        self._width = np.where(width > 0, width, 1.0)
+        kept = _spread_out(self._features(inputs), _MOST_CALLS * (1 + 2 * unit.simulator.noisy))
+        self._inputs, self._outputs = inputs[kept], outputs[kept]
+        self._model = self._fit() if unit.varying and len(kept) > 1 else None
+
+    def _fit(self) -> BoxModel:
+        features = self._features(self._inputs)
+        size = features.shape[1]
+        axes = Axes(features[0], np.ones(size), np.zeros(size, dtype=bool))
+        groups, noisy = output_groups(self._outputs.shape[1]), self._unit.simulator.noisy
+        return BoxModel([LocalModel(features, self._outputs[:, g], axes, noisy) for g in groups])
+
+    def envelope(self, bounds: Bounds, optimism: float) -> Envelope:
+        lower, upper = self._box(bounds)
+        points = np.vstack([self._inputs[:_MOST_CALLS], self._scatter(lower, upper)])
+        if self._model is None:
+            level = np.tile(self._outputs.mean(axis=0), (len(points), 1))
+            # One call says nothing of other inputs.
+            doubt = optimism * np.abs(level) * (points != self._inputs[0]).any(axis=1)[:, None]
+            low, high = level - doubt, level + doubt
+        else:
+            moves = np.full(self._outputs.shape[1], optimism)
+            ends = [self._model.predict(self._features(points), s * moves) for s in (-1, 1)]
+            # A warp of the outputs can send a far tail to infinity.
+            reach = 10 * optimism * np.ptp(self._outputs, axis=0)
+            limits = self._outputs.min(axis=0) - reach, self._outputs.max(axis=0) + reach
+            low, high = np.sort(np.clip(np.nan_to_num(ends), *limits), axis=0)
+        play = (upper - lower) * (_INPUT_PLAY if len(lower) > _LISTED_CORNERS else 0)
+        return Envelope(np.hstack([points - play, low]), np.hstack([points + play, high]))
+
+    def _box(self, bounds: Bounds) -> Bounds:
+        """The inputs' bounds. One that is missing lies as far beyond the calls as those spread."""
+        lower, upper = (side[self._unit.inputs] for side in bounds)
+        least, most = self._called.min(axis=0), self._called.max(axis=0)
+        reach = np.maximum(most - least, np.maximum(np.abs(least), np.abs(most)) / 2)
+        lower = np.where(np.isfinite(lower), lower, np.minimum(least, upper) - reach)
+        return lower, np.where(np.isfinite(upper), upper, np.maximum(most, lower) + reach)
+
+    def _scatter(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Corners and inner points of a box, less those whose nearest call failed."""
+        n = len(lower)
+        if not n:
+            return np.empty((0, 0))
+        inner = qmc.Halton(n, scramble=False).random(min(_POINTS_AN_INPUT * n, _MOST_POINTS) + 1)
+        corners = np.rint(inner) if n > _LISTED_CORNERS else list(np.ndindex(*[2] * n))
+        points = lower + np.vstack([corners, inner[1:]]) * (upper - lower)
+        for column, count in enumerate(self._options):
+            points[:, column] = np.rint(points[:, column]) if count else points[:, column]
+        nearest = cdist(self._features(points), self._features(self._called)).argmin(axis=1)
+        return np.unique(points[~self._failed[nearest]], axis=0)
+
+    def _features(self, inputs: np.ndarray) -> np.ndarray:
+        """Inputs in units of their range, with an indicator for each option of a category."""
+        columns = (
+            inputs[:, [i]] == np.arange(count) if count else inputs[:, [i]] / self._width[i]
+            for i, count in enumerate(self._options)
+        )
+        return np.hstack([inputs[:, :0], *columns])
+
+
+def _spread_out(points: np.ndarray, count: int) -> list[int]:
+    """The last row, and then each time the row that is furthest from those taken."""
+    taken = [len(points) - 1]
+    distances = np.full(len(points), np.inf)
+    while len(taken) < min(count, len(points)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[taken[-1]], axis=1))
+        distances[taken] = -1
+        taken.append(int(distances.argmax()))
+    return taken

@@ -1,0 +1,183 @@
+"""The problem of a run on a model with disjunctions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.axes import Axis, Integer
+from pyomo_blackbox.problem.problem import Problem
+from pyomo_blackbox.problem.reading.disjunctions import Part, Tree
+from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.statement import Statement
+from pyomo_blackbox.problem.samples import Samples
+from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.problem.superstructure.configuration import Configuration, statement_of
+from pyomo_blackbox.problem.superstructure.layout import Key, Layout
+from pyomo_blackbox.problem.superstructure.master import Covering
+from pyomo_blackbox.problem.superstructure.propositions import Propositions
+from pyomo_blackbox.problem.superstructure.ranges import Propagation
+from pyomo_blackbox.subsolvers import until
+
+_MOST_REJECTIONS = 100  # Of flowsheets whose nonlinear rows cannot hold, in one search for another.
+_SPARING = 1e-2  # Against a reward of one for a new unit: what a covering pays for any other.
+_USERS_START = 1e3
+
+
+class Superstructure(Problem):
+    """It has no algebra of its own to solve: ``case_of`` gives a point's flowsheet, which has.
+
+    ``covering`` are few flowsheets that hold every unit between them, and ``assortment`` some
+    that hold every disjunct. Reading them finds a model's faults before any call.
+    """
+
+    def __init__(
+        self, objective: Any, tree: Tree, tolerance: float, rng: np.random.Generator, solver: Any
+    ) -> None:
+        self.objective, self.tolerance, self._solver = objective, tolerance, solver
+        self.layout = layout = Layout(objective, tree)
+        self.algebra, self.boxes = layout.algebra, layout.units  # type: ignore[assignment]
+        self.noisy = any(unit.simulator.noisy for unit in layout.units)
+        self.switches = {
+            switch.name: None if variables_in(term) else round(term)
+            for switch, term in zip(layout.switches, layout.switch_terms)
+        }
+        self.space = _Points(list(self.switches), layout.n_input_variables)
+        self.notes: list[str] = []
+        self._seed = int(rng.integers(2**63))
+        self._propositions = Propositions(layout)
+        self._configurations: dict[Key, Configuration | None] = {}
+        self.propagation = Propagation(layout, tolerance)
+        self.ranges = self.propagation.ranges({})
+        self._is_proven_infeasible = self.ranges is None
+        self._is_strict = True
+        with until(None):  # A deadline must not pass for a model that has no flowsheet.
+            self._refuse_shared_outputs()
+            self.covering = self._cover([part for part in layout.parts if part.boxes], [])
+            self.assortment = self._cover(layout.parts, list(self.covering))
+        self._is_strict = False
+        self.cases = self.assortment
+        names = {axis.name for case in self.cases for axis in case.problem.space.axes}
+        self.n_searched = len(names) + sum(len(part.disjunctions) for part in layout.parts)
+
+    def configuration(self, key: Key) -> Configuration | None:
+        """None if the logic or the bounds rule the flowsheet out, or if it cannot be read."""
+        if key not in self._configurations:
+            try:
+                with until(None):
+                    self._configurations[key] = self._configure(key)
+            except ModelError as error:
+                names = ", ".join(part.disjunct.name for part in self.layout.chosen(key)[1:])
+                if self._is_strict:
+                    raise ModelError(f"{error} (With the disjuncts {names}.)") from None
+                self.notes.append(f"The flowsheet of {names} was left out. {error}")
+                self._configurations[key] = None
+        return self._configurations[key]
+
+    def possible(self, key: Key) -> Configuration | None:
+        """The flowsheet, unless it is known that no point of it is feasible."""
+        found = self.configuration(key)
+        return found if found is not None and found.contradiction is None else None
+
+    def case_of(self, point: Sequence[float]) -> Configuration:
+        found = self._configurations[tuple(map(round, point[: len(self.switches)]))]
+        assert found is not None
+        return found
+
+    def case_named(self, values: Mapping[str, Any]) -> Configuration | None:
+        key = tuple(values.get(name, fixed or 0) for name, fixed in self.switches.items())
+        return self.possible(tuple(map(int, key))) if set(key) <= {0, 1} else None
+
+    def empty_flowsheet(self) -> Configuration:
+        """Stands in for the best flowsheet of a run that has no sample."""
+        statement = Statement(self.objective, idle=[unit.component for unit in self.layout.units])
+        problem = Problem(statement, self.tolerance, np.random.default_rng(0))
+        return Configuration(self.layout, (0,) * len(self.switches), problem, self.space.n)
+
+    def contradiction(self) -> dict[str, float] | None:
+        if self.covering or not self._is_proven_infeasible:
+            return None
+        key = self._propositions.any_key()
+        if key is None:
+            return self._propositions.broken_rows()
+        self.configuration(key)
+        found = (case.contradiction for case in filter(None, self._configurations.values()))
+        return next(filter(None, found), {})
+
+    def is_exhausted(self, samples: Samples) -> bool:
+        return False  # The search over flowsheets tells.
+
+    def new_covering(self) -> Covering | None:
+        return self.ranges and Covering(self.layout, self.ranges, self.tolerance)
+
+    def next_possible(
+        self, covering: Covering, rewards: Mapping[Part, float]
+    ) -> Configuration | None:
+        """The flowsheet of the greatest reward among those not known to be infeasible."""
+        for _ in range(_MOST_REJECTIONS):
+            suggestion = covering.suggest(rewards)
+            if suggestion is None:
+                break
+            if found := self.possible(suggestion.key):
+                return found
+            covering.exclude(suggestion.key)
+        return None
+
+    def _configure(self, key: Key) -> Configuration | None:
+        booleans = self._propositions.values_at(key)
+        if booleans is None:
+            return None
+        statement = statement_of(self.layout, key, self.objective, booleans)
+        # A flowsheet's random numbers must not depend on which others were read before it.
+        rng = np.random.default_rng([self._seed, *key])
+        problem = Problem(statement, self.tolerance, rng, self._solver)
+        flowsheet = Configuration(self.layout, key, problem, self.space.n)
+        flowsheet.check(self.layout)
+        return flowsheet
+
+    def _cover(self, parts: list[Part], found: list[Configuration]) -> list[Configuration]:
+        """Add flowsheets greedily, until each of the parts that can be chosen is in one."""
+        covering = self.new_covering()
+        while covering is not None:
+            left = [p for p in parts if not any(p in case.parts for case in found)]
+            if found and not left:
+                break
+            rewards = {part: -_SPARING * len(part.boxes) for part in self.layout.parts}
+            rewards |= dict.fromkeys(left, 1.0) | ({} if found else self._start_rewards())
+            case = self.next_possible(covering, rewards)
+            if case is None or (found and not set(left).intersection(case.parts)):
+                self._is_proven_infeasible = covering.is_spent and not found
+                break
+            found.append(case)
+        return found
+
+    def _start_rewards(self) -> dict[Part, float]:
+        values = ((part, part.disjunct.indicator_var.value) for part in self.layout.parts[1:])
+        return {p: _USERS_START * (2 * value - 1) for p, value in values if value is not None}
+
+    def _refuse_shared_outputs(self) -> None:
+        """Units may share an output, such as the conversion of whichever reactor is built."""
+        for first, second in combinations(self.layout.units, 2):
+            shared = {*map(id, first.component._outputs.values())}
+            for var in (v for v in second.component._outputs.values() if id(v) in shared):
+                if self._propositions.may_hold_together(first.part, second.part):
+                    raise ModelError(
+                        f"'{var.name}' is declared as an output twice: '{first.component.name}' "
+                        f"and '{second.component.name}' can be chosen together."
+                    )
+                break
+
+
+class _Points(Space):
+    """The switches, and room for the own point of any flowsheet. No method searches in it."""
+
+    def __init__(self, switches: list[str], room: int) -> None:
+        slots = [Axis(f"coordinate {number}", -np.inf, np.inf) for number in range(room)]
+        super().__init__([*(Integer(name, 0, 1) for name in switches), *slots])
+
+    def keys(self, points: np.ndarray) -> list[int]:
+        return [hash(row.tobytes()) for row in points + 0.0]
