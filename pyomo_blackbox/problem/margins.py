@@ -46,7 +46,8 @@ class Margins:
         self._margins, self._evaluate = np.zeros(len(self._rows)), problem.completion.evaluate_batch
         self._block = pyo.ConcreteModel("margins")
         self._block.margin = pyo.Param(range(len(self._rows)), mutable=True, initialize=0)
-        self.tightened = self._tighten(problem) if self._rows else problem
+        self.are_needed = bool(self._rows)
+        self.tightened = self._tighten(problem)
 
     def _tighten(self, problem: Problem) -> Problem:
         tightened, algebra = copy.copy(problem), copy.copy(problem.algebra)
@@ -75,8 +76,6 @@ class Margins:
 
         Each row of ``errors`` is an independent change of the state.
         """
-        if not self._rows:
-            return
         jacobian = self._bodies.jacobian(np.r_[state, rest])
         jacobian.data = np.nan_to_num(jacobian.data, posinf=0, neginf=0)
         changes, count = jacobian[:, : len(state)] @ errors.T, len(self._rows)

@@ -27,7 +27,6 @@ from pyomo_blackbox.methods.replication.estimates import (
 )
 from pyomo_blackbox.methods.replication.race import Race
 from pyomo_blackbox.problem import Problem
-from pyomo_blackbox.problem.margins import Margins
 
 _FEWEST_FRESH = 4
 _RACE_SHARE, _TRIAL_SHARE = 0.6, 0.6  # Of the calls left: for a race, and before a point is judged.
@@ -105,8 +104,7 @@ class Replication:
         search, space = self._search, self._search.space
         can_model = self._estimator.is_limited and can_descend(space)
         if self._descent is None and can_model and (best := ranked_groups(search.samples, 1)):
-            parts = Learner(search.problem), Margins(search.problem)
-            self._descent = NoisyDescent(search, int(best[0][0]), *parts)
+            self._descent = NoisyDescent(search, int(best[0][0]), Learner(search.problem))
         if self._descent is None:
             yield from self._race.run(int(_RACE_SHARE * search.remaining()) if space.n else 0)
 

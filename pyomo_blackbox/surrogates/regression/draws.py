@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples fall evenly on the unit interval.
+_STRAY = 0.02  # An output of one sign may stray across zero by this share of its largest size.
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Draws:
     """One row for each *site*, a distinct set of inputs.
 
     ``scatter`` is the sum of the squared deviations of the site's calls from their mean.
-    ``sign`` is that of all of an output's calls, or zero if they differ in it.
+    An output with a ``sign`` lies on that side of its ``pole`` in every call. The pole is zero,
+    or just beyond it if some calls touch zero, as the wait in an idle queue does.
     """
 
     inputs: np.ndarray
@@ -53,6 +55,7 @@ class Draws:
     means: np.ndarray
     scatter: np.ndarray
     sign: np.ndarray
+    pole: np.ndarray
     is_exact: bool
 
     @staticmethod
@@ -70,15 +73,16 @@ class Draws:
         offsets = outputs - outputs[first][site]
         shift = totals(offsets) / counts[:, None]
         scatter = totals((offsets - shift[site]) ** 2)
-        sign = (outputs > 0).all(axis=0) * 1.0 - (outputs < 0).all(axis=0)
-        return Draws(inputs[first], counts, outputs[first] + shift, scatter, sign, not noisy)
+        sign, pole = np.array([_side(column) for column in outputs.T]).T
+        return Draws(inputs[first], counts, outputs[first] + shift, scatter, sign, pole, not noisy)
 
     def of_outputs(self, group: slice) -> Draws:
         """Some of the outputs. Where repeated calls never differ, a repetition is no evidence."""
         scatter = self.scatter[:, group]
         is_exact = self.is_exact or (self.counts.max() > 1 and not scatter.any())
         counts = np.ones_like(self.counts) if is_exact else self.counts
-        return Draws(self.inputs, counts, self.means[:, group], scatter, self.sign[group], is_exact)
+        means, sign, pole = self.means[:, group], self.sign[group], self.pole[group]
+        return Draws(self.inputs, counts, means, scatter, sign, pole, is_exact)
 
     def thinned(self, distances: np.ndarray, most: int) -> Draws:
         """At most so many sites: all the nearest and the most repeated, ever fewer of the rest."""
@@ -91,3 +95,14 @@ class Draws:
             name: getattr(self, name)[kept] for name in ("inputs", "counts", "means", "scatter")
         }
         return replace(self, **rows)
+
+
+def _side(values: np.ndarray) -> tuple[float, float]:
+    """An output's sign and pole."""
+    sign = float(np.sign(values[np.abs(values).argmax()]))
+    sizes = sign * values
+    if sizes.min() > 0:
+        return sign, 0.0
+    if not sign or sizes.min() < -_STRAY * sizes.max():
+        return 0.0, 0.0
+    return sign, sign * float(2 * sizes.min() - np.quantile(sizes[sizes > 0], 0.25))

@@ -59,9 +59,10 @@ class Regression:
         self._nearest = int(self.remoteness.argmin())
         self._floor = 0.01 * np.abs(draws.means).mean(axis=0) + 1e-300
         prior = self._prior(self.u, self.u)
-        magnitudes = np.where(self.sign, np.abs(draws.means), 1)
-        self.fitted = np.where(self.sign, np.log(magnitudes), draws.means)
-        self.link = Link(self.sign, self.fitted.max(axis=0) + _REACH)
+        pole = draws.pole * form.is_exponential
+        magnitudes = np.where(self.sign, np.abs(draws.means - pole), 1)
+        self.fitted = observed = np.where(self.sign, np.log(magnitudes), draws.means)
+        self.link = Link(self.sign, pole, self.fitted.max(axis=0) + _REACH)
         for turn in range(_SCORING_PASSES):
             before = self.fitted
             self._condition(prior)
@@ -70,9 +71,7 @@ class Regression:
                 break
         if draws.is_exact and self.remoteness[self._nearest] == 0:
             # An equality on an exact output must hold to the tolerance, so meet the centre's call.
-            mean = draws.means[self._nearest]
-            z = np.where(self.sign, np.log(np.where(self.sign, np.abs(mean), 1)), mean)
-            self._average = z - prior[self._nearest] @ self.weights
+            self._average = observed[self._nearest] - prior[self._nearest] @ self.weights
 
     def _coordinates(self, inputs: np.ndarray) -> np.ndarray:
         return self.form.scale(inputs) - self._origin
@@ -140,11 +139,14 @@ class Regression:
         features = self._noise_features(self._coordinates(inputs), self.mean.latent(inputs))
         return self.form.noise * self._shape(features)
 
-    def errors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each output at ``x``, the standard error of the mean and one call's deviation."""
-        size = np.abs(self.link(self.mean.latent(x[None])[0])[1]) * np.sqrt(self.variance)
-        unknown = max(self.covariance(x[None])[0, 0], 0)
-        return size * np.sqrt(unknown), size * np.sqrt(self._noise(x[None])[0])
+    def errors(self, x: np.ndarray, calls: int) -> np.ndarray:
+        """How far the mean of so many new calls at ``x`` may be from the prediction: one error.
+
+        Under an exponential link that is measured toward the pole, which it then never passes.
+        """
+        variance = max(self.covariance(x[None])[0, 0], 0) + self._noise(x[None])[0] / calls
+        z = self.mean.latent(x[None])[0]
+        return np.abs(self.link(z)[0] - self.link(z - np.sqrt(variance * self.variance))[0])
 
     def sample(self, inputs: np.ndarray, rng: np.random.Generator) -> Surface:
         """A truth drawn from the posterior at these inputs, and the likeliest one between them."""

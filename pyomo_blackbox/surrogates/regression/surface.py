@@ -18,12 +18,13 @@ def decay(squares: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Link:
-    """y = sign exp(z) for each output that has a ``sign``, and y = z for the others.
+    """y = pole + sign exp(z) for each output that has a ``sign``, and y = z for the others.
 
     Above ``top`` the exponential goes on as a straight line, so that extrapolation stays tame.
     """
 
     sign: np.ndarray
+    pole: np.ndarray
     top: np.ndarray
 
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,7 +32,8 @@ class Link:
         is_plain = self.sign == 0
         inner = np.minimum(z, self.top) * ~is_plain
         slope = self.sign * np.exp(inner)
-        return slope * (1 + z - inner) + is_plain * z, slope + is_plain, slope * (z < self.top)
+        y = self.pole + slope * (1 + z - inner) + is_plain * z
+        return y, slope + is_plain, slope * (z < self.top)
 
 
 class Surface:

@@ -22,6 +22,9 @@ _BOUNDS = [(-7.0, 11.0), (-25.0, 9.0), (-25.0, 18.0)]
 # For those of the relevances: how their level and their differences are expected to vary.
 _LEVEL_DOUBT, _AXIS_DOUBT, _RELEVANCE_BOUNDS = 2.5, 2.0, (-9.0, 11.0)
 _TILT_DOUBT = 2.0
+# The power of the output that the noise's deviation may go with. A steeper law would let a high
+# call discount itself, and so pull the mean toward the median.
+_NOISE_POWERS = np.array([0.0, 1.1])
 _STEP = 2.0  # In e-folds. L-BFGS-B's first step has length one.
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
 
@@ -125,4 +128,5 @@ def _fit_tilt(regression: Regression) -> np.ndarray:
         curvature = (features.T * trust) @ features + np.diag(ridge)
         step = np.linalg.solve(curvature, features.T @ (trust * excess) - ridge * slopes)
         slopes += step / max(np.abs(step).max(), 1)
+        slopes[-1] = np.clip(slopes[-1], *4 * (_NOISE_POWERS - np.abs(fit.sign).mean()))
     return slopes[1:] if np.isfinite(slopes).all() else fit.form.tilt

@@ -60,14 +60,15 @@ class Beliefs:
             for parts, inputs, mean in zip(self._fits, self._inputs(points), self.means)
         ]
 
-    def errors(self, point: np.ndarray, calls: float) -> np.ndarray:
+    def errors(self, point: np.ndarray, calls: int) -> np.ndarray:
         """For each output, how the state moves if a mean of so many calls is one error off."""
         boxes, state = self._problem.boxes, self.states(point[None])[0]
-        parts = [fit.errors(inputs[0]) for fit, inputs in self.regressions(point[None])]
-        unknown, noise = np.concatenate(parts, axis=1)
-        shifts = np.zeros((len(noise), len(state)))
+        sizes = np.concatenate(
+            [fit.errors(x[0], calls) for fit, x in self.regressions(point[None])]
+        )
+        shifts = np.zeros((len(sizes), len(state)))
         slots = np.concatenate([np.arange(len(state))[box.outputs] for box in boxes])
-        shifts[np.arange(len(slots)), slots] = np.sqrt(unknown**2 + noise**2 / calls)
+        shifts[np.arange(len(slots)), slots] = sizes
         states = np.tile(state, (len(shifts), 1))
         for box, mean in zip(boxes, self.means):
             inputs = box.features(box.batch_inputs(states))

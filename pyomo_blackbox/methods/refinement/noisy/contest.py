@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from pyomo_blackbox.methods.refinement.noisy.descent import NoisyDescent
 from pyomo_blackbox.methods.refinement.starts import next_start
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.problem import Space
-from pyomo_blackbox.problem.margins import Margins
 
 # In calls for each searched variable, plus one.
 _DESIGN, _MOST_CALLS = 4, 200
@@ -38,10 +36,6 @@ class NoisyRefinement:
         self._used: set[int] = set()
         self._spent = 0
 
-    @cached_property
-    def _margins(self) -> Margins:
-        return Margins(self._search.problem)
-
     def propose(self) -> Proposals:
         search = self._search
         budget = min(search.remaining(), _MOST_CALLS * (search.space.n + 1))
@@ -57,7 +51,7 @@ class NoisyRefinement:
         ):
             calls = self._round(_GROWTH * (self._spent - explored / 2))
             descent = min(self._descents, key=lambda d: self._rank(d, -_OPTIMISM))
-            yield from self._advance(descent, left if left < 1.5 * calls else calls, True)
+            yield from self._advance(descent, left if left < 1.5 * calls else calls)
         return Ending(False, "the optimum is as sharp as refinement's calls can make it")
 
     def descend_once(self) -> Proposals:
@@ -68,10 +62,10 @@ class NoisyRefinement:
             return Ending(False, "no distinct good point is left")
         self._used.add(start)
         learner = self._descents[0].learner.fork() if self._descents else Learner(search.problem)
-        descent = NoisyDescent(search, start, learner, self._margins)
+        descent = NoisyDescent(search, start, learner)
         self._descents.append(descent)
         for _ in range(_MOST_ROUNDS):
-            yield from self._advance(descent, self._round(0), False)
+            yield from self._advance(descent, self._round(0))
             if descent.is_settled or descent not in self._descents:
                 break
         return Ending(True, "the descent settled")
@@ -88,10 +82,9 @@ class NoisyRefinement:
         workers, n = self._search.workers, self._search.space.n
         return workers * math.ceil(max(wanted, n + 1, 3) / workers)
 
-    def _advance(self, descent: NoisyDescent, calls: int, with_margins: bool) -> Steps:
+    def _advance(self, descent: NoisyDescent, calls: int) -> Steps:
         search, before = self._search, len(self._search.samples)
-        replications = max((before + search.remaining()) // 4, 1) if with_margins else None
-        yield from descent.advance(calls, replications)
+        yield from descent.advance(calls)
         self._spent += calls
         self._used.update(range(before, len(search.samples)))
         for other in self._descents:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,9 @@ from pyomo_blackbox.problem.margins import Margins
 
 # Radii, as shares of each range.
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.25, 0.5, 1e-4
+_STEP_BACK = 0.1  # The least radius for the step back from the limits.
 _ROOM = 2.5  # The region reaches this many times as far as the recent steps and rivals.
-_REMEMBERED_RIVALS = 4
+_REMEMBERED_RIVALS, _SWITCHES = 4, 2
 
 
 class NoisyDescent:
@@ -29,9 +32,8 @@ class NoisyDescent:
     ``violation`` are those predicted at the centre, and ``error`` is the doubt in the former.
     """
 
-    def __init__(self, search: Search, start: int, learner: Learner, margins: Margins) -> None:
-        self.learner, self._margins = learner, margins
-        self._search = replace(search, problem=margins.tightened)
+    def __init__(self, search: Search, start: int, learner: Learner) -> None:
+        self._search, self.learner = search, learner
         self.point = search.samples.points[start].copy()
         self.objective = float(search.samples.objectives[start])
         self.violation, self.error = math.inf, math.inf
@@ -40,16 +42,14 @@ class NoisyDescent:
         self._rivals: deque[np.ndarray] = deque(maxlen=_REMEMBERED_RIVALS)
         self._surprises: deque[float] = deque(maxlen=_REMEMBERED_RIVALS)
 
-    def advance(self, calls: int, replications: float | None = None) -> Steps:
-        """Spend so many calls: at the optimum, at a rival, and where they teach most.
-
-        Given the ``replications`` that will confirm the answer, keep a margin for their error.
-        """
+    def advance(self, calls: int) -> Steps:
+        """Spend so many calls: at the optimum, at a rival, and where they teach most."""
         beliefs = self.learner.fit(self.point)
         if beliefs is None:
             return
-        self._keep_margins(beliefs, self.point, replications, 1.0)
-        step = self._optimum(beliefs.means, self.point)
+        step = self._best_of(
+            beliefs.means, [self.point, *self._other_categories(self._rivals)[-1:]]
+        )
         best = self.point if step is None else step.point
         rival = self._rival(beliefs, best, step)
         self._rivals.append(rival)
@@ -69,33 +69,54 @@ class NoisyDescent:
         beliefs = self.learner.fit(self.point)
         if beliefs is None:
             return self.point
-        self._keep_margins(beliefs, self.point, replications, errors)
-        step = self._optimum(beliefs.means, self.point)
+        step = self._best_of(beliefs.means, [self.point])
+        if step is not None and self._margins.are_needed:
+            # The errors are taken at the limits, since noise may be far larger or smaller off them.
+            changes = errors * beliefs.errors(step.point, replications)
+            self._margins.set(beliefs.states(step.point[None])[0], step.rest, changes)
+            search = replace(self._search, problem=self._margins.tightened)
+            radius, penalty = max(self.radius, _STEP_BACK), search.samples.penalty_weight()
+            region = TrustRegion(search, beliefs.means, step.point, radius, penalty)
+            step = region.best_step(step.objective, step.rest) or step
         if step is not None and self._distance(step.point) > 0.9 * self.radius:
             self.radius = min(2 * self.radius, _LARGEST_RADIUS)
         return self.point if step is None else step.point
 
-    def _distance(self, point: np.ndarray) -> float:
-        return float(np.abs(self._search.space.offsets(point, self.point)).max())
+    @cached_property
+    def _margins(self) -> Margins:
+        return Margins(self._search.problem)
 
-    def _keep_margins(
-        self, beliefs: Beliefs, point: np.ndarray, replications: float | None, errors: float
-    ) -> None:
-        changes = beliefs.errors(point, replications or math.inf) * (errors if replications else 0)
-        self._margins.set(beliefs.states(point[None])[0], self._rest, changes)
+    def _distance(self, point: np.ndarray) -> float:
+        space = self._search.space
+        return float(np.abs(space.offsets(point, self.point)[space.ordered]).max())
+
+    def _other_categories(self, points: Iterable[np.ndarray]) -> list[np.ndarray]:
+        axes = self._search.space.categories
+        return [point for point in points if (point[axes] != self.point[axes]).any()]
 
     def _region(self, models: list[Any], centre: np.ndarray) -> TrustRegion:
+        """Another category has its optimum elsewhere, so it gets a wide region."""
+        radius = _LARGEST_RADIUS if self._other_categories([centre]) else self.radius
         penalty = self._search.samples.penalty_weight()
-        return TrustRegion(self._search, models, centre, self.radius, penalty)
+        return TrustRegion(self._search, models, centre, radius, penalty)
 
-    def _optimum(self, models: list[Any], centre: np.ndarray) -> Step | None:
-        return self._region(models, centre).best_step(self.objective, self._rest)
+    def _best_of(self, models: list[Any], centres: list[np.ndarray]) -> Step | None:
+        """The optimum of the whole model on these stand-ins, in the regions around the centres."""
+        steps = (self._region(models, c).best_step(self.objective, self._rest) for c in centres)
+        tolerance = self._search.problem.tolerance
+        found = [step for step in steps if step is not None]
+        return min(found, key=lambda s: (max(s.violation, tolerance), s.objective), default=None)
 
     def _rival(self, beliefs: Beliefs, best: np.ndarray, step: Step | None) -> np.ndarray:
-        pool = self._region(beliefs.means, best).random_points(20 + 4 * len(best))
-        rival = self._optimum(beliefs.sample(np.vstack([best, pool]), self._search.rng), best)
+        """It may lie in another category: each round offers it a few, drawn at random."""
+        space, rng = self._search.space, self._search.rng
+        moves = space.moves(best)
+        switches = rng.permutation(moves[moves[:, space.categories].any(axis=1)])
+        centres = [best, *(best + switches[:_SWITCHES])]
+        pools = [self._region(beliefs.means, c).random_points(20 + 4 * space.n) for c in centres]
+        rival = self._best_of(beliefs.sample(np.vstack([best, *pools]), rng), centres)
         if rival is None:
-            return pool[0]
+            return pools[0][0]
         if step is not None:
             self._surprises.append(rival.objective - step.objective)
             self.error = math.sqrt(np.mean(np.square(self._surprises)))
