@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.replication import Estimate
 from pyomo_blackbox.problem import Problem
@@ -52,6 +53,10 @@ def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
         feasible=True,
     )
     precision = precision_of(problem, study.samples, estimate, list(record.outputs))
+    unspent = study.max_evals - study.ledger.n_evals
+    if unspent and study.reason is StopReason.MAX_EVALS:
+        note = f"{unspent} calls were not made, since the answer's replications had ended."
+        precision = replace(precision, notes=[*precision.notes, note])
     return Answer(record, estimate.state, estimate.rest, precision)
 
 

@@ -127,6 +127,8 @@ def test_features_work_together(place, features, tmp_path, no_children_left):
     if "noise" in features:
         assert len(set(np.round(errors, 13))) == len(errors), "no two calls draw the same noise"
         assert 0 < min(errors) < max(errors) < NOISE
+        best = min(r.objective for r in history if r.status == "ok")
+        assert (m.x.value - 0.6) ** 2 <= best + NOISE
     else:
         assert errors == pytest.approx([0] * len(errors), abs=1e-14)
         assert len(set(calls)) == BUDGET

@@ -57,11 +57,12 @@ def round_within_constraints(region: TrustRegion, relaxed: np.ndarray) -> np.nda
 
 
 def _scores(region: TrustRegion, points: np.ndarray) -> np.ndarray:
-    """The objective, the violation and the merit of each point. Known ones come last."""
+    """The objective, the violation and the merit of each point. Exactly known ones come last."""
     search = region.search
     objectives, violations = region.predict(points)
     violations = np.where(violations <= search.problem.tolerance, 0, violations)
     scores = np.column_stack([objectives, violations, objectives + region.penalty * violations])
     scores[~region.is_safe(points) | np.isnan(scores[:, 2])] = np.inf
-    scores[search.samples.known(points) | ~search.constraints.satisfied(points), 1] = np.inf
+    is_spent = search.samples.known(points) & (not search.noisy)
+    scores[is_spent | ~search.constraints.satisfied(points), 1] = np.inf
     return scores

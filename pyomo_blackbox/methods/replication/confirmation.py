@@ -63,11 +63,13 @@ class Replication:
             if not search.remaining() or (point := self._next_point(errors)) is None:
                 break
             self._trials.insert(0, (point, len(search.samples)))
-            estimate = yield from self._repeat(2 if self._estimator.is_limited else _FEWEST_FRESH)
+            look = _FEWEST_FRESH if search.remaining() >= 3 * _FEWEST_FRESH else 2
+            estimate = yield from self._repeat(2 if self._estimator.is_limited else look)
             if estimate is None or estimate.verdict is Verdict.BROKEN:
                 continue  # The regressions were wrong here, and now know better.
+            if self._descent is not None and errors == 1 and search.remaining() >= look:
+                yield from self._hear_a_challenger(estimate, look)
             if not self._estimator.is_limited:
-                yield from self._hear_a_challenger(estimate)
                 yield from self._repeat(search.remaining())
             elif (yield from self._test_limits()):
                 break
@@ -142,17 +144,19 @@ class Replication:
             estimate = yield from self._repeat(calls)
         return True
 
-    def _hear_a_challenger(self, estimate: Estimate) -> Steps:
-        """A regression can smooth a narrow optimum away: try a sample that is far better."""
-        samples = self._search.samples
-        if self._descent is None or self._search.remaining() < 2 * _FEWEST_FRESH:
+    def _hear_a_challenger(self, estimate: Estimate, calls: int) -> Steps:
+        """A regression can miss a narrow optimum, so try a sample that beats its choice by far."""
+        samples, estimator = self._search.samples, self._estimator
+        deviation = float(deviations(samples.objectives[estimate.draws]))
+        goal = estimate.objective - 2 * deviation / math.sqrt(len(estimate.draws))
+        for draws in ranked_groups(samples, _FALLBACKS, estimator.is_limited):
+            luck = _FREAK / math.sqrt(len(draws))
+            is_better = samples.values(draws).mean() + luck * deviation < goal
+            if is_better and estimator.survives(estimator.estimate(draws), luck):
+                break
+        else:
             return
-        own, rival = samples.objectives[estimate.draws], ranked_groups(samples, 1)[0]
-        error = float(deviations(own)) / math.sqrt(len(own))
-        luck = _FREAK * float(deviations(own)) / math.sqrt(len(rival))
-        if samples.values(rival).mean() + luck >= own.mean() - 2 * error:
-            return
-        self._trials.insert(0, (samples.points[rival[0]].copy(), len(samples)))
-        other = yield from self._repeat(_FEWEST_FRESH)
-        if other is None or other.objective >= estimate.objective - 2 * error:
-            self._trials.append(self._trials.pop(0))
+        self._trials.insert(0, (samples.points[draws[0]].copy(), len(samples)))
+        other = yield from self._repeat(calls)
+        if other is None or other.objective >= goal or not estimator.survives(other, 1):
+            del self._trials[0]
