@@ -11,7 +11,7 @@ from benchmarks.ddsbb_paper import camel
 from greybox import two_tanks
 from kit import box_model, solve
 
-from pyomo_blackbox import DataError, solve_block
+from pyomo_blackbox import DataError, ExternalBlackBox, solve_block
 from pyomo_blackbox.methods.ddsbb import relaxation_block
 from pyomo_blackbox.subsolvers import Program, Status
 
@@ -126,3 +126,11 @@ def test_the_block_bounds_the_optimum_more_tightly_with_more_calls(sense):
 def test_the_block_names_what_is_wrong_with_its_calls(calls, message):
     with pytest.raises(DataError, match=message):
         relaxation_block(hills_model(), calls)
+
+
+def test_a_black_box_with_only_two_possible_calls():
+    m = hills_model()
+    m.large = pyo.Var(domain=pyo.Binary)
+    m.pump = ExternalBlackBox(function=lambda large: 2 - large, inputs=[m.large])
+    m.cost.expr += m.pump.output
+    assert_tight(solve(m, refine=False, max_evals=100), least_cost(*GRID) + 1)

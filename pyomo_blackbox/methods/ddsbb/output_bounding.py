@@ -62,8 +62,13 @@ class OutputBounding:
         self.offset, self.scale = 0.0, 1.0  # Of the objective near the best point.
 
     def can_fit(self) -> bool:
-        """Whether each black box has more successful calls than a slope takes."""
-        return all(len(calls.inputs) > calls.inputs.shape[1] + 1 for calls in self._calls())
+        """Whether more samples have worked than a slope takes in any black box.
+
+        Calls are not counted: a black box with discrete inputs may never have so many.
+        """
+        samples = self._search.samples
+        most = max(len(box.features.expressions) for box in self._problem.boxes)
+        return len(samples) - samples.n_failed > most + 1
 
     def _calls(self) -> list[Calls]:
         logs = [(box, ~np.isnan(box.calls.outputs[:, 0])) for box in self._problem.boxes]
