@@ -30,7 +30,8 @@ _OPTIONS = {
     "mip_heuristic_run_feasibility_jump": False,
     "qp_regularization_value": 1e-12,
     "small_matrix_value": 1e-12,
-    "large_matrix_value": 1e20,
+    # Larger numbers can crash HiGHS. Such a bound is left out, and the answer checked against it.
+    "infinite_bound": 1e15,
 }
 _LARGEST_QP = 300  # HiGHS's active-set method is dense in the free directions.
 _PRESOLVE_ENTRIES = 5000  # Below this, presolving an LP takes longer than solving it.
@@ -70,7 +71,8 @@ class Highs:
 
     def solve_linear(self, instance: Instance, max_nodes: int, insist: bool = False) -> Outcome:
         """What is not proven is solved again in other units; an optimum only if we ``insist``."""
-        model = linearize(instance, instance.functions.at(np.zeros(len(instance.start))))
+        origin = np.where(instance.lower < instance.upper, 0.0, instance.lower)
+        model = linearize(instance, instance.functions.at(origin))
         if not model.is_finite():
             return instance.stop(Status.FAILED, "A coefficient is not a finite number.")
         first = self._judge(instance, model, self.run(model, instance.tolerance, max_nodes))

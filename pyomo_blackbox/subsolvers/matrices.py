@@ -83,6 +83,10 @@ def linearize(instance: Instance, point: Point) -> Matrices:
     costs = np.zeros(len(point.x))
     costs[plan.columns[:first]] = instance.sign * point.jacobian[:first]
     rows, columns, entries = plan.rows[first:] - 1, plan.columns[first:], point.jacobian[first:]
+    # A big-M whose integer is fixed belongs on the right-hand side.
+    is_fixed = (instance.lower == instance.upper) & (point.x == instance.lower)
+    kept = (np.abs(entries) <= WIDEST_RATIO) | ~is_fixed[columns]
+    rows, columns, entries = rows[kept], columns[kept], entries[kept]
     offsets = point.values[1:] - np.bincount(
         rows, entries * point.x[columns], len(point.values) - 1
     )

@@ -66,6 +66,7 @@ class Program:
     """
 
     def __init__(self, block: Any) -> None:
+        self._block = block  # Its Vars refer to it only weakly.
         objective, rows = _objective_of(block), _rows_of(block)
         self._sign = 1.0 if objective is None else float(objective.sense)
         bodies = [0.0 if objective is None else objective.expr, *(body for _, body, _ in rows)]
