@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
 
 _MANY_ROWS = 200
 _EXTRA_STARTS = 4
+_MOST_LISTED_POINTS = 500
 
 
 class InputConstraints:
@@ -41,6 +43,7 @@ class InputConstraints:
         self._bodies = CompiledExpressions(
             [row.body for row in self._direct], algebra.variables(flowsheet.known)
         )
+        self._admitted: dict[bytes, bool] = {}
         self.present = bool(self._rows)
         # The directions in which no call can be made.
         self.n_equalities = n_unmatched(self._rows, self._helpers)
@@ -57,6 +60,11 @@ class InputConstraints:
     def _helpers_exist(self, point: np.ndarray) -> bool:
         if not self._helpers:
             return True
+        if (key := point.tobytes()) not in self._admitted:
+            self._admitted[key] = self._look_for_helpers(point)
+        return self._admitted[key]
+
+    def _look_for_helpers(self, point: np.ndarray) -> bool:
         solution = self._nearest.solve(point, point, point)[1]
         if solution.ok or solution.proven:
             return solution.ok
@@ -114,6 +122,8 @@ class InputConstraints:
     def _search_nearest(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
+        if self._space.n and self._space.count(lower, upper) <= _MOST_LISTED_POINTS:
+            return self._nearest_by_listing(point, lower, upper)
         start = point
         for attempt in range(1 if self._nearest.is_linear else 1 + _EXTRA_STARTS):
             if attempt:
@@ -125,6 +135,16 @@ class InputConstraints:
             if attempt and not self._helpers and self.satisfied(start[None])[0]:
                 return start  # The rows are not smooth enough for IPOPT.
         return None
+
+    def _nearest_by_listing(
+        self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> np.ndarray | None:
+        """In a small lattice this is exact whatever the rows, and quicker than a solve."""
+        points = np.array(list(itertools.product(*map(np.arange, lower, upper + 1))))
+        points = points.reshape(-1, len(point))
+        points = points[self.violation(points) <= self._tolerance]
+        order = self._space.distances(points, point[None])[:, 0].argsort(kind="stable")
+        return next(filter(self._helpers_exist, points[order]), None)
 
     def rules_out(self, lower: np.ndarray, upper: np.ndarray) -> bool:
         """True only if no point of the box meets the rows."""
