@@ -53,6 +53,9 @@ class FlowsheetCourse(Course):
         visit = self._replicated or self._leading_visit()
         return visit and visit.flowsheet
 
+    def search_of(self, flowsheet: Configuration) -> Search:
+        return self._visits.of(flowsheet).search
+
     def course_of(self, flowsheet: Configuration) -> Course:
         return self._course(self._visits.of(flowsheet))
 

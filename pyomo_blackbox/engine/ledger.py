@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 
 import numpy as np
@@ -24,8 +25,15 @@ class Ledger:
         self.requests = Requests(problem)
         self.n_evals = self.n_failed = self.limit = 0
         self.under_way: list[Trial] = []
+        self._free: list[int] = []  # The samples that cost no call.
+        self.places: list[int] | None = None  # In the run, if ``samples`` are one flowsheet's.
         # The other variables at each feasible sample, and at each that was the least infeasible.
         self.rests: dict[int, np.ndarray] = {}
+
+    def call_of(self, index: int) -> int:
+        """How many calls the samples up to this one have cost."""
+        index = index if self.places is None else self.places[index]
+        return index + 1 - bisect.bisect_right(self._free, index)
 
     def remaining(self) -> int:
         """The calls that may still begin."""
@@ -47,6 +55,8 @@ class Ledger:
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
         trial.case.note(samples, trial.index)
+        if not trial.is_charged:
+            self._free.append(trial.index)
         is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible
         if rest is not None and is_kept:
             self.rests[trial.index] = rest

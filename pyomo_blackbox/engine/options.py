@@ -29,7 +29,8 @@ class RunOptions:
         None,
         integer(1),
         "No black box is called more often than this; failures, replications and a journal's "
-        "records count. By default 100 (n + 1) for n searched variables; for pbnb, 100,000.",
+        "records count. By default 100 (n + 1) for n searched variables; for pbnb, 100,000. "
+        "Without it, blackbox stops as soon as more calls are unlikely to gain.",
     )
     time_limit: float | None = option(
         None, real(0), "Start no call after this many seconds. Also spelled timelimit."

@@ -83,7 +83,7 @@ class Study:
         cheap = options.max_low_fidelity_evals
         self.low_fidelity = LowFidelity(ledger, 3 * self.max_evals if cheap is None else cheap)
         budgets = ledger.remaining, self.low_fidelity.remaining
-        search = Search(
+        self.search = search = Search(
             problem,
             self.samples,
             rng,
@@ -92,6 +92,7 @@ class Study:
             ledger.pending,
             self.rules.target,
             options.asynchronous,
+            has_budget=options.max_evals is not None,
         )
         course = FlowsheetCourse if problem.switches else Course
         self.course = course(search, strategy, method_options, options.refine)

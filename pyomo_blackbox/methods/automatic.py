@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from pyomo_blackbox.domains import one_of, option
 from pyomo_blackbox.methods.contract import Method, Search
 from pyomo_blackbox.methods.idone import Idone
+from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.pbnb import Pbnb
 from pyomo_blackbox.methods.plans import Activity, Phase, Plan, Planner
 from pyomo_blackbox.methods.rbfopt import Rbfopt
@@ -14,12 +16,18 @@ from pyomo_blackbox.methods.refinement import has_useful_algebra
 # In calls for each searched variable, plus one.
 _FIRST_DESIGN, _SECOND_DESIGN = 2, 4
 _FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
+_OPEN_EXPLORATION = 10  # The global method's opening, where there is no budget to take a share of.
 _CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
 
 
 @dataclass(frozen=True)
 class AutomaticOptions:
-    """It has none of its own."""
+    scope: str = option(
+        "global",
+        one_of("global", "local"),
+        "With 'local', descend from the model's starting point, and end at the first confirmed "
+        "local optimum.",
+    )
 
 
 class Automatic(Planner):
@@ -33,6 +41,10 @@ class Automatic(Planner):
         plan, reason = _choose(search)
         if not refine:
             plan = Plan(plan.method, plan.options, choice=plan.method.name)
+        elif options.scope == "local":
+            plan, reason = _locally(search, plan), "the scope is local"
+        elif not search.has_budget:
+            plan = _on_evidence(search, plan)
         return replace(plan, choice=f"Chose {plan.choice}, because {reason}.")
 
 
@@ -56,6 +68,30 @@ def _choose(search: Search) -> tuple[Plan, str]:
     choice = f"refinement on surrogates in the whole model, with turns of {explorer.name}"
     plan = _restarts(search, explorer, opening, choice)
     return plan, "the algebra carries structure that saves calls"
+
+
+def _on_evidence(search: Search, plan: Plan) -> Plan:
+    """The same plan, led by refinement, which knows when to stop."""
+    most = _OPEN_EXPLORATION * (search.space.n + 1)
+    opening = tuple(
+        phase._replace(calls=min(phase.calls, most)) if phase.activity is Activity.METHOD else phase
+        for phase in plan.opening
+    )
+    return replace(plan, opening=opening, leader=Activity.REFINEMENT, scope=Scope.EVIDENCE)
+
+
+def _locally(search: Search, plan: Plan) -> Plan:
+    """A feasible start needs no design, which might lead out of its basin."""
+    has_start = search.samples.best is not None or search.noisy or search.space.is_large_lattice
+    first = () if has_start else (Phase(Activity.FIRST_DESCENT),)
+    return Plan(
+        plan.method,
+        plan.options,
+        opening=(*first, Phase(Activity.REFINEMENT)),
+        leader=Activity.REFINEMENT,
+        choice="a descent to the nearest optimum",
+        scope=Scope.LOCAL,
+    )
 
 
 def _neighbourhoods(search: Search) -> Plan:

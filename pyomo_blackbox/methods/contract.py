@@ -22,6 +22,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from pyomo_blackbox.methods.optima import Optima
 from pyomo_blackbox.problem import InputConstraints, Problem, Samples, Space
 
 
@@ -144,6 +145,8 @@ class Search:
     pending: Callable[[], np.ndarray]
     target: float = -math.inf  # The user's, in the minimized sense.
     asynchronous: bool = False
+    has_budget: bool = True  # False if the user gave none, and ``remaining()`` is only a cap.
+    optima: Optima = field(default_factory=Optima)
     # Where refinement of a noisy model ended: on a large lattice at points, which race against
     # ``Report.candidates``, and otherwise in one descent.
     nominees: list[np.ndarray] = field(default_factory=list)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.methods.contract import Method, Search, Strategy
+from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import has_useful_algebra
 
 # In calls for each searched variable, plus one.
@@ -56,6 +57,7 @@ class Plan:
     cycle: tuple[Phase, ...] = ()
     leader: Activity = Activity.METHOD
     choice: str = ""
+    scope: Scope = Scope.BUDGET
 
 
 class Planner(Strategy):

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search, Steps
+from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.plans import Activity, Phase, Plan
 from pyomo_blackbox.methods.refinement import Refinement
 from pyomo_blackbox.methods.sampling import design, first_design
@@ -19,7 +20,9 @@ class Scheduler:
         self._search, self._plan = search, plan
         # An asynchronous descent takes one step at a time, and spare work fills the other workers.
         is_serial = search.asynchronous and not (search.noisy or search.space.is_large_lattice)
-        self._refinement = Refinement(replace(search, workers=1) if is_serial else search)
+        self._refinement = Refinement(
+            replace(search, workers=1) if is_serial else search, plan.scope
+        )
         self._method: Method | None = None
         self._turns: dict[Activity, Turns] = {}
         self._promised = 0.0  # The calls that the method will have had by the end of its phases.
@@ -38,7 +41,7 @@ class Scheduler:
         ending = self._turns[plan.leader].ending
         if plan.leader is not Activity.METHOD and ending is not None:
             if search.samples.best is not None:
-                return Ending(True, ending.reason)
+                return Ending(ending.converged or plan.scope is not Scope.LOCAL, ending.reason)
             yield from self._run(Phase(Activity.METHOD))  # No descent found a feasible point.
             ending = self._turns[Activity.METHOD].ending
         return ending or Turns.unfinished

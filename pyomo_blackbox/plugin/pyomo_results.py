@@ -10,7 +10,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common import results as new
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoSolutionError
+from pyomo.contrib.solver.common.util import NoDualsError, NoSolutionError
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
@@ -52,8 +52,8 @@ def _conditions(found: BlackBoxResults) -> tuple[Any, Any]:
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, values: Any, message: str) -> None:
-        self._values, self._message = values, message
+    def __init__(self, values: Any, duals: dict[Any, float], model: Any, message: str) -> None:
+        self._values, self._duals, self._pyomo_model, self._message = values, duals, model, message
 
     def get_number_of_solutions(self) -> int:
         return int(self._values is not None)
@@ -64,29 +64,43 @@ class _Loader(SolutionLoader):
         chosen = self._values if vars_to_load is None else vars_to_load
         return ComponentMap((var, self._values.get(var, var.value)) for var in chosen)
 
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        """Without a list, those that can be trusted."""
+        if self._values is None:
+            raise NoSolutionError(self._message)
+        chosen = self._duals if cons_to_load is None else cons_to_load
+        for constraint in chosen:
+            if constraint not in self._duals:
+                raise NoDualsError(f"'{constraint.name}' has no dual. See results.blackbox.notes.")
+        return {constraint: self._duals[constraint] for constraint in chosen}
+
     def load_import_suffixes(self) -> None:
-        """A black box gives no duals."""
+        suffixes = self._collect_and_clear_import_suffixes()
+        if "dual" in suffixes:
+            suffixes["dual"].update(self.get_duals())
 
 
-def new_style_results(found: BlackBoxResults, values: Any, load: bool, version: Any) -> Any:
+def new_style_results(
+    found: BlackBoxResults, values: Any, duals: Any, load: bool, model: Any, version: Any
+) -> Any:
     results = new.Results()
     results.declare("blackbox", ConfigValue(visibility=10))
     results.blackbox = found
     results.solver_name, results.solver_version = found.solver, version
     results.termination_condition = _conditions(found)[1]
     results.timing_info.wall_time = found.seconds
-    results.solution_loader = _Loader(values, found.message)
+    results.solution_loader = _Loader(values, duals, model, found.message)
     if found.best is not None:
         converged = results.termination_condition is _New.convergenceCriteriaSatisfied
         results.solution_status = new.SolutionStatus["optimal" if converged else "feasible"]
         results.incumbent_objective = found.best.objective
         if load:
-            results.solution_loader.load_vars()
+            results.solution_loader.load_solution()
     return results
 
 
 def legacy_results(
-    found: BlackBoxResults, values: Any, load: bool, model: Any, objective: Any
+    found: BlackBoxResults, values: Any, duals: Any, load: bool, model: Any, objective: Any
 ) -> Any:
     results = SolverResults()
     # An ordinary attribute would become a section of the results file.
@@ -111,11 +125,13 @@ def legacy_results(
             found.best.objective,
         )
         _insert_solution(results, values, objective, found.best.objective)
+        if isinstance(model.component("dual"), pyo.Suffix):
+            _insert_duals(results, duals)
         if load and hasattr(model, "solutions"):
             model.solutions.load_from(results)
             results.solution.clear()
         elif load:
-            _Loader(values, found.message).load_vars()
+            _Loader(values, duals, model, found.message).load_solution()
     if found.stop_reason in (StopReason.INTERRUPTED, StopReason.OUTAGE):
         results.solver.status = SolverStatus.aborted
     return results
@@ -133,3 +149,9 @@ def _insert_solution(results: Any, values: Any, objective: Any, value: float | N
     solution.objective["objective"] = {"Value": value}
     results.solution.insert(solution)
     results._smap = symbols
+
+
+def _insert_duals(results: Any, duals: dict[Any, float]) -> None:
+    for number, (constraint, dual) in enumerate(duals.items()):
+        results._smap.addSymbol(constraint, f"c{number}")
+        results.solution(0).constraint[f"c{number}"] = {"Dual": dual}

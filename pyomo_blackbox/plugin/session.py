@@ -23,8 +23,8 @@ from pyomo_blackbox.results.progress import Progress, Screen
 
 logger = logging.getLogger("pyomo_blackbox")
 
-# Makes Pyomo's results from ours and the variables' values, and loads those if asked to.
-Packer = Callable[[BlackBoxResults, Any, Study], Any]
+# Makes Pyomo's results from ours, the variables' values and the duals, and loads those if asked to.
+Packer = Callable[[BlackBoxResults, Any, dict[Any, float], Study], Any]
 
 
 class Session:
@@ -47,6 +47,7 @@ class Session:
         if options.tee:
             progress = self.stack.enter_context(Progress(self._screen, self.history, study))
             study.rules.observers.append(progress.update)
+            study.search.optima.observers.append(progress.show_optimum)
         if options.callback is not None:
             study.rules.observers.append(self._call_back)
 
@@ -62,10 +63,10 @@ class Session:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
         if isinstance(self.history, FlowsheetHistory):
-            found, values = conclude_superstructure(study, self.history, self._name)
+            found, values, duals = conclude_superstructure(study, self.history, self._name)
         else:
-            found, values = conclude(study, self.history, self._name)
-        results = pack(found, values, study)
+            found, values, duals = conclude(study, self.history, self._name)
+        results = pack(found, values, duals, study)
         if study.options.tee:
             self._screen.write(str(found))
         if found.stop_reason is StopReason.PAUSED:

@@ -62,8 +62,8 @@ class BlackBoxSolver(SolverBase):
         return Session(self.name, model, self.method, *own)
 
     def _packer(self, model: Any) -> Packer:
-        return lambda found, values, study: new_style_results(
-            found, values, study.options.load_solutions, self.version()
+        return lambda found, values, duals, study: new_style_results(
+            found, values, duals, study.options.load_solutions, model, self.version()
         )
 
 
@@ -90,8 +90,8 @@ class ClassicSolver(BlackBoxSolver):
         self.options.update(flatten(options))
 
     def _packer(self, model: Any) -> Packer:
-        return lambda found, values, study: legacy_results(
-            found, values, study.options.load_solutions, model, study.problem.objective
+        return lambda found, values, duals, study: legacy_results(
+            found, values, duals, study.options.load_solutions, model, study.problem.objective
         )
 
 

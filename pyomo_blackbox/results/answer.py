@@ -63,7 +63,7 @@ def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
 def variable_values(problem: Problem, answer: Answer) -> Any:
     """The value of each of the user's variables that is not fixed."""
     algebra = problem.algebra
-    x = _full_vector(problem, answer)
+    x = full_vector(problem, answer)
     values = ComponentMap(algebra.pinned)
     for source, value, whole in zip(algebra.sources, x.tolist(), algebra.integer):
         if not isinstance(source, str) and not source.fixed:
@@ -75,13 +75,13 @@ def variable_values(problem: Problem, answer: Answer) -> Any:
 
 def remember_calls(problem: Problem, answer: Answer) -> None:
     """Let the user evaluate each black box's own constraint at the answer without a call."""
-    x = _full_vector(problem, answer)
+    x = full_vector(problem, answer)
     for box in problem.boxes:
         inputs = CompiledExpressions(box.port.declared, problem.algebra.x).values(x)
         box.port.component._last_call = (inputs.tolist(), answer.state[box.outputs])
 
 
-def _full_vector(problem: Problem, answer: Answer) -> np.ndarray:
+def full_vector(problem: Problem, answer: Answer) -> np.ndarray:
     x = np.empty(len(problem.algebra.x))
     x[problem.flowsheet.known] = answer.state
     x[problem.completion.rest] = [] if answer.rest is None else answer.rest

@@ -15,6 +15,7 @@ from pyomo_blackbox.problem.superstructure.configuration import Configuration
 from pyomo_blackbox.problem.superstructure.layout import Key
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.results.designs import Designs
+from pyomo_blackbox.results.explanation import distinct_optima
 from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
 from pyomo_blackbox.results.history import Record
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude, count_calls, stop_message
@@ -22,13 +23,14 @@ from pyomo_blackbox.results.outcome import BlackBoxResults, conclude, count_call
 
 def conclude_superstructure(
     study: Study, history: FlowsheetHistory, solver: str
-) -> tuple[BlackBoxResults, Any]:
+) -> tuple[BlackBoxResults, Any, Any]:
     """As ``conclude`` does for an ordinary model."""
     problem, course = study.problem, study.course
     assert isinstance(problem, Superstructure) and isinstance(course, FlowsheetCourse)
     leader = course.leader
     flowsheet = leader or problem.empty_flowsheet()
-    found, values = conclude(_within(study, flowsheet), history.page_of(flowsheet).history, solver)
+    own_history = history.page_of(flowsheet).history
+    found, values, duals = conclude(_within(study, flowsheet), own_history, solver)
     cases = (problem.case_of(point) for point in study.samples.points)
     sampled = {case.key: case for case in cases}
     designs = {
@@ -36,27 +38,38 @@ def conclude_superstructure(
         for key, case in sampled.items()
         if case is not flowsheet and case.samples.best is not None
     }
+    optima = [flowsheet.indices[record.index] for record in found.optima] + [
+        case.indices[own]
+        for case in sampled.values()
+        if case is not flowsheet
+        for own in distinct_optima(course.search_of(case))
+    ]
     least = study.samples.least_infeasible
     is_of_the_run = found.stop_reason in (StopReason.ALL_FAILED, StopReason.OUTAGE)
-    return replace(
-        found,
-        message=stop_message(study, history, found.stop_reason, found.best is not None, {})
-        if is_of_the_run
-        else found.message,
-        n_calls=count_calls(study),
-        history=history,
-        variables=history.variables,
-        best=found.best and history.lift(flowsheet.key, found.best),
-        least_infeasible=None if least is None else history[least],
-        disjuncts=flowsheet.disjuncts if found.best or found.least_infeasible else [],
-        # What a method proves of one flowsheet says nothing of the others.
-        bound=None,
-        bound_history=[],
-        regions=[],
-        notes=[*found.notes, f"Flowsheets simulated: {len(sampled)}.", *problem.notes],
-        _best_flowsheet=found,
-        _designs=_FlowsheetDesigns(history, designs | {flowsheet.key: found._designs}),
-    ), values
+    return (
+        replace(
+            found,
+            message=stop_message(study, history, found.stop_reason, found.best is not None, {})
+            if is_of_the_run
+            else found.message,
+            n_calls=count_calls(study),
+            history=history,
+            variables=history.variables,
+            best=found.best and history.lift(flowsheet.key, found.best),
+            least_infeasible=None if least is None else history[least],
+            optima=[history[i] for i in sorted(optima, key=study.samples.objectives.__getitem__)],
+            disjuncts=flowsheet.disjuncts if found.best or found.least_infeasible else [],
+            # What a method proves of one flowsheet says nothing of the others.
+            bound=None,
+            bound_history=[],
+            regions=[],
+            notes=[*found.notes, f"Flowsheets simulated: {len(sampled)}.", *problem.notes],
+            _best_flowsheet=found,
+            _designs=_FlowsheetDesigns(history, designs | {flowsheet.key: found._designs}),
+        ),
+        values,
+        duals,
+    )
 
 
 def _within(study: Study, flowsheet: Configuration) -> Study:
@@ -68,6 +81,7 @@ def _within(study: Study, flowsheet: Configuration) -> Study:
     places = enumerate(flowsheet.indices)
     ledger.rests = {own: ledger.rests[index] for own, index in places if index in ledger.rests}
     view.ledger, view.outages = ledger, OutageWatch(flowsheet.problem)
+    ledger.places, view.search = flowsheet.indices, study.course.search_of(flowsheet)
     view.course = study.course.course_of(flowsheet)
     return view
 

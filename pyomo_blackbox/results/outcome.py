@@ -20,6 +20,7 @@ from pyomo_blackbox.results.answer import (
 )
 from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.disjuncts import chosen_disjuncts, tied_booleans, users_constraints
+from pyomo_blackbox.results.explanation import Explanation, explain
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision
 from pyomo_blackbox.results.roughness import noise_notes
@@ -45,6 +46,9 @@ class BlackBoxResults:
     best: Record | None
     least_infeasible: Record | None
     disjuncts: Sequence[str]
+    optima: Sequence[Record]
+    shadow_prices: Mapping[str, float]
+    bound_prices: Mapping[str, float]
     active_constraints: Sequence[str]
     violated_constraints: Mapping[str, float]
     standard_error: float | None
@@ -55,6 +59,7 @@ class BlackBoxResults:
     regions: Sequence[Region]
     notes: Sequence[str]
     _designs: Designs
+    _story: str
     _has_journal: bool = False
     _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
@@ -73,8 +78,8 @@ class BlackBoxResults:
         return summarize(self)
 
 
-def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any]:
-    """The results of a closed study, and the values of the user's variables if it has an answer."""
+def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any, Any]:
+    """The results of a closed study, the values of the user's variables if any, and the duals."""
     answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, history)
     values = None
     if answer is not None:
@@ -82,7 +87,9 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         values = variable_values(study.problem, answer)
         tied = tied_booleans(study.problem.objective.model())
         values.update([(boolean, values[x]) for boolean, x in tied if x in values])
-    return _collect(study, history, solver, answer, values), values
+    explanation = explain(study, answer)
+    found = _collect(study, history, solver, answer, values, explanation)
+    return found, values, explanation.prices.duals
 
 
 def count_calls(study: Study) -> dict[str, int]:
@@ -91,7 +98,12 @@ def count_calls(study: Study) -> dict[str, int]:
 
 
 def _collect(
-    study: Study, history: History, solver: str, answer: Answer | None, values: Any
+    study: Study,
+    history: History,
+    solver: str,
+    answer: Answer | None,
+    values: Any,
+    explanation: Explanation,
 ) -> BlackBoxResults:
     problem, report = study.problem, study.report()
     sign = problem.algebra.sign
@@ -122,6 +134,9 @@ def _collect(
         best=answer.record if answer else None,
         least_infeasible=None if least is None else history[least],
         disjuncts=chosen_disjuncts(problem, values) if answer else [],
+        optima=[history[index] for index in explanation.optima],
+        shadow_prices=explanation.prices.of_constraints,
+        bound_prices=explanation.prices.of_bounds,
         active_constraints=users_constraints(problem, active, values),
         violated_constraints=violated,
         standard_error=precision.standard_error,
@@ -130,8 +145,15 @@ def _collect(
         bound=None if report.bound is None else sign * report.bound,
         bound_history=[(count, sign * bound) for count, bound in report.bound_history],
         regions=list(report.regions),
-        notes=[*report.notes, *study.notes, *precision.notes, *noise_notes(problem)],
+        notes=[
+            *report.notes,
+            *study.notes,
+            *precision.notes,
+            *noise_notes(problem),
+            *explanation.prices.notes,
+        ],
         _designs=Designs(study, history, answer),
+        _story=explanation.story,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )

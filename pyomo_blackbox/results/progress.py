@@ -82,6 +82,14 @@ class Progress:
                     f"{n_evals:>7} {standing} {samples.n_failed:>6} {elapsed:>8.1f}  {step}"
                 )
 
+    def show_optimum(self, index: int) -> None:
+        self._last_row = time.monotonic()
+        self._write(
+            f"{self._ledger.n_evals:>7} {self._history[index].objective:>15.7g} {'':>10} "
+            f"{self._samples.n_failed:>6} {self._last_row - self._started:>8.1f}  "
+            "local optimum confirmed"
+        )
+
 
 def _open_bar(stream: Any, budget: int) -> Any:
     in_notebook = stream is sys.stdout and "ipykernel" in sys.modules

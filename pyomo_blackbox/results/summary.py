@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,14 +20,15 @@ def summarize(results: Any) -> str:
     lines = [f"{results.solver}: {results.message}", _calls(results)]
     shown = results.best or results.least_infeasible
     if shown is not None:
-        lines.append(_objective(results, shown))
+        lines += filter(None, [results._story, _objective(results, shown)])
         lines += _section("Chosen disjuncts", results.disjuncts)
         inputs = {name: shown.inputs[name] for name in results.variables}
         lines += _section(
             "Design" if results.best else "Least infeasible point", _table(_given(inputs))
         )
         lines += _section("Outputs", _outputs(results, _given(shown.outputs)))
-    lines += _section("Active constraints", results.active_constraints)
+    lines += _section("Active constraints", _active(results))
+    lines += _section("Other local optima", [_optimum(r) for r in results.optima if r != shown])
     causes = Counter(r.error.strip().partition("\n")[0][:160] for r in recent if r.error)
     lines += _section("Failures", [f"{count} x {cause}" for cause, count in causes.most_common(3)])
     lines += _section("Notes", results.notes)
@@ -78,6 +80,21 @@ def _outputs(results: Any, outputs: Mapping[str, float]) -> list[str]:
     errors = (results.output_errors.get(name) for name in outputs)
     pairs = zip(_table(outputs), errors)
     return [f"{line} +/- {error:.2g}" if error else line for line, error in pairs]
+
+
+def _active(results: Any) -> list[str]:
+    prices = {**results.shadow_prices, **results.bound_prices}
+    return [
+        f"{name}, at a shadow price of {prices[name]:.3g}" if name in prices else name
+        for name in results.active_constraints
+    ]
+
+
+def _optimum(record: Any) -> str:
+    shown = (
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in record.inputs.items()
+    )
+    return textwrap.shorten(f"{record.objective:.7g} at {', '.join(shown)}", 96, placeholder=" ...")
 
 
 def _section(title: str, lines: Sequence[str]) -> list[str]:

@@ -9,6 +9,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Meanwhile, Outcomes, Proposals, Search, Steps
+from pyomo_blackbox.methods.optima import Optima
 from pyomo_blackbox.problem.projection import project
 from pyomo_blackbox.problem.superstructure.configuration import Configuration
 from pyomo_blackbox.problem.superstructure.layout import Key
@@ -30,8 +31,10 @@ class Visit:
             samples=self.samples,
             remaining=self._remaining,
             pending=self._pending,
+            optima=Optima(),
             **lists,
         )
+        self.search.optima.observers.append(lambda own: run.optima.add(flowsheet.indices[own]))
 
     @property
     def leader(self) -> int | None:

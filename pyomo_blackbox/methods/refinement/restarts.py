@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
+from pyomo_blackbox.methods.refinement.evidence import Evidence
 from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
 from pyomo_blackbox.methods.refinement.noisy import NoisyRefinement
 from pyomo_blackbox.methods.refinement.race import Race
@@ -28,11 +30,13 @@ def has_useful_algebra(search: Search) -> bool:
 class Refinement:
     """The local phase of every solver. It remembers its descents, so it can be taken up again."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, scope: Scope = Scope.BUDGET) -> None:
         self._search = search
         self._descents: list[Descent] = []
         self._race = Race(search, self._descents)
-        self._noisy = NoisyRefinement(search)
+        self._noisy = NoisyRefinement(search, scope)
+        descend = partial(self._descend, radius=constants.FIRST_RADIUS)
+        self._evidence = Evidence(search, scope, self._descents, descend)
         self._polished: set[int] = set()
         self._hopped_from: set[int | None] = set()
         self._fruitless = 0  # Restarts in a row that found nothing better.
@@ -49,6 +53,8 @@ class Refinement:
         self._fruitless = 0
         while self._fruitless < constants.FRUITLESS_DESCENTS:
             yield from self._race.run(self._polish_reserve)
+            if ending := (yield from self._evidence.review()):
+                return ending
             if self._search.remaining() <= self._polish_reserve:
                 yield from self.polish()
             yield Batch(self._new_starts(), "refinement: start")
@@ -57,10 +63,11 @@ class Refinement:
                 # Every sample has a better one nearby, which points to one funnel.
                 self._fruitless += 1
                 self._returns = max(self._returns, 1)
-            yield from self.hop()
+            if self._evidence.wants_hops:
+                yield from self.hop()
         yield from self.polish()
         reason = f"{constants.FRUITLESS_DESCENTS} restarts in a row found nothing better"
-        return Ending(False, reason)
+        return (yield from self._evidence.conclude(reason))
 
     def descend_from_design(self) -> Proposals:
         """Each black box needs only enough calls for a slope in its own inputs."""
@@ -101,6 +108,7 @@ class Refinement:
         descent.radius = max(descent.radius, 3 * constants.COARSE_RESOLUTION)
         yield from descent.run(constants.FINE_RESOLUTION)
         self._polished.update(descent.visited)
+        self._evidence.examine(descent.centre)
 
     def _new_starts(self) -> np.ndarray:
         """At first the middle of the box, since bounds are often drawn around a known design."""
@@ -133,6 +141,7 @@ class Refinement:
         self._descents.append(descent)
         abandon = partial(is_futile, search, earlier=earlier)
         yield from descent.run(constants.COARSE_RESOLUTION, abandon)
+        self._evidence.examine(descent.centre)
         is_back = descent.distance(samples.points[incumbent]) < 2 * constants.SAME_BASIN
         self._returns = self._returns + 1 if earlier and is_back else 0
         gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
@@ -152,4 +161,6 @@ class Refinement:
             if not search.space.is_discrete:
                 yield from Turns(search, self._race.run(0)).take(search.remaining() // 4)
                 yield from Turns(search, self.polish()).take(search.remaining() // 2 + 1)
+            if ending := (yield from self._evidence.review_lattice()):
+                return ending
         return turns.ending

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.noisy.beliefs import Learner
 from pyomo_blackbox.methods.refinement.noisy.descent import NoisyDescent
@@ -15,10 +16,11 @@ from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.problem import Space
 
 # In calls for each searched variable, plus one.
-_DESIGN, _MOST_CALLS = 4, 200
+_DESIGN, _FEWEST_CALLS, _MOST_CALLS = 4, 20, 200
 _EXPLORING_SHARE = 0.45
 _MOST_STARTS, _MOST_ROUNDS = 4, 8
 _GROWTH = 0.2  # Each round is this share of the calls before it, since it takes that many to tell.
+_STEADY_ROUNDS = 4
 _OPTIMISM = 1.5  # In errors of the objective.
 
 
@@ -30,8 +32,9 @@ def can_descend(space: Space) -> bool:
 class NoisyRefinement:
     """It keeps its leading descent in ``search.finalists``, for the end of the run."""
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self, search: Search, scope: Scope = Scope.BUDGET) -> None:
+        self._search, self._scope = search, scope
+        self._estimates: list[float] = []  # Of the optimum, by the leader after each round.
         self._descents: list[NoisyDescent] = []
         self._used: set[int] = set()
         self._spent = 0
@@ -41,7 +44,7 @@ class NoisyRefinement:
         budget = min(search.remaining(), _MOST_CALLS * (search.space.n + 1))
         first = self._spent
         yield from self._find_a_success()
-        for _ in range(_MOST_STARTS):
+        for _ in range(1 if self._scope is Scope.LOCAL else _MOST_STARTS):
             if self._descents and self._spent - first >= _EXPLORING_SHARE * budget:
                 break
             yield from self.descend_once()
@@ -52,6 +55,8 @@ class NoisyRefinement:
             calls = self._round(_GROWTH * (self._spent - explored / 2))
             descent = min(self._descents, key=lambda d: self._rank(d, -_OPTIMISM))
             yield from self._advance(descent, left if left < 1.5 * calls else calls)
+            if self._scope is not Scope.BUDGET and self._is_steady():
+                return Ending(False, "more calls no longer move the optimum by more than its error")
         return Ending(False, "the optimum is as sharp as refinement's calls can make it")
 
     def descend_once(self) -> Proposals:
@@ -69,6 +74,17 @@ class NoisyRefinement:
             if descent.is_settled or descent not in self._descents:
                 break
         return Ending(True, "the descent settled")
+
+    def _is_steady(self) -> bool:
+        """Whether the last rounds have left the leader's objective where it was."""
+        search, leader = self._search, min(self._descents, key=lambda d: self._rank(d, 1.0))
+        is_feasible = leader.violation <= search.problem.tolerance
+        self._estimates = [*self._estimates, leader.objective][-_STEADY_ROUNDS:] * is_feasible
+        return (
+            len(self._estimates) == _STEADY_ROUNDS
+            and self._spent >= _FEWEST_CALLS * (search.space.n + 1)
+            and np.ptp(self._estimates) <= 2 * leader.error < math.inf
+        )
 
     def _find_a_success(self) -> Steps:
         search, samples = self._search, self._search.samples

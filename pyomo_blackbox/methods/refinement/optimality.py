@@ -1,0 +1,227 @@
+"""The test that makes a sample a confirmed local optimum, and the calls that it needs.
+
+A feasible sample passes if
+
+1. other samples close by span every continuous direction, so that slopes rest on data,
+2. the whole model, solved on surrogates through those samples, gains next to nothing nearby, and
+3. each step of one discrete variable has been tried, or is ruled out by the constraints on inputs.
+
+The first two are the criticality step of Conn, Scheinberg and Vicente, "Introduction to
+Derivative-Free Optimization", section 10.3. Lengths are shares of each variable's range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from functools import partial
+
+import numpy as np
+
+from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
+from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.descent import Descent
+from pyomo_blackbox.problem.doubts import doubt_of_convergence
+from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.surrogates.outputs import BoxModel
+
+NEIGHBOURHOOD = 0.02  # The test looks this far. Optima that are closer are one.
+_GAIN = 2e-5  # Of the objective: were it to fall so across the whole range, that is 0.1 %.
+_RADII = (5e-3, 1e-3, 2e-4, 4e-5)  # The samples must be poised at one of these.
+_ATTEMPTS = 3
+
+
+def least_gain(search: Search, index: int) -> float:
+    """The gain that refutes an optimum. Neither a large constant nor a zero distorts it."""
+    size, changes = abs(search.samples.objectives[index]), _changes_afar(search, index)
+    small, typical = np.quantile(changes, [0.1, 0.5])
+    return _GAIN * float(max(min(size, typical), 0.01 * small)) + 1e-13 * size
+
+
+def typical_change(search: Search, index: int) -> float:
+    """By how much the objective typically differs away from this sample."""
+    return float(np.median(_changes_afar(search, index)))
+
+
+def _changes_afar(search: Search, index: int) -> np.ndarray:
+    samples = search.samples
+    changes = np.abs(samples.objectives - samples.objectives[index])
+    is_far = separations(search, samples.points, index) > constants.SAME_BASIN
+    for chosen in (is_far & (changes > 0), changes > 0):
+        if chosen.any():
+            return changes[chosen]
+    return np.ones(1)
+
+
+def separations(search: Search, points: np.ndarray, index: int) -> np.ndarray:
+    """The distances of points from a sample, in the maximum norm."""
+    offsets = search.space.offsets(points, search.samples.points[index])
+    return np.abs(offsets).max(axis=-1, initial=0)
+
+
+def is_stationary(search: Search, index: int, holds_discrete: bool = True) -> bool:
+    """Whether a feasible sample passes tests 1 and 2."""
+    space, problem, point = search.space, search.problem, search.samples.points[index].copy()
+    if doubt_of_convergence(problem, point) or not is_surrounded(search, index):
+        return False
+    if space.is_discrete:
+        return True
+    models = Fitter(problem.algebra, problem.flowsheet).fit(point)
+    free = space.around(point, NEIGHBOURHOOD)
+    held = space.pinned(point, free)
+    if models is None or not _gain(search, index, models, point, held) <= 1:
+        return False
+    # IPOPT would stay on a saddle point, so it also starts from beside the sample.
+    aside = space.sample(np.random.default_rng(0).random(space.n), held)
+    region = held if holds_discrete or space.is_large_lattice else free
+    return not _gain(search, index, models, aside, region) > 1
+
+
+def is_local_optimum(search: Search, index: int) -> bool:
+    """The whole test. It makes no call."""
+    if search.noisy or not search.samples.feasible[index] or is_refuted(search, index):
+        return False
+    return not len(untried_steps(search, index)) and is_stationary(search, index, False)
+
+
+def is_refuted(search: Search, index: int) -> bool:
+    """Whether a feasible sample in the neighbourhood is clearly better."""
+    samples, point = search.samples, search.samples.points[index]
+    lower, upper = search.space.around(point, NEIGHBOURHOOD)
+    is_near = ((samples.points >= lower) & (samples.points <= upper)).all(axis=1)
+    if search.space.is_discrete:
+        is_switched = (samples.points != point)[:, search.space.categories].any(axis=1)
+        is_near |= is_switched & ((samples.points != point).sum(axis=1) == 1)
+    lowest = samples.objectives[is_near & samples.feasible].min()
+    return bool(samples.objectives[index] - lowest > least_gain(search, index))
+
+
+def _gain(
+    search: Search,
+    index: int,
+    models: list[BoxModel],
+    start: np.ndarray,
+    region: tuple[np.ndarray, np.ndarray],
+) -> float:
+    """What the surrogates promise in the region, in units of ``least_gain``. NaN if unknown."""
+    problem, objective = search.problem, float(search.samples.objectives[index])
+    least = least_gain(search, index)
+    spread = 1e3 * least  # IPOPT's tolerance is then well below the gain in question.
+    if problem.algebra.rows:  # Contradicting the surrogates must stay dearer than any multiplier.
+        spread = max(spread, NEIGHBOURHOOD * typical_change(search, index))
+    found = problem.surrogate_model.solve(
+        models, start, region, problem.completion.start, (objective, spread)
+    )
+    return (objective - found.objective) / least if found and found.consistent else np.nan
+
+
+def is_surrounded(search: Search, index: int) -> bool:
+    """Test 1."""
+    wanted = _n_directions(search)
+    return any(len(_spanned(search, index, radius)) >= wanted for radius in _RADII)
+
+
+def _n_directions(search: Search) -> int:
+    return search.space.n - search.space.n_discrete - search.constraints.n_equalities
+
+
+def _spanned(search: Search, index: int, radius: float) -> np.ndarray:
+    """An orthonormal basis of the directions in which the samples nearby extend."""
+    space, samples = search.space, search.samples
+    offsets = space.offsets(samples.points[~np.isnan(samples.objectives)], samples.points[index])
+    is_near = np.abs(offsets).max(axis=1, initial=0) <= constants.NEARBY * radius
+    offsets = offsets[is_near & ~offsets[:, space.discrete].any(axis=1)]
+    _, extents, directions = np.linalg.svd(offsets, full_matrices=False)
+    return directions[extents >= constants.POISED * radius]
+
+
+def untried_steps(search: Search, index: int) -> np.ndarray:
+    """Test 3: the neighbours that are left. Beside continuous variables, categories are held."""
+    space, samples, point = search.space, search.samples, search.samples.points[index]
+    moves = space.moves(point)
+    if not space.is_discrete:
+        moves = moves[~moves[:, space.categories].any(axis=1)]
+    steps = point + moves
+    steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
+    steps = steps[search.constraints.satisfied(steps) & ~samples.known(steps)]
+    if not space.is_discrete:
+        offsets = space.offsets(samples.points, point)[:, ~space.discrete]
+        near = samples.points[np.abs(offsets).max(axis=1) <= constants.SAME_BASIN]
+        tried = {row.tobytes() for row in near[:, space.discrete]}
+        steps = steps[[row.tobytes() not in tried for row in steps[:, space.discrete]]]
+    return steps[[search.constraints.admits(step) for step in steps]]
+
+
+def _unspanned_points(search: Search, index: int) -> np.ndarray:
+    """For each worker, a point close by in a direction that test 1 lacks."""
+    space, point = search.space, search.samples.points[index]
+    if is_surrounded(search, index):
+        return np.empty((0, space.n))
+    region = space.pinned(point, space.around(point, _RADII[0]))
+    pool = space.sample(search.rng.random((40 + 10 * space.n, space.n)), region)
+    is_allowed = search.constraints.satisfied(pool)
+    if not is_allowed.any():
+        pool, is_allowed = search.constraints.project(pool[: 2 * space.n + 4], *region)
+    pool = pool[is_allowed]
+    is_safe = ~search.samples.likely_to_fail(pool)
+    pool = pool[is_safe] if is_safe.any() else pool
+    known, offsets = _spanned(search, index, _RADII[0]), space.offsets(pool, point)
+    offsets, chosen = offsets - offsets @ known.T @ known, []
+    for _ in range(min(search.workers, _n_directions(search) - len(known), len(pool))):
+        chosen.append(int(np.linalg.norm(offsets, axis=1).argmax()))
+        taken = offsets[chosen[-1]]
+        offsets = offsets - np.outer(offsets @ taken, taken) / max(taken @ taken, 1e-300)
+    return pool[chosen]
+
+
+def confirm(
+    search: Search,
+    start: int,
+    descents: list[Descent],
+    give_up: Callable[[int], bool] = lambda _: False,
+) -> Generator[Batch, Outcomes, int | None]:
+    """Descend from a feasible sample, with the calls that the test needs, until one passes it.
+
+    Returns that sample, if any. Each descent is appended to ``descents``. ``give_up`` is asked
+    about the best sample so far.
+    """
+    samples, first = search.samples, len(search.samples)
+
+    def leader() -> int:
+        own = np.r_[start, first : len(samples)]
+        own = own[samples.feasible[own]]
+        return int(own[samples.objectives[own].argmin()])
+
+    def is_done(negligible: float, descent: Descent) -> bool:
+        return give_up(leader()) or (descent.expected_gain < negligible and not descent.violation)
+
+    attempts = 0
+    while attempts < _ATTEMPTS:
+        before = leader()
+        yield from _fill_gaps(search, before)
+        if not search.space.is_large_lattice or not search.space.is_discrete:
+            descents.append(Descent(search, leader(), NEIGHBOURHOOD))
+            stop = partial(is_done, 1e-4 * least_gain(search, before))
+            yield from descents[-1].run(constants.FINE_RESOLUTION, stop)
+        if give_up(leader()):
+            return None
+        if is_local_optimum(search, leader()):
+            search.optima.add(leader())
+            return leader()
+        has_stepped = (samples.points[leader()] != samples.points[before])[search.space.discrete]
+        attempts += not has_stepped.any()
+    return None
+
+
+def _fill_gaps(search: Search, index: int) -> Generator[Batch, Outcomes, None]:
+    """Make the calls that tests 1 and 3 lack, until one of them is clearly better."""
+    samples = search.samples
+    wanted = samples.objectives[index] - least_gain(search, index)
+    steps = search.rng.permutation(untried_steps(search, index))
+    for first in range(0, len(steps), search.workers):
+        batch = steps[first : first + search.workers]
+        indices = (yield Batch(batch, "refinement: confirm", project=False)).indices
+        if any(i >= 0 and samples.feasible[i] and samples.objectives[i] < wanted for i in indices):
+            return
+    for _ in range(2 * _n_directions(search)):
+        if len(points := _unspanned_points(search, index)):
+            yield Batch(points, "refinement: confirm", project=False)

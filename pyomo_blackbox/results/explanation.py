@@ -1,0 +1,80 @@
+"""What the calls already made say of the answer: whether it is an optimum, and its prices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement import optimality
+from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.prices import Prices, prices_at, without_prices
+from pyomo_blackbox.subsolvers import until
+
+_REACHED = 5  # In least gains, so 0.01 %: a point this near to the best has reached it.
+_SECONDS_PAST_THE_LIMIT = 1.0
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """``optima`` are indices of samples, best first. ``story`` is for the summary."""
+
+    optima: list[int] = field(default_factory=list)
+    prices: Prices = field(default_factory=Prices)
+    story: str = ""
+
+
+def explain(study: Study, answer: Answer | None) -> Explanation:
+    search, best = study.search, study.samples.best
+    if answer is None or best is None:
+        return Explanation()
+    if search.noisy:
+        return Explanation(prices=without_prices(study.problem, answer, "the calls are noisy"))
+    optima, deadline = distinct_optima(search), study.rules.deadline
+    near = optimality.separations(search, study.samples.points[optima], best)
+    is_optimum = is_priced = near.min(initial=np.inf) <= optimality.NEIGHBOURHOOD
+    if not is_optimum and study.reason is not StopReason.INTERRUPTED:
+        with until(deadline and deadline + _SECONDS_PAST_THE_LIMIT), np.errstate(all="ignore"):
+            is_optimum = is_priced = optimality.is_local_optimum(search, best)
+            if not is_optimum and search.space.n_discrete:  # Prices hold the integers anyway.
+                is_priced = optimality.is_stationary(search, best)
+    optima = distinct_optima(search, best) if is_optimum else optima
+    if is_priced:
+        prices = prices_at(study.problem, answer, optimality.typical_change(search, best))
+    else:
+        prices = without_prices(study.problem, answer, "the answer is no confirmed local optimum")
+    return Explanation(optima, prices, _story(study, best, optima))
+
+
+def distinct_optima(search: Search, *further: int) -> list[int]:
+    """Best first, without repeats and without those that a later call refuted."""
+    samples = search.samples
+    kept: list[int] = []
+    for index in sorted(
+        {*search.optima.indices, *further}, key=lambda i: (samples.objectives[i], i)
+    ):
+        apart = optimality.separations(search, samples.points[kept], index).min(initial=np.inf)
+        if apart > optimality.NEIGHBOURHOOD and not optimality.is_refuted(search, index):
+            kept.append(index)
+    return kept
+
+
+def _story(study: Study, best: int, optima: list[int]) -> str:
+    """When the best was reached, and what the later calls found."""
+    samples, call_of = study.samples, study.ledger.call_of
+    enough = samples.best_objective + _REACHED * optimality.least_gain(study.search, best)
+    reached = int((samples.feasible & (samples.objectives <= enough)).argmax())
+    call = call_of(reached)
+    when = f"was reached at call {call}" if call else "was in the earlier data"
+    verdict = "a confirmed local optimum" if best in optima else "not confirmed as a local optimum"
+    story = f"The best {when}, and is {verdict}."
+    if later := study.ledger.n_evals - call:
+        finds = "nothing better" if reached == best else "nothing better but its last digits"
+        others = sum(index > reached and index != best for index in optima)
+        if others:
+            finds += f", and {others} other local optim{'um' if others == 1 else 'a'}"
+        story += f" The {'call' if later == 1 else f'{later} calls'} after it found {finds}."
+    return story
