@@ -130,11 +130,10 @@ def _design_first(search: Search, explorer: type[Method]) -> Plan:
     """One early descent serves a run that is cut short; a larger design then seeds the rest."""
     size, budget = search.space.n + 1, search.remaining()
     first = max(min(_FIRST_DESIGN * size, budget // 4), min(size + 1, budget - 1))
-    opening = (
-        Phase(Activity.FIRST_DESIGN, first),
-        Phase(Activity.DESCENT),
-        Phase(Activity.DESIGN, _SECOND_DESIGN * size, share=1 / 4),
-    )
+    descent: tuple[Phase, ...] = Phase(Activity.FIRST_DESIGN, first), Phase(Activity.DESCENT)
+    if search.problem.starting_point() is not None:
+        descent = (Phase(Activity.FIRST_DESCENT),)
+    opening = (*descent, Phase(Activity.DESIGN, _SECOND_DESIGN * size, share=1 / 4))
     choice = f"a design, then refinement with restarts and turns of {explorer.name}"
     return _restarts(search, explorer, opening, choice)
 

@@ -50,8 +50,10 @@ class Scheduler:
         report, choice = self._method.report() if self._method else Report(), self._plan.choice
         if choice:
             # A method that only takes turns has no bound or regions worth showing.
-            return Report(candidates=report.candidates, details={"choice": choice}, notes=[choice])
-        return report
+            report = Report(
+                candidates=report.candidates, details={"choice": choice}, notes=[choice]
+            )
+        return replace(report, notes=[*report.notes, *self._refinement.notes()])
 
     def _calls(self, phase: Phase) -> float:
         calls, remaining = phase.calls, self._search.remaining()

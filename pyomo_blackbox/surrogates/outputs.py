@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -22,6 +23,16 @@ def output_groups(count: int) -> list[slice]:
     if count > _MOST_SEPARATE_OUTPUTS:
         return [slice(0, count)]
     return [slice(position, position + 1) for position in range(count)]
+
+
+class Surrogate(Protocol):
+    """What stands in for a black box in the whole model. It is a ``VectorFunction`` as well."""
+
+    @property
+    def spread(self) -> np.ndarray:
+        """By how much each output varies thereabouts."""
+
+    def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray: ...
 
 
 class BoxModel:

@@ -12,6 +12,22 @@ def test_a_curved_valley():
     assert solve(m, "blackbox", max_evals=90, target=1e-5).blackbox.stop_reason == "target"
 
 
+@pytest.mark.parametrize("offset", [0.02, 0.11])
+def test_the_basin_of_the_users_start_is_searched_early(offset):
+    def well_beside_a_bowl(*x):
+        x = np.array(x)
+        return ((x - 0.2) ** 2).sum() - 4 * math.exp(-((x - 0.8) ** 2).sum() / 0.03)
+
+    m = box_model(well_beside_a_bowl, [(0, 1)] * 4)
+    m.x.set_values(dict.fromkeys(m.x, 0.8 + offset))
+    assert solve(m, "blackbox", max_evals=75, target=-2.5).blackbox.stop_reason == "target"
+
+
+def test_bounds_far_wider_than_the_scale_of_the_optimum():
+    m = box_model(lambda x, y: (x - 3) ** 2 + 2 * (y + x) ** 2, [(-1e7, 3e7), (-2e7, 1e7)])
+    assert solve(m, "blackbox", max_evals=45, target=1e-3).blackbox.stop_reason == "target"
+
+
 def test_an_optimum_on_the_edge_of_a_failing_region():
     m = box_model(lambda x, y: bowl(x, y) if x + y < -0.9 else None)
     solve(m, "blackbox", max_evals=90)

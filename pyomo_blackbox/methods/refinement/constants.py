@@ -8,10 +8,14 @@ radii of the trust region. A *simplex* is n + 1 calls, the cost of a slope in n 
 
 FIRST_RADIUS = 0.25  # Of a restart: about one basin of a box that holds several.
 WIDE_RADIUS = 0.5  # Of the first descent on a model with algebra, which guides long steps well.
+NARROW_RADIUS = 0.15  # Of a descent from the user's start, which is meant to stay in its basin.
 LARGEST_RADIUS = 1.0  # The whole box, from any centre.
 COARSE_RESOLUTION = 1e-3  # A descent ends at this radius, which is enough to rank optima.
 FINE_RESOLUTION = 1e-7  # The best one goes on to here, where the objective changes by roundoff.
-CLOSING_RESOLUTION = 1e-9  # Closing a recycle takes steps as small as the violation.
+FINEST_RESOLUTION = 1e-11  # While the objective falls by its own size: near to one point.
+CLOSING_STALLS = (
+    4  # So many short steps that do not halve the violation show the simulator's limit.
+)
 
 # Judging a step, by the ratio of its real gain to the predicted one
 

@@ -9,6 +9,7 @@ Optimization", with the surrogates' optimum under the user's constraints as the 
 4. Otherwise simulate it, and move the centre if the merit fell.
 5. Resize the region by the ratio of the real gain to the predicted one.
 6. After poor steps, mend the geometry.
+7. If the centre is infeasible when the steps have become short or the calls few, close the gap.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search, Steps
 from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.closing import Closure, calls_to_close, close
 from pyomo_blackbox.methods.refinement.companions import Companions, batch_around
 from pyomo_blackbox.methods.refinement.merit import Merit
 from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
@@ -43,15 +45,16 @@ class Descent:
         self.expected_gain = np.inf  # Of the step that is about to be taken.
         self.last_gain = np.inf  # Of the last step that succeeded.
         self.last_length = np.inf
+        self.closures: list[Closure] = []
         self.search = search
         self._merit = Merit(search)
         self._fitter = Fitter(
             search.problem.algebra, search.problem.flowsheet, search.samples.points[list(hidden)]
         )
-        self._tuning = Tuning.IMPROVE
         self._rest = search.problem.completion.start
         self._setbacks = 0  # Poor steps and geometry calls since the last good step.
         self._neighbours_tried = 0
+        self._way_to_zero = np.inf  # If the last success had followed a parabola with minimum zero.
         self._seen = len(search.samples)
 
     @property
@@ -70,19 +73,20 @@ class Descent:
     def run(self, resolution: float, abandon: Callable[[Descent], bool] = lambda _: False) -> Steps:
         """Descend until steps shorter than ``resolution`` are all that is left."""
         self._neighbours_tried, self.last_gain = 0, np.inf
-        is_closing = True
+        before = np.inf  # The violation at the last centre.
         while True:
-            smallest = self._smallest_radius(resolution, is_closing)
+            smallest = self._smallest_radius(resolution)
+            if self._is_time_to_close(before, self.radius < smallest):
+                yield from self._close()
+            before = self.violation
             if self.radius < smallest and not (yield from self._try_neighbours()):
                 return
-            region = self.fit(self.radius, self._tuning)
+            region = self.fit(self.radius)
             if region is None:
                 return
-            self._tuning = Tuning.IMPROVE
             step = self.step_in(region)
             length = self.radius if step is None else self.distance(step.point)
             self.expected_gain = self.gain_of(step) if step else 0.0
-            is_closing = step is not None and step.violation <= 0.9 * self.violation
             if abandon(self):
                 return
             if step is not None and self._is_worth_a_call(step, length, smallest):
@@ -109,13 +113,12 @@ class Descent:
                 return True
         return False
 
-    def _smallest_radius(self, resolution: float, is_closing: bool) -> float:
+    def _smallest_radius(self, resolution: float) -> float:
         space = self.search.space
         if space.is_discrete:
             return 0.5 / space.width.max()  # Half a step of the finest integer.
-        if is_closing and self.violation:
-            return min(resolution, constants.CLOSING_RESOLUTION)
-        return resolution
+        # Bounds may be far wider than the scale on which the objective still falls by its own size.
+        return min(resolution, max(self._way_to_zero / 10, constants.FINEST_RESOLUTION))
 
     def fit(self, radius: float, tuning: Tuning = Tuning.IMPROVE) -> TrustRegion | None:
         """Step 1. None while some black box has never succeeded."""
@@ -188,10 +191,7 @@ class Descent:
         self.last_length = length
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain
-        # On a smooth objective alone, a second fit takes time and saves no calls.
-        is_simple = self.search.problem.is_plain and not self.search.space.n_discrete
-        if ratio < constants.GOOD_RATIO and not is_simple:
-            self._tuning = Tuning.CHALLENGE
+            self._way_to_zero = length * abs(self._merit(index) / self.last_gain) ** 0.5
 
         is_fresh = bool(outcomes.fresh[0])
         is_success = is_fresh and ratio >= constants.POOR_RATIO
@@ -232,6 +232,35 @@ class Descent:
         self._move_to_best(outcomes)
         is_pending = outcomes.indices < 0
         return bool((outcomes.fresh & (is_pending | ~np.isnan(outcomes.values))).any())
+
+    def _is_time_to_close(self, before: float, is_ending: bool) -> bool:
+        search, centre = self.search, self.centre
+        if not self.violation or search.space.is_discrete:
+            return False
+        if any(centre in closure.visited for closure in self.closures):
+            return False
+        if self._merit.objective(centre) >= search.samples.best_objective:
+            return False
+        has_stalled = self.last_length < constants.COARSE_RESOLUTION and self.violation > before / 2
+        return is_ending or has_stalled or self._is_late()
+
+    def _is_late(self) -> bool:
+        """Whether no more calls are left than closing may take."""
+        calls = calls_to_close(self.violation, self.search.problem.tolerance)
+        return self.search.remaining() <= calls * self.search.workers
+
+    def _close(self) -> Steps:
+        """Step 7."""
+        closure = yield from close(
+            self.search, self._fitter, self.centre, self._rest, self._is_late()
+        )
+        self.closures.append(closure)
+        self.visited += closure.visited[1:]
+        if closure.closest != self.centre:
+            self._merit.prefer(closure.closest, self.centre)
+            self.centre = closure.closest
+        if closure.scatter:
+            self.radius = 0.0  # Shorter steps would only sample the simulator's own error.
 
     def _try_neighbours(self) -> Attempt:
         """A smooth model says little of the next integer, so look before giving up."""

@@ -37,8 +37,16 @@ class Merit:
         price = step.objective - self.objective(centre)
         restored = self.violation(centre) - step.violation
         if restored > 0.01 * self.violation(centre):
-            self.penalty = max(self.penalty, 2 * price / restored)
+            self._pay(price, restored)
         return self.penalty * restored - price
+
+    def prefer(self, closer: int, other: int) -> None:
+        """Raise the penalty until the sample that is ``closer`` to feasibility is the better."""
+        price = self.objective(closer) - self.objective(other)
+        self._pay(price, self.violation(other) - self.violation(closer))
+
+    def _pay(self, price: float, restored: float) -> None:
+        self.penalty = max(self.penalty, 2 * price / restored)
 
     def negligible_gain(self, centre: int) -> float:
         """A gain that is not worth a call, or that roundoff would hide."""

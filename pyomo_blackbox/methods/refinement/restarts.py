@@ -9,12 +9,18 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
 from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
+from pyomo_blackbox.methods.refinement.closing import precision_notes
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.evidence import Evidence
 from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
 from pyomo_blackbox.methods.refinement.noisy import NoisyRefinement
 from pyomo_blackbox.methods.refinement.race import Race
-from pyomo_blackbox.methods.refinement.starts import is_futile, next_start, samples_to_hide
+from pyomo_blackbox.methods.refinement.starts import (
+    is_futile,
+    next_start,
+    samples_to_hide,
+    users_start,
+)
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.methods.turns import Turns
 
@@ -43,6 +49,7 @@ class Refinement:
         self._returns = 0  # Restarts in a row that led back to the best optimum.
         self._polish_reserve = constants.POLISH_RESERVE * (search.space.n + 1)
         self._has_begun = False
+        self._interrupted: Descent | None = None  # One whose phase ran out of calls.
 
     def propose(self) -> Proposals:
         """Restart and hop in turn, until restarts have long found nothing better."""
@@ -51,6 +58,8 @@ class Refinement:
         if self._search.noisy:
             return (yield from self._noisy.propose())
         self._fruitless = 0
+        if self._interrupted is not None:
+            yield from self._complete(self._interrupted)
         while self._fruitless < constants.FRUITLESS_DESCENTS:
             yield from self._race.run(self._polish_reserve)
             if ending := (yield from self._evidence.review()):
@@ -70,10 +79,18 @@ class Refinement:
         return (yield from self._evidence.conclude(reason))
 
     def descend_from_design(self) -> Proposals:
-        """Each black box needs only enough calls for a slope in its own inputs."""
+        """From the best point of a small design, and then from the user's start if that lost.
+
+        Each black box needs only enough calls for a slope in its own inputs.
+        """
         size = max(len(box.varying) for box in self._search.problem.boxes) + 2
         yield from first_design(self._search, size)
-        return (yield from self._descend(self._next_start(), constants.WIDE_RADIUS))
+        best, own = self._next_start(), users_start(self._search)
+        radius = constants.FIRST_RADIUS if self._search.problem.is_plain else constants.WIDE_RADIUS
+        ending = yield from self._descend(best, radius)
+        if own is not None and self._descent_through(own) is None:
+            yield from self._descend(own, constants.NARROW_RADIUS)
+        return ending
 
     def descend_once(self) -> Proposals:
         """One descent, from the best point that lies in no basin that is known."""
@@ -81,6 +98,10 @@ class Refinement:
             return (yield from self._noisy.descend_once())
         start = None if self._search.space.is_large_lattice else self._next_start()
         return (yield from self._descend(start, constants.FIRST_RADIUS))
+
+    def notes(self) -> list[str]:
+        closures = [closure for descent in self._descents for closure in descent.closures]
+        return precision_notes(self._search, closures)
 
     def hop(self) -> Steps:
         """Look around the best optimum: the longer, the more descents have led back to it."""
@@ -139,13 +160,19 @@ class Refinement:
         self._has_begun = True
         descent = Descent(search, start, radius, samples_to_hide(search, start, earlier))
         self._descents.append(descent)
-        abandon = partial(is_futile, search, earlier=earlier)
-        yield from descent.run(constants.COARSE_RESOLUTION, abandon)
+        yield from self._complete(descent)
         self._evidence.examine(descent.centre)
         is_back = descent.distance(samples.points[incumbent]) < 2 * constants.SAME_BASIN
         self._returns = self._returns + 1 if earlier and is_back else 0
         gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
         self._fruitless = 0 if gained else self._fruitless + 1
+
+    def _complete(self, descent: Descent) -> Steps:
+        others = [other for other in self._descents if other is not descent]
+        self._interrupted = descent
+        abandon = partial(is_futile, self._search, earlier=others)
+        yield from descent.run(constants.COARSE_RESOLUTION, abandon)
+        self._interrupted = None
 
     def _search_lattice(self) -> Proposals:
         """Move the integers from neighbour to neighbour, and descend in the other variables."""

@@ -36,6 +36,13 @@ def next_start(search: Search, used: set[int]) -> int | None:
     return None
 
 
+def users_start(search: Search) -> int | None:
+    """The sample at the values that the model's variables came with, unless that call failed."""
+    point = search.problem.starting_point()
+    index = None if point is None else search.samples.find(search.space.keys(point[None])[0])
+    return None if index is None or np.isnan(search.samples.objectives[index]) else index
+
+
 def samples_to_hide(search: Search, start: int, earlier: Sequence[Descent]) -> list[int]:
     """Earlier descents' better samples: a surrogate through them leads back to their basin."""
     if not search.problem.is_plain:

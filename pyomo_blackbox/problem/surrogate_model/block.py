@@ -13,7 +13,7 @@ from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorNode
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.surrogates.outputs import Surrogate
 
 # The price of a slack, in objective spreads for one output spread: far above any multiplier.
 SLACK_PRICE = 1e3
@@ -22,7 +22,7 @@ SLACK_PRICE = 1e3
 def surrogate_block(
     algebra: Algebra,
     flowsheet: Flowsheet,
-    models: Sequence[BoxModel],
+    models: Sequence[Surrogate],
     with_cut: bool,
     minimax: bool,
 ) -> Any:
@@ -63,7 +63,7 @@ def surrogate_block(
 
 
 def _add_surrogates(
-    block: Any, algebra: Algebra, flowsheet: Flowsheet, models: Sequence[BoxModel]
+    block: Any, algebra: Algebra, flowsheet: Flowsheet, models: Sequence[Surrogate]
 ) -> Rewriter:
     """Add a node for each black box, and return what writes the algebra in terms of the block."""
     x = [block.origin[i] + block.scale[i] * u for i, u in block.u.items()]

@@ -13,7 +13,7 @@ from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE, surrogate_block
 from pyomo_blackbox.subsolvers import Program
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.surrogates.outputs import Surrogate
 
 _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.
@@ -60,7 +60,7 @@ class SurrogateModel:
         self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
 
     def predict_states(
-        self, models: Sequence[BoxModel], points: np.ndarray, deviations: np.ndarray | None = None
+        self, models: Sequence[Surrogate], points: np.ndarray, deviations: np.ndarray | None = None
     ) -> np.ndarray:
         """The states that the surrogates give, moved by ``deviations``, one for each slot."""
         states = self._flowsheet.blank_states(points)
@@ -72,7 +72,7 @@ class SurrogateModel:
 
     def solve(
         self,
-        models: Sequence[BoxModel],
+        models: Sequence[Surrogate],
         start: np.ndarray,
         region: tuple[np.ndarray, np.ndarray],
         rest: np.ndarray,
@@ -125,7 +125,7 @@ class SurrogateModel:
         near = [ok for low, high, ok in self._attempts if ((low <= point) & (point <= high)).all()]
         return bool(near) and not any(near[-_LAST_ATTEMPTS:])
 
-    def _load_models(self, models: Sequence[BoxModel], with_cut: bool, minimax: bool) -> _Compiled:
+    def _load_models(self, models: Sequence[Surrogate], with_cut: bool, minimax: bool) -> _Compiled:
         if (with_cut, minimax) not in self._compiled:
             block = surrogate_block(self._algebra, self._flowsheet, models, with_cut, minimax)
             self._compiled[with_cut, minimax] = _Compiled(block, self._algebra)
