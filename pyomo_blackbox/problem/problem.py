@@ -113,5 +113,12 @@ class Problem:
         return len(self.algebra.outputs) == 1 and not self.algebra.rows and not self.completion.rest
 
     @cached_property
+    def is_constrained_lattice(self) -> bool:
+        """Whether every axis is discrete and outputs are constrained: that makes many optima."""
+        outputs = self.algebra.outputs
+        is_constrained = any(not outputs.isdisjoint(row.variables) for row in self.algebra.rows)
+        return self.space.is_discrete and is_constrained
+
+    @cached_property
     def surrogate_model(self) -> SurrogateModel:
         return SurrogateModel(self.algebra, self.flowsheet, self.completion)

@@ -21,16 +21,34 @@ def promising_points(
     deviations = optimism * search.rng.choice([-1, 1], len(search.problem.flowsheet.known))
 
     def ranked(pool: np.ndarray) -> np.ndarray:
+        if search.problem.is_constrained_lattice:
+            return _cheaper_first(region, pool, deviations)
         merits = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
         return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))]
 
     pool = ranked(pool)
-    for share in () if adjacent or count > 1 else constants.ZOOMS:
+    for share in () if adjacent or count > 1 or not len(pool) else constants.ZOOMS:
         leaders = pool[:8]
         jitter = search.rng.standard_normal((12, *leaders.shape))
         nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.step)
         pool = ranked(_untried(region, np.vstack([leaders, *nearby]), adjacent))
     return pool[:count]
+
+
+def _cheaper_first(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """On a constrained lattice: of the points that beat the centre, the nearest to feasible.
+
+    The best by merit would be dearer than the centre, since the descent has tried the others.
+    """
+    samples, count = region.search.samples, len(deviations)
+    hopes = (deviations, -deviations, np.full(count, deviations[0]), np.full(count, -deviations[0]))
+    predictions = np.nan_to_num([region.predict(pool, hope) for hope in hopes], nan=np.inf)
+    objectives, violations = predictions.min(axis=0)
+    centre = samples.find(region.search.space.keys(region.centre[None])[0])
+    is_dearer = samples.feasible[centre] & (objectives > samples.objectives[centre])
+    order = np.lexsort((objectives, violations, samples.likely_to_fail(pool), is_dearer))
+    is_certain = (predictions[:, 0] == objectives).all(axis=0)
+    return pool[order[~(is_dearer & is_certain)[order]]]
 
 
 def _scatter(region: TrustRegion) -> np.ndarray:

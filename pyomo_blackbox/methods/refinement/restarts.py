@@ -111,6 +111,8 @@ class Refinement:
         least = 2 if search.space.n_discrete else int(best not in self._hopped_from)
         self._hopped_from.add(best)
         calls = min(least + 2 * self._returns, constants.MOST_HOPS) * (search.space.n + 1)
+        if search.problem.is_constrained_lattice:
+            calls = search.space.n + 1  # Its better optima lie far off, where only restarts lead.
         while descent is not None:
             spare = search.remaining() - (0 if self._polished else self._polish_reserve)
             if not (yield from descent.hop(min(calls, spare) // search.workers)):

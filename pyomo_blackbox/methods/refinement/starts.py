@@ -45,7 +45,7 @@ def users_start(search: Search) -> int | None:
 
 def samples_to_hide(search: Search, start: int, earlier: Sequence[Descent]) -> list[int]:
     """Earlier descents' better samples: a surrogate through them leads back to their basin."""
-    if not search.problem.is_plain:
+    if not (search.problem.is_plain or search.problem.is_constrained_lattice):
         return []
     values = search.samples.values()
     return [i for descent in earlier for i in descent.visited if values[i] < values[start]]
