@@ -76,7 +76,7 @@ def test_the_bound_leaves_out_where_the_simulator_fails():
     m = box_model(lambda x: (math.exp(x), x) if x < 0.6 else None, [(0, 1)], outputs=["a", "b"])
     m.gain = pyo.Objective(expr=m.box.outputs["a"] + m.box.outputs["b"], sense=pyo.maximize)
     run = solve(m, refine=False, max_evals=30).blackbox
-    assert run.best.objective <= math.exp(0.6) + 0.6 <= run.bound + 1e-3 < math.exp(0.62) + 0.62
+    assert run.best.objective <= math.exp(0.6) + 0.6 <= run.bound < math.exp(0.62) + 0.62
 
 
 @pytest.mark.parametrize("budget", [1, 4, 12, 26, 33])

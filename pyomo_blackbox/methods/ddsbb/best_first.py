@@ -68,14 +68,15 @@ class BestFirst:
         self._tree.record_bound()
 
     def report(self) -> Report:
-        """Bound the lowest leaves again, with the samples that came since."""
+        """While the gap is open, bound the lowest leaves again with the samples that came since."""
         tree, samples = self._tree, self._search.samples
         if samples.best is not None and self._bounding.can_fit():
             for _ in range(_MOST_LAST_FITS):
                 self._cap()
                 lowest = min(tree.leaves, key=lambda leaf: leaf.bound)
                 progress = self._progress[lowest]
-                if lowest.ruled_out or (progress.all_starts and progress.n_samples == len(samples)):
+                is_settled = progress.n_samples == len(samples) or lowest.bound >= self._cutoff()
+                if lowest.ruled_out or (progress.all_starts and is_settled):
                     break
                 self._update(lowest, all_starts=True)
         self._cap()
@@ -118,12 +119,12 @@ class BestFirst:
         return self._open_leaves()
 
     def _cap(self) -> None:
-        """No bound lies above the best sample, whoever proposed it."""
+        """A bound that lies above the best sample, whoever proposed that, was wrong."""
         samples = self._search.samples
-        if samples.best is not None:
-            for leaf in self._tree.leaves:
-                if leaf.box.contains(samples.points[samples.best]):
-                    leaf.bound = min(leaf.bound, samples.best_objective)
+        wrong = [leaf for leaf in self._tree.leaves if leaf.bound > samples.best_objective]
+        for leaf in wrong:
+            if leaf.box.contains(samples.points[samples.best]):
+                leaf.bound, self._progress[leaf].all_starts = samples.best_objective, False
 
     def _update(self, leaf: Node, all_starts: bool = False) -> None:
         samples, bounding, progress = self._search.samples, self._bounding, self._progress[leaf]
@@ -135,6 +136,10 @@ class BestFirst:
             bounding.scale = min(max(self._gap() / _GAP_SHARE, _LEAST_SIZE * size), size)
             bounding.offset = 0.0 if samples.best is None else samples.best_objective
             progress.estimate = bounding.update(leaf, progress.estimate, self._cutoff(), all_starts)
+        least = leaf.least_feasible(samples)
+        if leaf.bound >= least:
+            # An old bound that a sample has reached says nothing, unless a solve confirms it.
+            leaf.bound = least if leaf.is_solved else -math.inf
         progress.n_samples = len(samples)
         progress.all_starts = all_starts or leaf.bound >= self._cutoff()
 
@@ -169,8 +174,8 @@ class BestFirst:
         box, points = leaf.box, []
         predicted = self._bounding.lowest_prediction(box, estimate)
         if predicted and not predicted.has_slack and predicted.value < self._cutoff():
-            points.append(self._off_failures(predicted.point))
-        minimizer = self._off_failures(estimate.minimum.point)
+            points.append(search.space.snap(predicted.point))
+        minimizer = search.space.snap(estimate.minimum.point)
         unit = box.to_unit(
             np.vstack([search.samples.points[leaf.members(search.samples)], *points])
         )
@@ -181,15 +186,6 @@ class BestFirst:
         # Another call there would not narrow the bands, but more calls around it may.
         distinct = len(np.unique(np.rint(unit / _SAME_POINT), axis=0))
         return leaf.spread(search, int(distinct < self._most_validations))
-
-    def _off_failures(self, point: np.ndarray) -> np.ndarray:
-        """A point that is likely to fail, moved halfway to the nearest sample that worked."""
-        samples, space = self._search.samples, self._search.space
-        if samples.likely_to_fail(point[None])[0]:
-            worked = samples.points[~np.isnan(samples.objectives)]
-            nearest = worked[space.distances(point[None], worked).argmin()]
-            point = np.where(space.discrete, point, (point + nearest) / 2)
-        return space.snap(point)
 
     def _branch_if_due(self, leaf: Node) -> None:
         """Branch on a fractional integer, or once the leaf has had its validations."""

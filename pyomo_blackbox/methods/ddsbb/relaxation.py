@@ -20,9 +20,6 @@ from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorFunction, VectorNode
 from pyomo_blackbox.surrogates.band import BoxBands
 
-# Of the way from a sample that worked to one that failed, nine tenths may still work.
-_LEAST_SUCCESS = -0.8
-
 
 def relaxation_block(model: Any, calls: Mapping[Any, tuple[ArrayLike, ArrayLike]]) -> Any:
     """Optimize a model with each output free between estimators that are fitted to calls.
@@ -93,7 +90,7 @@ def build_relaxation(
     if success is not None:
         block.success = VectorNode(success)
         chance = block.success.output(0, list(block.u.values()))
-        block.works = pyo.Constraint(expr=chance + block.slack.add() >= _LEAST_SUCCESS)
+        block.works = pyo.Constraint(expr=chance + block.slack.add() >= 0)
     block.bound = pyo.Objective(
         expr=(rewrite(algebra.objective) - block.offset) / block.scale
         + SLACK_PRICE * sum(block.slack.values())
