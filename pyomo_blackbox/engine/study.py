@@ -338,7 +338,7 @@ class Study:
 
 
 def _check_size(problem: Problem, strategy: type[Strategy]) -> None:
-    names = problem.space.names
+    names = [axis.name for axis in problem.space.axes]
     if len(names) > strategy.max_variables:
         boxes = ", ".join(f"'{box.simulator.wiring.name}'" for box in problem.boxes[:5])
         raise ModelError(
