@@ -47,6 +47,7 @@ class BranchAndBound:
         self._instance, self._integers, self._solve_relaxation = instance, instance.integers, relax
         self._gap = max(gap, 10 * instance.tolerance)
         self._only_dives = gap > 0
+        self._most_failures = 1 if self._only_dives else _FAILURES
         self._idle_nodes = 0
         self._proven = not gap
         self._best: Point | None = None
@@ -76,7 +77,7 @@ class BranchAndBound:
         self._expand(self._instance, root, 0, -math.inf)
         solved = 1
         while self._open and solved < max_nodes and self._cutoff > -math.inf:
-            if self._failures > _FAILURES + solved // 4 or not seconds_left():
+            if self._failures > self._most_failures + solved // 4 or not seconds_left():
                 break
             if self._only_dives and self._best is not None and self._idle_nodes >= _STALL_NODES:
                 break
