@@ -24,6 +24,7 @@ from pyomo_blackbox.results.explanation import Explanation, explain
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision
 from pyomo_blackbox.results.roughness import noise_notes
+from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
 
 
@@ -60,6 +61,7 @@ class BlackBoxResults:
     notes: Sequence[str]
     _designs: Designs
     _story: str
+    _slices: Slices | None
     _has_journal: bool = False
     _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
@@ -153,6 +155,7 @@ def _collect(
             *explanation.prices.notes,
         ],
         _designs=Designs(study, history, answer),
+        _slices=answer and Slices(study.search, answer, active),
         _story=explanation.story,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),

@@ -85,7 +85,7 @@ def _outputs(results: Any, outputs: Mapping[str, float]) -> list[str]:
 def _active(results: Any) -> list[str]:
     prices = {**results.shadow_prices, **results.bound_prices}
     return [
-        f"{name}, at a shadow price of {prices[name]:.3g}" if name in prices else name
+        f"{name}, at a shadow price of {prices[name]:.4g}" if name in prices else name
         for name in results.active_constraints
     ]
 
@@ -155,6 +155,8 @@ def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
     is_exact = results.standard_error is None
     if reason is StopReason.MAX_EVALS and is_exact and _still_improving(results, recent):
         return f"The objective was still improving. Go on with {further}."
+    if reason is StopReason.CONVERGED and results.solver == "blackbox":
+        return f"To search on, give a large max_evals and {same}."
     return f"To look for a better optimum elsewhere, try another seed with {further}."
 
 

@@ -59,7 +59,7 @@ def test_prices_and_duals_are_the_optimums_change_with_each_bound(true_prices, f
     assert found.shadow_prices == pytest.approx(wanted, rel=0.01)
     assert {name: m.dual[m.component(name)] for name in wanted} == found.shadow_prices
     assert m.dual[m.loose] == 0
-    assert f"permit, at a shadow price of {found.shadow_prices['permit']:.3g}" in str(found)
+    assert f"permit, at a shadow price of {found.shadow_prices['permit']:.4g}" in str(found)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

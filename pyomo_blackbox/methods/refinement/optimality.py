@@ -114,10 +114,10 @@ def _gain(
     return (objective - found.objective) / least if found and found.consistent else np.nan
 
 
-def is_surrounded(search: Search, index: int) -> bool:
+def is_surrounded(search: Search, index: int, radii: tuple[float, ...] = _RADII) -> bool:
     """Test 1."""
     wanted = _n_directions(search)
-    return any(len(_spanned(search, index, radius)) >= wanted for radius in _RADII)
+    return any(len(_spanned(search, index, radius)) >= wanted for radius in radii)
 
 
 def _n_directions(search: Search) -> int:
@@ -154,9 +154,11 @@ def untried_steps(search: Search, index: int) -> np.ndarray:
 def _unspanned_points(search: Search, index: int) -> np.ndarray:
     """For each worker, a point close by in a direction that test 1 lacks."""
     space, point = search.space, search.samples.points[index]
-    if is_surrounded(search, index):
+    # Shadow prices need slopes that are true to a few percent, and so closer calls.
+    radii = _RADII[1:] if search.problem.algebra.rows else _RADII
+    if is_surrounded(search, index, radii):
         return np.empty((0, space.n))
-    region = space.pinned(point, space.around(point, _RADII[0]))
+    region = space.pinned(point, space.around(point, radii[0]))
     pool = space.sample(search.rng.random((40 + 10 * space.n, space.n)), region)
     is_allowed = search.constraints.satisfied(pool)
     if not is_allowed.any():
@@ -164,7 +166,7 @@ def _unspanned_points(search: Search, index: int) -> np.ndarray:
     pool = pool[is_allowed]
     is_safe = ~search.samples.likely_to_fail(pool)
     pool = pool[is_safe] if is_safe.any() else pool
-    known, offsets = _spanned(search, index, _RADII[0]), space.offsets(pool, point)
+    known, offsets = _spanned(search, index, radii[0]), space.offsets(pool, point)
     offsets, chosen = offsets - offsets @ known.T @ known, []
     for _ in range(min(search.workers, _n_directions(search) - len(known), len(pool))):
         chosen.append(int(np.linalg.norm(offsets, axis=1).argmax()))

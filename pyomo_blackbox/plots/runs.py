@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function takes a solver's results, and accepts and returns axes."""
+"""The calls of a run: its progress, and its samples and regions in a plane."""
 
 from __future__ import annotations
 
@@ -10,35 +10,41 @@ import numpy as np
 
 from pyomo_blackbox.domains import suggestion
 from pyomo_blackbox.errors import OptionError
-
-__all__ = ["plot_comparison", "plot_level_set", "plot_progress", "plot_samples"]
+from pyomo_blackbox.plots.canvas import (
+    BLUE,
+    GREY,
+    KEPT,
+    ORANGE,
+    RED,
+    import_pyplot,
+    title_of,
+    unwrap,
+)
 
 _MOST_MARKERS = 5000  # More only hide each other, and slow a long run's picture down.
-_BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#d55e00", "#8c8c8c"
-_KEPT = {"facecolor": "#cfe8f7", "edgecolor": "#7fb2d4"}
 _PRUNED = {"facecolor": "#f2f2f2", "edgecolor": "#d0d0d0"}
 
 
 def plot_progress(results: Any, *, ax: Any = None) -> Any:
     """The best feasible objective against calls, with the bound, if any, and the failures."""
-    found, ax = _unwrap(results), _axes(ax)
+    found, ax = unwrap(results), _axes(ax)
     values, feasible = _objectives(found)
     calls = np.arange(1, len(values) + 1)
     failed = np.isnan(values)
-    _scatter(ax, calls, values, feasible, "feasible", s=12, color=_BLUE, alpha=0.35, lw=0)
+    _scatter(ax, calls, values, feasible, "feasible", s=12, color=BLUE, alpha=0.35, lw=0)
     _scatter(ax, calls, values, ~feasible & ~failed, "infeasible", **_hollow(12))
-    along_top = {"transform": ax.get_xaxis_transform(), "marker": "|", "color": _RED}
+    along_top = {"transform": ax.get_xaxis_transform(), "marker": "|", "color": RED}
     _scatter(ax, calls, np.full(len(calls), 0.98), failed, "failed", **along_top)
     if feasible.any():
-        _draw_best(ax, found, values, feasible, label="best so far", color=_BLUE)
+        _draw_best(ax, found, values, feasible, label="best so far", color=BLUE)
         _zoom(ax, found, values[feasible])
     bounds = [pair for pair in found.bound_history if math.isfinite(pair[1])]
     if bounds:
         counts, levels = zip(*bounds, (len(values), bounds[-1][1]))
-        ax.step(counts, levels, "--", where="post", color=_ORANGE, label="data-driven bound")
+        ax.step(counts, levels, "--", where="post", color=ORANGE, label="data-driven bound")
     ax.set_xlim(0, 1.02 * max(len(values), 1))
     _label_calls(ax, found)
-    return _finish(ax, _title(found))
+    return _finish(ax, title_of(found))
 
 
 def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
@@ -47,26 +53,26 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
     ``x`` and ``y`` are Vars or their names, by default the first two. With one searched variable
     the objective is drawn against it.
     """
-    found = _one_space(_unwrap(results))
+    found = _one_space(unwrap(results))
     names = _plane(found, x, y)
     ax = _axes(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
-    _draw_regions(ax, found, names, [r for r in found.regions if not r.pruned], "kept", _KEPT)
+    _draw_regions(ax, found, names, [r for r in found.regions if not r.pruned], "kept", KEPT)
     _draw_samples(ax, found, names)
     _draw_answer(ax, found, names)
-    return _finish(ax, _title(found))
+    return _finish(ax, title_of(found))
 
 
 def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
     """The regions that ``pbnb`` kept as its level set, projected on two searched variables."""
-    found = _one_space(_unwrap(results))
+    found = _one_space(unwrap(results))
     level_set = getattr(found, "level_set", None)
     if level_set is None:
         raise OptionError(f"Only 'pbnb' gives a level set, but '{found.solver}' ran.")
     names = _plane(found, x, y)
     ax = _axes(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
-    _draw_regions(ax, found, names, level_set.regions, "kept", _KEPT)
+    _draw_regions(ax, found, names, level_set.regions, "kept", KEPT)
     _draw_answer(ax, found, names)
     for name, limits in zip(names, (ax.set_xlim, ax.set_ylim)):
         if _names_of(found, name):
@@ -83,9 +89,9 @@ def plot_comparison(runs: Mapping[str, Any] | Iterable[Any], *, ax: Any = None) 
     if hasattr(runs, "blackbox") or hasattr(runs, "history"):
         runs = [runs]
     if isinstance(runs, Mapping):
-        labelled = [(str(label), _unwrap(results)) for label, results in runs.items()]
+        labelled = [(str(label), unwrap(results)) for label, results in runs.items()]
     else:
-        labelled = [(found.solver, found) for found in map(_unwrap, runs)]
+        labelled = [(found.solver, found) for found in map(unwrap, runs)]
     if not labelled:
         raise OptionError("plot_comparison needs the results of at least one run.")
     if len({found.maximize for _, found in labelled}) > 1:
@@ -102,23 +108,8 @@ def plot_comparison(runs: Mapping[str, Any] | Iterable[Any], *, ax: Any = None) 
     return ax
 
 
-def _unwrap(results: Any) -> Any:
-    found = getattr(results, "blackbox", results)
-    if not hasattr(found, "history"):
-        raise OptionError(
-            f"A plot needs the results of a black-box solver, not {type(results).__name__}."
-        )
-    return found
-
-
 def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return import_pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _objectives(found: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +120,7 @@ def _objectives(found: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _hollow(size: float) -> dict[str, Any]:
-    return {"s": size, "facecolors": "none", "edgecolors": _GREY, "lw": 0.6}
+    return {"s": size, "facecolors": "none", "edgecolors": GREY, "lw": 0.6}
 
 
 def _thinned(chosen: np.ndarray) -> np.ndarray:
@@ -230,9 +221,9 @@ def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
     x, y, values, flags = np.array(rows, dtype=float).reshape(-1, 4).T
     feasible, failed = flags == 1, np.isnan(values)
     _scatter(ax, x, y, ~feasible & ~failed, "infeasible", **_hollow(16))
-    crosses = {"marker": "x", "s": 20, "color": _RED, "lw": 1}
+    crosses = {"marker": "x", "s": 20, "color": RED, "lw": 1}
     if len(names) == 1:
-        _scatter(ax, x, y, feasible, "feasible", s=16, color=_BLUE)
+        _scatter(ax, x, y, feasible, "feasible", s=16, color=BLUE)
         top = np.full(len(x), 0.98)
         _scatter(ax, x, top, failed, "failed", transform=ax.get_xaxis_transform(), **crosses)
         return
@@ -248,7 +239,7 @@ def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
 
 def _draw_answer(ax: Any, found: Any, names: list[str]) -> None:
     if found.best is not None:
-        star = {"marker": "*", "s": 200, "color": _ORANGE, "edgecolors": "black", "lw": 0.7}
+        star = {"marker": "*", "s": 200, "color": ORANGE, "edgecolors": "black", "lw": 0.7}
         ax.scatter(*_position(found, found.best, names), label="best", zorder=5, **star)
     for name, axis in zip(names, (ax.xaxis, ax.yaxis)):
         if options := _names_of(found, name):
@@ -263,12 +254,6 @@ def _label_calls(ax: Any, found: Any) -> None:
         ax.locator_params(axis="x", integer=True)
     sense = "maximized" if found.maximize else "minimized"
     ax.set_ylabel(f"{found.objective_name} ({sense})", parse_math=False)
-
-
-def _title(found: Any) -> str:
-    if found.best is None:
-        return f"{found.solver}: no feasible point"
-    return f"{found.solver}: {found.objective_name} = {found.best.objective:.6g}"
 
 
 def _finish(ax: Any, title: str) -> Any:

@@ -1,0 +1,33 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_blackbox.errors import OptionError
+
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#8c8c8c"
+KEPT = {"facecolor": "#cfe8f7", "edgecolor": "#7fb2d4"}
+
+
+def unwrap(results: Any) -> Any:
+    found = getattr(results, "blackbox", results)
+    if not hasattr(found, "history"):
+        raise OptionError(
+            f"A plot needs the results of a black-box solver, not {type(results).__name__}."
+        )
+    return found
+
+
+def import_pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return pyplot
+
+
+def title_of(found: Any) -> str:
+    if found.best is None:
+        return f"{found.solver}: no feasible point"
+    return f"{found.solver}: {found.objective_name} = {found.best.objective:.6g}"

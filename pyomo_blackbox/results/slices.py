@@ -1,0 +1,168 @@
+"""The model on its surrogates along each searched variable, through the answer."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.errors import OptionError
+from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement.foresight import crowded_points, fit_broadly
+from pyomo_blackbox.methods.refinement.optimality import NEIGHBOURHOOD
+from pyomo_blackbox.problem.axes import Listed
+from pyomo_blackbox.problem.reading.algebra import violations
+from pyomo_blackbox.results.answer import Answer
+
+_POINTS, _SOLVED_POINTS = 81, 21  # Fewer where each takes a solve for the other variables.
+_ANCHORS = 6  # A surrogate is local, so several are fitted along a slice, and blended.
+_WITHHELD, _MOST_OVERCONFIDENCE = 8, 30
+_MOST_GROUPS = 6  # Of outputs that are taken to err independently.
+
+
+class Curve(NamedTuple):
+    """The objective or a constraint's body, with its standard deviation and its finite limits."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    at_answer: float
+    limits: tuple[float, ...] = ()
+
+
+class Slice(NamedTuple):
+    """``positions`` and ``at_answer`` are the variable's values, or the names of its options."""
+
+    positions: list[Any]
+    at_answer: Any
+    is_discrete: bool
+    is_feasible: np.ndarray
+    objective: Curve
+    constraints: dict[str, Curve]
+
+
+class Slices:
+    """A slice is computed when it is first asked for. Only those that were survive pickling.
+
+    ``constraints`` names the inequalities and the equalities that no other variable can meet,
+    which are those that a slice may break.
+    """
+
+    def __init__(self, search: Search, answer: Answer, active: list[str]) -> None:
+        problem, self._answer = search.problem, answer
+        self._search: Search | None = search
+        self._known: dict[str, Slice] = {}
+        self.variables = [axis.name for axis in problem.space.axes]
+        rest = set(problem.completion.rest)
+        self._rows = {
+            row.name: number
+            for number, row in enumerate(problem.algebra.rows)
+            if row.variables and (not row.is_equality or rest.isdisjoint(row.variables))
+        }
+        self.constraints = sorted(self._rows, key=set(active).__contains__, reverse=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_search": None}
+
+    def along(self, name: str) -> Slice:
+        if name not in self._known:
+            if self._search is None:
+                raise OptionError(
+                    "Pickled or copied results hold no model to draw slices of. Draw them first, "
+                    "or solve again with initial_data=results.blackbox.history."
+                )
+            with np.errstate(all="ignore"):
+                self._known[name] = self._compute(self._search, self.variables.index(name))
+        return self._known[name]
+
+    @cached_property
+    def _crowded(self) -> np.ndarray:
+        assert self._search is not None
+        return crowded_points(self._search)
+
+    @cached_property
+    def _overconfidence(self) -> np.ndarray:
+        """For each place of a state, by how many of their deviations the surrogates miss a call
+        that they were not shown; at least one. A fit to few calls is often too sure of itself.
+        """
+        search, state = self._search, np.array(self._answer.state)
+        assert search is not None
+        samples, centre = search.samples, state[: search.space.n]
+        apart = search.space.distances(samples.points, centre[None])[:, 0]
+        far = np.flatnonzero((apart > NEIGHBOURHOOD) & ~np.isnan(samples.objectives))
+        predict, misses = search.problem.surrogate_model.predict_states, []
+        for index in far[np.argsort(-apart[far], kind="stable")][:_WITHHELD].tolist():
+            point = samples.points[index][None]
+            if models := fit_broadly(search, centre, np.vstack([self._crowded, point])):
+                mean, moved = (predict(models, point, d)[0] for d in (None, np.ones(len(state))))
+                misses.append(
+                    (samples.state(search.problem.flowsheet, index) - mean) / (moved - mean)
+                )
+        if search.noisy or not misses:  # A noisy call is not what the surrogates predict.
+            return np.ones(len(state))
+        typical = np.sqrt(np.mean(np.nan_to_num(misses, posinf=0, neginf=0) ** 2, axis=0))
+        return np.clip(typical, 1, _MOST_OVERCONFIDENCE)
+
+    def _compute(self, search: Search, number: int) -> Slice:
+        problem, space, answer = search.problem, search.space, self._answer
+        axis, centre = space.axes[number], np.array(answer.state[: space.n])
+        count = _SOLVED_POINTS if problem.completion.rest else _POINTS
+        points = _line(search, centre, number, count)
+        mean, *moved = (_evaluate(search, s, answer) for s in self._states(search, points, number))
+        errors = np.sqrt(sum((each - mean) ** 2 for each in moved))
+        bodies = problem.completion.row_values(answer.state, answer.rest)
+        constraints = {}
+        for name, place in self._rows.items():
+            row = problem.algebra.rows[place]
+            limits = tuple(filter(np.isfinite, {row.lower, row.upper}))
+            constraints[name] = Curve(mean[1 + place], errors[1 + place], bodies[place], limits)
+        objective = Curve(problem.algebra.sign * mean[0], errors[0], answer.record.objective or 0.0)
+        *positions, own = np.r_[points[:, number], centre[number]].tolist()
+        if isinstance(axis, Listed):
+            *positions, own = (axis.options[round(place)] for place in (*positions, own))
+        missed = violations(problem.algebra.rows, mean[1:].T).max(axis=1, initial=0)
+        is_feasible = ~(missed > 10 * problem.tolerance)
+        return Slice(positions, own, axis.step > 0, is_feasible, objective, constraints)
+
+    def _states(self, search: Search, points: np.ndarray, number: int) -> np.ndarray:
+        """The predicted states, and then those with each group of outputs one deviation off."""
+        problem, centre = search.problem, np.array(self._answer.state[: search.space.n])
+        size, first = len(self._answer.state), problem.boxes[0].outputs.start
+        groups = np.array_split(np.arange(first, size), min(size - first, _MOST_GROUPS))
+        deviations = [
+            None,
+            *(np.isin(np.arange(size), group) * self._overconfidence for group in groups),
+        ]
+        anchors = _line(search, centre, number, _ANCHORS)
+        predict, states = problem.surrogate_model.predict_states, 0
+        for anchor, is_own in zip(anchors, np.eye(len(anchors))):
+            weights = np.interp(points[:, number], anchors[:, number], is_own)[:, None]
+            models = fit_broadly(search, anchor, self._crowded)
+            if models is None:
+                own = np.full((len(deviations), len(points), size), np.nan)
+            else:
+                own = np.array([predict(models, points, each) for each in deviations])
+            states = states + np.where(weights > 0, weights * own, 0)
+        exact = problem.flowsheet.blank_states(points)
+        return np.where(np.isnan(exact), states, exact)
+
+
+def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:
+    """Points that differ from the centre in one variable, in order, the centre among them."""
+    space = search.space
+    count = count if space.ordered[number] else int(space.width[number]) + 1
+    points = np.tile(centre, (count + 1, 1))
+    points[1:, number] = np.linspace(space.lower[number], space.upper[number], count)
+    return np.unique(space.snap(points), axis=0)
+
+
+def _evaluate(search: Search, states: np.ndarray, answer: Answer) -> np.ndarray:
+    """The minimized objective and then each row's body, with a column for each state."""
+    completion = search.problem.completion
+    columns = np.full((len(states), 1 + len(search.problem.algebra.rows)), np.nan)
+    for state, column in zip(states.tolist(), columns):
+        if np.isfinite(state).all():
+            objective, _, rest = completion.complete(state, answer.rest, simulated=False)
+            if np.isfinite(objective):
+                column[:] = objective, *completion.row_values(state, rest)
+    return columns.T
