@@ -11,7 +11,10 @@ from benchmarks.peers import PEERS
 from benchmarks.runs import Outcome, Run, split_solver
 from benchmarks.task import Evaluation, Task
 
-OURS = ("blackbox", "ddsbb", "rbfopt", "sgo", "idone", "pbnb")
+PAPERS = ("ddsbb", "rbfopt", "sgo", "idone", "pbnb")
+OURS = ("blackbox", *PAPERS)
+ALONE = ":refine=False"
+WITH_AND_WITHOUT_REFINEMENT = ("blackbox", *(name + end for name in PAPERS for end in ("", ALONE)))
 # The solvers import these on first use, which must not count as their own time.
 LATE_IMPORTS = ("scipy.stats", "scipy.spatial", "sklearn.svm", "highspy", "cyipopt")
 

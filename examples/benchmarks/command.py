@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import profiles, tables
-from benchmarks.cases import OURS
+from benchmarks.cases import OURS, WITH_AND_WITHOUT_REFINEMENT
 from benchmarks.peers import PEERS
 from benchmarks.runs import Outcome, Results, Run, split_solver
 from benchmarks.scores import Scores
@@ -19,7 +19,7 @@ from benchmarks.suites import SUITES, build_case, perform, plan
 from benchmarks.workers import run_all
 
 ROOT = Path(__file__).resolve().parents[2]
-GROUPS = {"ours": OURS, "peers": tuple(PEERS)}
+GROUPS = {"ours": WITH_AND_WITHOUT_REFINEMENT, "peers": tuple(PEERS)}
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -36,7 +36,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--solvers",
         nargs="+",
         default=list(GROUPS),
-        help=f"'ours' ({', '.join(OURS)}), 'peers' ({', '.join(PEERS)}), or any of these names; "
+        help=f"'ours' ({', '.join(OURS)}, and each paper's method alone), "
+        f"'peers' ({', '.join(PEERS)}), or any of these names; "
         "ours take options, as in rbfopt:refine=False,workers=2",
     )
     add("--problems", nargs="+", help="only these problems of the chosen suites")

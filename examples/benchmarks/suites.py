@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import box_cases, cases, cutest, scale
-from benchmarks.cases import OURS, Case
+from benchmarks.cases import ALONE, OURS, Case
 from benchmarks.peers import PEERS, Peer
 from benchmarks.runs import Outcome, Run, split_solver
 from benchmarks.versions import Choosing, Noisy, Version
@@ -126,7 +126,7 @@ def plan(
     name, _ = split_solver(solver)
     seeds = range(SUITES[suite].seeds) if seeds is None else seeds
     if suite == "scale":
-        if name == scale.WORKLOADS[problem].solver:
+        if name == scale.WORKLOADS[problem].solver and not solver.endswith(ALONE):
             yield Run(suite, problem, solver, seeds[0])
         return
     if name not in OURS:
