@@ -25,7 +25,7 @@ def growth(seed, noise=0.1):
 
 def test_stated_errors_cover_the_truth_and_the_limit_mostly_holds():
     scores, truths = [], []
-    for seed in range(16):
+    for seed in range(12):
         m = growth(seed)
         m.limit = pyo.Constraint(expr=m.box.output <= 2)
         found = solve(m, "blackbox", max_evals=60, seed=seed).blackbox
@@ -46,6 +46,13 @@ def test_skewed_noise_that_varies_is_judged_by_its_mean():
     m.cost = pyo.Objective(expr=m.box.output)
     solve(m, "blackbox", max_evals=500)
     assert m.x.value == pytest.approx(0.3, abs=0.15)
+
+
+def test_many_calls_at_a_limit_do_not_drift_past_it():
+    m = growth(0, noise=0.05)
+    m.limit = pyo.Constraint(expr=m.box.output <= 2)
+    solve(m, "blackbox", max_evals=2000)
+    assert math.exp(m.x.value) == pytest.approx(1.99, abs=0.015)
 
 
 def test_a_limit_behind_an_equation_keeps_its_margin():

@@ -164,7 +164,9 @@ class TrustRegion:
         distances = np.abs((samples.points - self.centre) / self.reach).max(axis=1)
         changes = np.abs(samples.objectives - objective)
         usable = np.flatnonzero((distances > 0) & (changes > 0))
-        near = usable[np.argsort(distances[usable], kind="stable")[: 2 * len(self.centre) + 2]]
+        # Noisy calls crowd the centre, so there the telling ones are those near the region's edge.
+        order = np.abs(np.log(distances[usable])) if self.search.noisy else distances[usable]
+        near = usable[np.argsort(order, kind="stable")[: 2 * len(self.centre) + 2]]
         spread = np.median(changes[near] / np.maximum(distances[near], 1)) if len(near) else 0.0
         return float(max(spread, 1e-7 * abs(objective)) or 1.0)
 

@@ -83,18 +83,29 @@ class Replication:
         groups = [draws for draws in fresh if len(draws) >= _FEWEST_FRESH] + self._race.groups()[:1]
         groups += [draws for draws in fresh if 0 < len(draws) < _FEWEST_FRESH]
         if not groups and self._descent is not None:
-            groups = [draws for draws in [draws_at(samples, self._descent.point)] if len(draws)]
+            return self._cut_short(draws_at(samples, self._descent.point))
         best = min(map(estimator.estimate, groups), key=lambda e: e.verdict, default=None)
         if best is not None and best.verdict is not Verdict.BROKEN:
             return best
+        # Once fresh calls have refuted the best point, luck elsewhere is no evidence.
+        return self._fall_back(trust_luck=all(len(draws) < _FEWEST_FRESH for draws in fresh))
+
+    def _cut_short(self, draws: np.ndarray) -> Estimate | None:
+        """The descent's centre has kept no margin yet, so it counts only if its calls hold."""
+        centre = self._estimator.estimate(draws) if len(draws) else None
+        if centre is not None and centre.verdict is Verdict.HOLDS:
+            return centre
+        return self._fall_back(trust_luck=True)
+
+    def _fall_back(self, trust_luck: bool) -> Estimate | None:
+        """The best point that holds by a clear margin, or else one that holds at all."""
         lucky = None
         for estimate in self._fallbacks():
-            if estimator.survives(estimate, 2 / math.sqrt(len(estimate.draws))):
+            if self._estimator.survives(estimate, 2 / math.sqrt(len(estimate.draws))):
                 return estimate
             if lucky is None and estimate.verdict is Verdict.HOLDS:
                 lucky = estimate
-        # Once fresh calls have refuted the best point, luck elsewhere is no evidence.
-        return None if any(len(draws) >= _FEWEST_FRESH for draws in fresh) else lucky
+        return lucky if trust_luck else None
 
     def _fallbacks(self) -> Iterator[Estimate]:
         yield from map(self._estimator.estimate, self._race.groups())

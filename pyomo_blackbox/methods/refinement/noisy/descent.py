@@ -53,7 +53,9 @@ class NoisyDescent:
         best = self.point if step is None else step.point
         rival = self._rival(beliefs, best, step)
         self._rivals.append(rival)
-        points = np.array([best, rival][: 1 if calls < 3 else 2])
+        # Judging an equality takes the noise's size, which a run that is cut short learns here.
+        repeats = 2 if self._search.problem.has_recycle else 1
+        points = np.array([*[best] * repeats, rival][: max(calls - 1, 1)])
         rivals, count = np.array(self._rivals), calls - len(points)
         points = np.vstack([points, sharpening_points(self._search, beliefs, best, rivals, count)])
         guesses = np.tile(self._rest if step is None else step.rest, (len(points), 1))
