@@ -34,6 +34,8 @@ def without_prices(problem: Problem, answer: Answer, cause: str) -> Prices:
 
 
 def prices_at(problem: Problem, answer: Answer, typical_change: float) -> Prices:
+    if not problem.algebra.x:  # A flowsheet may leave nothing to vary.
+        return Prices()
     with np.errstate(all="ignore"):
         found = multipliers_at(problem, full_vector(problem, answer), typical_change)
     if found is None:

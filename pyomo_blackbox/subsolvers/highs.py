@@ -33,6 +33,14 @@ _OPTIONS = {
     # Larger numbers can crash HiGHS. Such a bound is left out, and the answer checked against it.
     "infinite_bound": 1e15,
 }
+# On a few dozen binaries, plain branching takes a third of the time that these add up to.
+_PLAIN_BRANCHING = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
 _LARGEST_QP = 300  # HiGHS's active-set method is dense in the free directions.
 _PRESOLVE_ENTRIES = 5000  # Below this, presolving an LP takes longer than solving it.
 
@@ -63,9 +71,10 @@ def _convex_hessian(instance: Instance, point: Point) -> np.ndarray | None:
 class Highs:
     """One HiGHS object, which keeps its basis while only costs and bounds change."""
 
-    def __init__(self, gap: float = 1e-9) -> None:
+    def __init__(self, gap: float = 1e-9, is_plain: bool = False) -> None:
         self._highs = highspy.Highs()
-        for name, value in (_OPTIONS | {"mip_rel_gap": gap}).items():
+        options = _OPTIONS | {"mip_rel_gap": gap} | (_PLAIN_BRANCHING if is_plain else {})
+        for name, value in options.items():
             self._highs.setOptionValue(name, value)
         self._loaded: Matrices | None = None
 

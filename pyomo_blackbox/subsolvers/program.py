@@ -106,8 +106,9 @@ class Program:
         """``start``, ``lower`` and ``upper`` follow ``variables`` and override what they hold.
 
         With ``globally``, SCIP goes on where IPOPT's finding on a continuous program is local.
-        With a ``gap``, our own tree settles for integers within that share of the best objective,
-        or for those it has once it stalls. A subsolver's failure is a status, never an exception.
+        With a ``gap``, integers within that share of the best objective will do, or those that our
+        own tree has once it stalls, and no verdict is checked.
+        A subsolver's failure is a status, never an exception.
         """
         integers = np.zeros_like(self._integers) if relax_integers else self._integers
         self._functions.refresh()
@@ -188,7 +189,8 @@ class Program:
         tree = BranchAndBound(instance, partial(self._solve_continuous, insist=True), gap)
         first: Outcome | None = None
         if self.is_linear:
-            first = self._highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
+            highs = Highs(gap, is_plain=True) if gap else self._highs
+            first = highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
         elif self._suits_scip and _n_curved_equations(instance) <= _MOST_CURVED_EQUATIONS:
             first = solve_globally(instance, self._solve_continuous, max_nodes)
         if first is None:
@@ -197,6 +199,8 @@ class Program:
         is_enough = (
             first.status.ok and is_large or first.status is Status.FEASIBLE and self.is_linear
         )
+        if gap:
+            return replace(first, proven=first.proven and not first.status.ok)
         if first.proven or is_enough or not seconds_left():
             return first
         best = better(instance, first, tree.solve(min(max_nodes, _CHECKING_NODES)))

@@ -1,45 +1,20 @@
-"""The calls that a flowsheet gets before the solver's own method: a design, and descents."""
+"""The descents that a flowsheet gets between the turns of the solver's own method."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from collections.abc import Callable
 
 from pyomo_blackbox.methods.contract import Batch, Steps
 from pyomo_blackbox.methods.flowsheets.forecasts import Forecast
 from pyomo_blackbox.methods.flowsheets.visit import Visit
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
-from pyomo_blackbox.methods.sampling import design, first_design
+from pyomo_blackbox.methods.sampling import design
 
 _TRUST = 3  # A descent may gain this many times what its next step promises.
-_SETTLED = 1e-4  # Of the objective: a smaller gain does not decide between flowsheets.
 _POLISHED = 1e-8  # Of the objective: a smaller gain is not worth a call.
-_NOISY_DESIGN = 3  # Times as many calls as without noise.
-
-
-def calls_wanted(visit: Visit) -> int:
-    """Those that give each unit a slope, and one more to tell how far it can be trusted."""
-    wanted = (
-        (len(unit.varying) + 2) * (_NOISY_DESIGN if unit.simulator.noisy else 1) - unit.n_successes
-        for unit in visit.flowsheet.units
-    )
-    return max(wanted, default=0)
-
-
-def sample(visit: Visit, count: int) -> Steps:
-    """The user's own point, and a design."""
-    problem, samples = visit.problem, visit.samples
-    start, before = problem.starting_point(), len(samples)
-    if not problem.space.n:
-        yield Batch(np.empty((count if problem.noisy else 1, 0)), "design")
-        return
-    is_new = start is not None and not samples.known(start[None])[0]
-    if start is not None and is_new and problem.input_constraints.admits(start):
-        yield Batch(start[None], "start", project=False)
-    if len(samples) > 1:
-        yield Batch(design(visit.search, count - len(samples) + before, tries=10), "design")
-    else:
-        yield from first_design(visit.search, before + count)
+_STALLED = 2  # So many calls in a row that do not halve the violation end a descent.
 
 
 def try_forecast(forecast: Forecast) -> Steps:
@@ -47,12 +22,16 @@ def try_forecast(forecast: Forecast) -> Steps:
     yield Batch(point, "flowsheet", project=False, guesses=rest)
 
 
-def descend(visit: Visit, rival: float, patience: int) -> Steps:
+def descend(
+    visit: Visit, rival: float, patience: int, least_gain: Callable[[float], float]
+) -> Steps:
     """From the flowsheet's leader, until that settles or has no hope of beating ``rival``.
 
-    The first ``patience`` calls are made whatever the hope.
+    If it is feasible, the first ``patience`` calls are made whatever the hope. It has settled
+    once a step promises less than ``least_gain`` of the objective.
     """
     samples = visit.samples
+    violations: dict[int, float] = {}  # At the centre, after so many calls.
     if visit.leader is None:
         yield Batch(design(visit.search, max(2, visit.search.workers)), "design")
     if visit.leader is None:
@@ -60,12 +39,15 @@ def descend(visit: Visit, rival: float, patience: int) -> Steps:
 
     def is_over(descent: Descent) -> bool:
         objective, n_calls = float(samples.objectives[descent.centre]), len(descent.visited) - 1
+        violations[n_calls] = descent.violation
+        if descent.violation:
+            span = _STALLED * visit.search.workers + (visit.size if rival == math.inf else 0)
+            earlier = (v for count, v in violations.items() if count <= n_calls - span)
+            return 2 * descent.violation > min((v for v in earlier if v), default=math.inf)
         if n_calls < patience:
             return False
-        if descent.violation:
-            return objective >= rival and n_calls > visit.size
         gain = _TRUST * descent.expected_gain
-        return objective - gain >= rival or gain < _SETTLED * abs(objective)
+        return objective - gain >= rival or descent.expected_gain < least_gain(objective)
 
     descent = Descent(visit.search, visit.leader, constants.WIDE_RADIUS)
     yield from descent.run(constants.COARSE_RESOLUTION, is_over)

@@ -7,6 +7,7 @@ candidates, and each is then solved as an ordinary model on its units' surrogate
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,16 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.flowsheets.visit import Visit, Visits
 from pyomo_blackbox.problem.completion.elastic import usable_start
+from pyomo_blackbox.problem.reading.disjunctions import Part
 from pyomo_blackbox.problem.superstructure.envelopes import Envelopes
 from pyomo_blackbox.problem.superstructure.layout import Key
 from pyomo_blackbox.problem.superstructure.master import Master, Suggestion
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.surrogates.outputs import BoxModel
 
-OPTIMISM = 1.0  # In standard deviations: how far the envelopes reach.
-_NEW_CANDIDATES = 4  # The most that the master is asked for at a time.
-_OLD_CANDIDATES = 4  # So many of the best earlier forecasts are made again after new calls.
+_CANDIDATES = 3  # The most that the master is asked for at a time.
+_SHELF_LIFE = 1.25  # A poor forecast stands until its units have this many times the calls.
 _MOST_REJECTIONS = 20
 
 
@@ -41,29 +43,36 @@ class Forecasts:
     def __init__(self, search: Search, problem: Superstructure, visits: Visits) -> None:
         assert problem.ranges is not None
         self._search, self._problem, self._visits = search, problem, visits
-        self._envelopes = Envelopes(problem.layout.units, problem.propagation, problem.ranges)
+        self._envelopes = Envelopes(problem.layout, problem.ranges)
         self._last: dict[Key, tuple[int, Forecast]] = {}
-        self._fitters: dict[Key, Fitter] = {}
 
-    def best(self, bar: float, barred: set[Key]) -> Forecast | None:
-        """The best forecast whose objective is below the bar."""
-        for visit in self._visits:
-            if visit.flowsheet.key not in self._last and visit.leader is not None:
-                self.of(visit)
-        earlier = (forecast for key, (_, forecast) in self._last.items() if key not in barred)
-        leading = sorted(earlier, key=lambda forecast: forecast.objective)[:_OLD_CANDIDATES]
-        found = [self.of(forecast.visit) for forecast in leading]
-        master = self._master(OPTIMISM, {*self._last, *self._sampled()})
-        for _ in range(_NEW_CANDIDATES):
+    def best(self, bar: float, barred: set[Key], one_of: Sequence[Part] = ()) -> Forecast | None:
+        """The best forecast below the bar; if parts are given, of a flowsheet with one of them."""
+        standing = {
+            key: forecast
+            for key, (n_calls, forecast) in self._last.items()
+            if _n_calls(forecast.visit) <= _SHELF_LIFE * n_calls
+        }
+        fitting = (
+            forecast
+            for key, forecast in standing.items()
+            if key not in barred and (not one_of or {*one_of} & {*forecast.visit.flowsheet.parts})
+        )
+        leading = sorted(fitting, key=lambda forecast: forecast.objective)[:_CANDIDATES]
+        found = [self.of(forecast.visit) for forecast in leading if forecast.objective < math.inf]
+        master = self._master(0.0, barred | standing.keys(), one_of)
+        for _ in range(_CANDIDATES):
             new = self._next(master, min([bar, *(forecast.objective for forecast in found)]))
             if new is None:
                 break
             found.append(new)
         return min((f for f in found if f.objective < bar), key=lambda f: f.objective, default=None)
 
-    def hopeful(self, bar: float, optimism: float, barred: set[Key]) -> Forecast | None:
-        """The flowsheet without samples that is best if the surrogates err in its favour."""
-        return self._next(self._master(optimism, barred | self._sampled()), bar)
+    def hopeful(
+        self, bar: float, optimism: float, barred: set[Key], one_of: Sequence[Part] = ()
+    ) -> Forecast | None:
+        """The flowsheet that is best if the surrogates err by so many deviations in its favour."""
+        return self._next(self._master(optimism, barred, one_of), bar)
 
     def of(self, visit: Visit) -> Forecast:
         """A flowsheet's forecast on all calls so far."""
@@ -76,12 +85,12 @@ class Forecasts:
             last = Forecast(visit, objective, point, visit.problem.completion.start)
         return self._solve(last or guess(visit, {}, math.inf))
 
-    def _sampled(self) -> set[Key]:
-        return {visit.flowsheet.key for visit in self._visits}
-
-    def _master(self, optimism: float, excluded: set[Key]) -> Master | None:
-        envelopes, ranges = self._envelopes.at(optimism)
-        return ranges and Master(self._problem.layout, ranges, envelopes, sorted(excluded))
+    def _master(self, optimism: float, excluded: set[Key], one_of: Sequence[Part]) -> Master | None:
+        layout, (envelopes, ranges) = self._problem.layout, self._envelopes.at(optimism)
+        master = ranges and Master(layout, ranges, envelopes, sorted(excluded))
+        if master is not None and one_of:
+            master.require(sum(layout.indicators[part] for part in one_of) >= 1)
+        return master
 
     def _next(self, master: Master | None, bar: float) -> Forecast | None:
         for _ in range(_MOST_REJECTIONS):
@@ -97,9 +106,7 @@ class Forecasts:
         visit, problem = start.visit, start.visit.problem
         key, found = visit.flowsheet.key, start
         if problem.space.n:
-            if key not in self._fitters:
-                self._fitters[key] = Fitter(problem.algebra, problem.flowsheet)
-            models = self._fitters[key].fit(start.point)
+            models = self._models(start)
             region = problem.space.around(start.point, 1.0)
             candidate = models and problem.surrogate_model.solve(
                 models, start.point, region, start.rest, self._scale(start.objective)
@@ -114,6 +121,13 @@ class Forecasts:
             found = start._replace(objective=float(values.mean()) if len(values) else math.inf)
         self._last[key] = _n_calls(visit), found
         return found
+
+    def _models(self, start: Forecast) -> list[BoxModel] | None:
+        problem, units = start.visit.problem, start.visit.flowsheet.units
+        models = list(filter(None, map(self._envelopes.surrogate, units)))
+        if len(models) == len(units):
+            return models
+        return Fitter(problem.algebra, problem.flowsheet).fit(start.point)
 
     def _scale(self, objective: float) -> tuple[float, float]:
         """A typical objective, and how much it varies."""

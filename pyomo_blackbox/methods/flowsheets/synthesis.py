@@ -3,12 +3,12 @@
 It follows Türkay and Grossmann, "Logic-based MINLP algorithms for the optimal synthesis of process
 networks": a few flowsheets that cover all units, and then those that a master problem names.
 
-1. Sample each covering flowsheet, until each unit has a surrogate.
+1. Sample flowsheets that cover the units, until each unit has a surrogate.
 2. Descend in the flowsheet of the best forecast, while that is better than the best point.
-3. Give each unit a fair descent, in its best flowsheet.
+3. In turn, give a unit a fair descent in its best flowsheet, and try a flowsheet that wins if the
+   surrogates err in its favour.
 4. Polish the best point.
-5. In turn, try flowsheets that win if the surrogates err, and let the solver's own method search
-   the best flowsheet of each unit.
+5. In turn, try more such flowsheets, and let the solver's own method search the best ones.
 
 After each of these steps the first one that has anything to do comes next.
 """
@@ -19,9 +19,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Generator
 
+import numpy as np
+
 from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, Search, Steps
 from pyomo_blackbox.methods.flowsheets import descents
-from pyomo_blackbox.methods.flowsheets.forecasts import OPTIMISM, Forecast, Forecasts, guess
+from pyomo_blackbox.methods.flowsheets.covering import cover
+from pyomo_blackbox.methods.flowsheets.forecasts import Forecast, Forecasts, guess
 from pyomo_blackbox.methods.flowsheets.visit import Visit, Visits
 from pyomo_blackbox.methods.refinement import Refinement
 from pyomo_blackbox.methods.turns import Turns
@@ -34,13 +37,17 @@ from pyomo_blackbox.subsolvers import seconds_left
 Attempt = Generator[Batch, Outcomes, bool]  # Steps that tell whether there was anything to do.
 
 # In calls for each searched variable of a flowsheet, plus one.
-_PATIENCE, _TURN, _LONGEST_DESCENT, _POLISH_RESERVE = 1, 4, 10, 1
+_TURN, _LONGEST_DESCENT, _POLISH_RESERVE = 4, 10, 1
 
-_COVERING_SHARE = 0.5  # Of the budget, at most.
 _EXPECTED_SHARE = 2 / 3  # Of the calls that are left: what a method plans with in a flowsheet.
-_WORTHWHILE = 1e-4  # Of the objective: the least gain for which another flowsheet is tried.
+_RANK_POWER = 1.5  # The k-th best flowsheet gets k to the minus this of the calls of the best.
+_WORTHWHILE = 1e-4  # Of the objective: a smaller gain is left to the polish.
+_EARLY_WORTHWHILE = 1e-2  # Of the objective's scatter: the same, while a unit awaits its descent.
 _SETBACKS = 2  # A flowsheet whose forecast has misled so often is left to the solver's method.
-_WILD_OPTIMISM = 4.0  # In standard deviations: the last look, before the search ends.
+_OPTIMISM = 1.0  # In standard deviations: how far the surrogates are hoped to err.
+_WILD_OPTIMISM = 4.0  # The same for the last look, before the search ends.
+_EARLY_HOPES = 2  # For each unit: the flowsheets that are tried on hope before the first polish.
+_LAST_HOPES = 2  # For each unit: those that are tried once the solver's method has ended.
 _MOST_FREE_STEPS = 60  # In a row. Flowsheets that differ only in their algebra cost no call.
 
 
@@ -68,11 +75,13 @@ class Synthesis:
         self._setbacks: Counter[Key] = Counter()
         self._tried: set[Key] = set()
         self._descended: set[Unit] = set()
+        self._early_hopes = _EARLY_HOPES * len(search.problem.boxes)
+        self._n_last_hopes = 0
         self._polished = math.inf  # The best objective after the last polish.
 
     def propose(self) -> Proposals:
-        yield from self._cover()
-        steps = (self._follow_forecast, self._descend_fairly, self._polish, self._look_further)
+        yield from cover(self._search, self._problem, self._visits)
+        steps = (self._follow_forecast, self._give_chances, self._polish, self._look_further)
         n_free = 0
         while n_free < _MOST_FREE_STEPS and seconds_left():
             before = self._search.remaining()
@@ -95,15 +104,6 @@ class Synthesis:
             visits.sort(key=lambda visit: self._forecasts.of(visit).objective)
         return visits
 
-    def _cover(self) -> Steps:
-        covering = self._problem.covering
-        for done, flowsheet in enumerate(covering):
-            visit, left = self._visits.of(flowsheet), len(covering) - done
-            share = self._search.remaining() * _COVERING_SHARE / (left + done * _COVERING_SHARE)
-            count = min(descents.calls_wanted(visit), max(int(share), 1))
-            if count > 0 or not len(self._search.samples):
-                yield from visit.follow(descents.sample(visit, max(count, 1)))
-
     def _follow_forecast(self) -> Attempt:
         best = self.best()
         if best is not None and self._spare(best) <= 0:
@@ -116,15 +116,46 @@ class Synthesis:
             self._setbacks[forecast.visit.flowsheet.key] += not self._bar() < before
         return forecast is not None
 
+    def _give_chances(self) -> Attempt:
+        best = self.best()
+        if best is not None and self._spare(best) <= 0:
+            return False
+        has_descended = yield from self._descend_fairly()
+        self._early_hopes -= 1
+        has_hoped = self._early_hopes >= 0 and (yield from self._hope())
+        return has_descended or has_hoped
+
     def _descend_fairly(self) -> Attempt:
-        for visit in self._ranked():
-            new = [u for u in visit.flowsheet.units if u not in self._descended]
-            if new and self._spare(visit) > 0:
-                self._descended.update(new)
-                patience = _PATIENCE * (max(len(unit.varying) for unit in new) + 1)
-                yield from self._improve(visit, patience)
-                return True
-        return False
+        waiting = [u for u in self._problem.layout.units if u not in self._descended]
+        parts = [unit.part for unit in waiting]
+        forecast = self._forecasts.best(math.inf, set(), parts) if waiting else None
+        sampled = (v for v in self._ranked() if {*waiting} & {*v.flowsheet.units})
+        visit = forecast.visit if forecast else next(sampled, None)
+        if visit is None:
+            self._descended.update(waiting)
+            return False
+        new = [unit for unit in visit.flowsheet.units if unit in waiting]
+        self._descended.update(new)
+        if forecast is not None:
+            yield from self._simulate(forecast)
+        if self._refine or visit.size > 1 and forecast is None:
+            yield from self._improve(visit, max(len(unit.varying) for unit in new))
+        return True
+
+    def _hope(self) -> Attempt:
+        """One call is enough: the forecasts then tell whether the hope was founded."""
+        seen = self._tried.union(visit.flowsheet.key for visit in self._visits)
+        parts = {part for visit in self._visits for part in visit.flowsheet.parts}
+        # A disjunct without a unit may still feed others inputs that they have never seen.
+        new = [
+            part for case in self._problem.assortment for part in case.parts if part not in parts
+        ]
+        forecast = self._forecasts.hopeful(math.inf, _OPTIMISM, seen, new) if new else None
+        forecast = forecast or self._forecasts.hopeful(self._bar(), _OPTIMISM, seen)
+        if forecast is not None:
+            yield from self._simulate(forecast)
+            self._forecasts.of(forecast.visit)
+        return forecast is not None
 
     def _polish(self) -> Attempt:
         visit, samples = self.best(), self._search.samples
@@ -139,25 +170,42 @@ class Synthesis:
         return True
 
     def _look_further(self) -> Attempt:
-        best = self.best()
-        has_tried = False
+        best, before, rival = self.best(), len(self._tried), self._next_rival()
+        samples = self._search.samples
+        is_weary = self._n_last_hopes > _LAST_HOPES * len(self._problem.boxes)
+        if rival is None and is_weary and samples.best is not None and not self._is_finite():
+            return False
         if best is None or self._spare(best) > 0:
-            for _ in range(best.size if best else 1):
-                forecast = self._forecasts.hopeful(self._bar(), OPTIMISM, self._tried)
-                if forecast is None:
+            for _ in range(best.size if best and rival else 1):
+                if not (yield from self._hope()):
                     break
-                has_tried = True
-                yield from self._try(forecast)
-        rivals = [visit for visit in self._rivals() if not self._has_ended(visit)]
-        is_stranded = self._search.samples.best is None
-        if (is_stranded or not rivals) and not has_tried and (forecast := self._last_resort()):
-            has_tried = True
+        is_stranded = samples.best is None or rival is None
+        if is_stranded and len(self._tried) == before and (forecast := self._last_resort()):
             yield from self._try(forecast)
-        if rivals:
-            # The k-th best flowsheet gets 1 / k^2 of the calls of the best.
-            dues = [(self._spent(v) / v.size + _TURN) * k**2 for k, v in enumerate(rivals, 1)]
-            yield from self._take_turn(rivals[dues.index(min(dues))])
-        return has_tried or bool(rivals)
+        self._n_last_hopes += rival is None
+        if rival is not None:
+            yield from self._take_turn(rival)
+        return len(self._tried) > before or rival is not None
+
+    def _next_rival(self) -> Visit | None:
+        """The flowsheet whose method has had least for its rank."""
+        ranks = enumerate(self._rivals(), 1)
+        dues = {v: (self._spent(v) / v.size + _TURN) * k**_RANK_POWER for k, v in ranks}
+        rival = min((v for v in dues if not self._has_ended(v)), key=dues.__getitem__, default=None)
+        best = next(iter(dues), None)
+        if (
+            rival
+            and best in self._methods
+            and self._has_ended(best)
+            and not self._search.has_budget
+        ):
+            # The evidence that ended the search of the best flowsheet also limits the others.
+            return rival if not self._spent(rival) or dues[rival] <= dues[best] else None
+        return rival
+
+    def _is_finite(self) -> bool:
+        """Whether every flowsheet so far had only a few points, which are all simulated."""
+        return all(visit.is_exhausted for visit in self._visits)
 
     def _rivals(self) -> list[Visit]:
         """The two best flowsheets, and the best of each unit."""
@@ -170,31 +218,39 @@ class Synthesis:
 
     def _last_resort(self) -> Forecast | None:
         """A flowsheet without samples that the surrogates may be all wrong about."""
-        forecast = self._forecasts.hopeful(self._bar(), _WILD_OPTIMISM, self._tried)
+        problem, visits = self._problem, list(self._visits)
+        seen = self._tried.union(visit.flowsheet.key for visit in visits)
+        forecast = self._forecasts.hopeful(self._bar(), _WILD_OPTIMISM, seen)
         if forecast is not None:
             return forecast
-        problem, visits = self._problem, list(self._visits)
         covering = problem.new_covering()
         assert covering is not None
-        for key in sorted(self._tried.union(visit.flowsheet.key for visit in visits)):
+        for key in sorted(seen):
             covering.exclude(key)
         parts = {part for visit in visits for part in visit.flowsheet.parts}
         rewards = {part: 1.0 for part in problem.layout.parts if part not in parts}
-        rewards |= {unit.part: 1.0 for unit in problem.layout.units if not unit.n_successes}
         flowsheet = problem.next_possible(covering, rewards)
         if flowsheet is None:
             return None
         # With nothing feasible, or nothing but single points to search, every flowsheet is tried.
-        is_blind = self._search.samples.best is None or all(v.is_exhausted for v in visits)
+        is_blind = self._search.samples.best is None or self._is_finite()
         is_new = not rewards.keys().isdisjoint(flowsheet.parts)
         return guess(self._visits.of(flowsheet), {}, math.inf) if is_blind or is_new else None
 
-    def _try(self, forecast: Forecast) -> Steps:
+    def _simulate(self, forecast: Forecast) -> Steps:
         visit = forecast.visit
         self._tried.add(visit.flowsheet.key)
         if self._refine or visit.size == 1:
             yield from visit.follow(descents.try_forecast(forecast))
-        yield from self._improve(visit, 0)
+        else:
+            yield from self._take_turn(visit)
+
+    def _try(self, forecast: Forecast) -> Steps:
+        yield from self._simulate(forecast)
+        if self._refine:
+            yield from self._improve(forecast.visit, 0)
+        if forecast.visit is self.best():
+            self._descended.update(forecast.visit.flowsheet.units)
 
     def _improve(self, visit: Visit, patience: int) -> Steps:
         """A descent, or what stands in for one."""
@@ -203,7 +259,9 @@ class Synthesis:
             return
         if self._can_descend(visit):
             others = (v.samples.best_objective for v in self._visits if v is not visit)
-            steps = descents.descend(visit, min(others, default=math.inf), patience)
+            steps = descents.descend(
+                visit, min(others, default=math.inf), patience, self._least_gain
+            )
             yield from visit.follow(Turns(visit.search, steps).take(calls))
         elif self._refine:
             if visit not in self._refinements:
@@ -252,7 +310,14 @@ class Synthesis:
             return math.inf
         noisy = self._search.noisy
         objective = self._forecasts.of(best).objective if noisy else best.samples.best_objective
-        return objective - _WORTHWHILE * abs(objective) if objective < math.inf else objective
+        return objective - self._least_gain(objective) if objective < math.inf else objective
+
+    def _least_gain(self, objective: float) -> float:
+        is_early = not self._descended.issuperset(
+            u for c in self._problem.covering for u in c.units
+        )
+        scatter = float(np.nanstd(self._search.samples.objectives)) if is_early else 0.0
+        return max(_WORTHWHILE * abs(objective), _EARLY_WORTHWHILE * min(scatter, abs(objective)))
 
     def _ending(self) -> Ending:
         best = self.best()

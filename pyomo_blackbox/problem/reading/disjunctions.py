@@ -18,13 +18,15 @@ from pyomo_blackbox.problem.reading.statement import Statement
 class Part:
     """What holds in one disjunct or, if ``disjunct`` is None, everywhere.
 
-    Wherever a part holds, so does at least one member of each of its ``disjunctions``.
+    Wherever a part holds, so does at least one member of each of its ``disjunctions``. Of
+    each group in ``rivals``, at most one does.
     """
 
     disjunct: Any
     constraints: list[Any] = field(default_factory=list)
     boxes: list[ExternalBlackBoxData] = field(default_factory=list)
     disjunctions: list[list[Part]] = field(default_factory=list)
+    rivals: list[list[Part]] = field(default_factory=list)
 
     @property
     def indicator(self) -> Any:
@@ -124,6 +126,7 @@ class Tree:
             if self._holders.get(member, holder) is not holder:
                 self._nest(member, holder)
         holder.disjunctions.append([member for member in members if member in self._holders])
+        holder.rivals += holder.disjunctions[-1:] if disjunction.xor else []
         surplus = sum(member.indicator for member in members) - holder.indicator
         most = 0 if disjunction.xor else None
         self.logic.relations.append(Relation(disjunction.name, surplus, 0, most))

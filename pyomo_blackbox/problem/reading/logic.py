@@ -80,7 +80,7 @@ class Logic:
         return self._combine(node, [self._truth(argument) for argument in node.args])
 
     def _combine(self, node: Any, terms: list[Any]) -> Any:
-        first, others = terms[0], sum(terms[1:])
+        first, others = sum(terms[:1]), sum(terms[1:])
         match node:
             case kinds.NotExpression():
                 return 1 - first

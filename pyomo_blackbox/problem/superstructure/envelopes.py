@@ -11,6 +11,7 @@ from scipy.stats import qmc
 
 from pyomo_blackbox.problem.reading.disjunctions import Part
 from pyomo_blackbox.problem.space import Bounds
+from pyomo_blackbox.problem.superstructure.layout import Layout
 from pyomo_blackbox.problem.superstructure.ranges import Limit, Propagation, Ranges
 from pyomo_blackbox.problem.superstructure.units import Unit
 from pyomo_blackbox.surrogates.local import Axes, LocalModel
@@ -19,6 +20,8 @@ from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
 _MOST_CALLS = 40  # Of one unit, spread as evenly as they can be.
 _POINTS_AN_INPUT, _MOST_POINTS = 10, 80
 _LISTED_CORNERS = 5  # Up to so many inputs, every corner of their box is among the points.
+_REACH = 10  # In spans of an output's values so far: how far beyond them it may be predicted.
+_MOST_DOUBT = 0.5  # In the same spans: the largest standard deviation.
 _INPUT_PLAY = 0.25  # With more, the inputs may miss the points' hull by this share of the box.
 
 
@@ -32,8 +35,9 @@ class Envelope(NamedTuple):
 class Envelopes:
     """Fits a unit again only when it has new calls."""
 
-    def __init__(self, units: list[Unit], propagation: Propagation, ranges: Ranges) -> None:
-        self._units, self._propagation, self._ranges = units, propagation, ranges
+    def __init__(self, layout: Layout, ranges: Ranges) -> None:
+        self._units, self._propagation = layout.units, Propagation(layout, 0.0)
+        self._ranges = self._propagation.ranges({}) or ranges
         self._models: dict[Unit, _UnitModel] = {}
 
     def at(self, optimism: float) -> tuple[dict[Unit, Envelope], Ranges | None]:
@@ -48,6 +52,13 @@ class Envelopes:
             envelopes = {u: self._model(u).envelope(ranges.given[u.part], optimism) for u in units}
             ranges = self._propagation.ranges(_limits(envelopes, with_inputs=not is_first))
         return envelopes, ranges
+
+    def surrogate(self, unit: Unit) -> BoxModel | None:
+        """The surrogate behind a unit's envelope, if a flowsheet can use it as it is."""
+        is_usable = unit.n_successes and unit.part in self._ranges.given
+        return (
+            self._model(unit).model if is_usable and not unit.simulator.wiring.categories else None
+        )
 
     def _model(self, unit: Unit) -> _UnitModel:
         if unit not in self._models or self._models[unit].n_calls != len(unit.calls):
@@ -77,35 +88,53 @@ class _UnitModel:
         lower, upper = self._box(bounds)
         seen = np.ptp(inputs, axis=0)
         width = np.where(seen > 0, np.minimum(upper - lower, 4 * seen), upper - lower)
-        self._width = np.where(width > 0, width, 1.0)
-        kept = _spread_out(self._features(inputs), _MOST_CALLS * (1 + 2 * unit.simulator.noisy))
+        counts = np.array(self._options, dtype=int)
+        self._scale = np.where((width > 0) & (counts == 0), width, 1.0).repeat(
+            np.maximum(counts, 1)
+        )
+        kept = _spread_out(
+            self._features(inputs) / self._scale, _MOST_CALLS * (1 + 2 * unit.simulator.noisy)
+        )
         self._inputs, self._outputs = inputs[kept], outputs[kept]
-        self._model = self._fit() if unit.varying and len(kept) > 1 else None
+        self.model = self._fit() if unit.varying and len(kept) > 1 else None
 
     def _fit(self) -> BoxModel:
         features = self._features(self._inputs)
-        size = features.shape[1]
-        axes = Axes(features[0], np.ones(size), np.zeros(size, dtype=bool))
+        axes = Axes(features[0], self._scale, np.zeros(len(self._scale), dtype=bool))
         groups, noisy = output_groups(self._outputs.shape[1]), self._unit.simulator.noisy
         return BoxModel([LocalModel(features, self._outputs[:, g], axes, noisy) for g in groups])
 
     def envelope(self, bounds: Bounds, optimism: float) -> Envelope:
         lower, upper = self._box(bounds)
         points = np.vstack([self._inputs[:_MOST_CALLS], self._scatter(lower, upper)])
-        if self._model is None:
+        if self.model is None:
             level = np.tile(self._outputs.mean(axis=0), (len(points), 1))
             # One call says nothing of other inputs.
-            doubt = optimism * np.abs(level) * (points != self._inputs[0]).any(axis=1)[:, None]
+            doubt = (
+                max(optimism, 1) * np.abs(level) * (points != self._inputs[0]).any(axis=1)[:, None]
+            )
             low, high = level - doubt, level + doubt
         else:
-            moves = np.full(self._outputs.shape[1], optimism)
-            ends = [self._model.predict(self._features(points), s * moves) for s in (-1, 1)]
-            # A warp of the outputs can send a far tail to infinity.
-            reach = 10 * optimism * np.ptp(self._outputs, axis=0)
-            limits = self._outputs.min(axis=0) - reach, self._outputs.max(axis=0) + reach
-            low, high = np.sort(np.clip(np.nan_to_num(ends), *limits), axis=0)
+            low, high = self._predict(self.model, points, optimism)
         play = (upper - lower) * (_INPUT_PLAY if len(lower) > _LISTED_CORNERS else 0)
         return Envelope(np.hstack([points - play, low]), np.hstack([points + play, high]))
+
+    def _predict(self, model: BoxModel, points: np.ndarray, optimism: float) -> Bounds:
+        """Far from the calls a surrogate says anything, so hopes are held near what was seen."""
+        least, most = self._outputs.min(axis=0), self._outputs.max(axis=0)
+        features, span = self._features(points), most - least
+        mean = np.clip(
+            np.nan_to_num(model.predict(features)), least - _REACH * span, most + _REACH * span
+        )
+        low = high = mean
+        if optimism:
+            moves = np.full(len(span), optimism)
+            ends = np.nan_to_num([model.predict(features, sign * moves) for sign in (-1, 1)])
+            doubt = np.minimum(np.ptp(ends, axis=0) / 2, optimism * _MOST_DOUBT * span)
+            low, high = mean - doubt, mean + doubt
+        # A flow or a cost that has always had one sign is taken to keep it, short of wild hopes.
+        floor = np.where((least >= 0) & (optimism <= 1), 0, -np.inf)
+        return np.maximum(low, floor), np.maximum(high, floor)
 
     def _box(self, bounds: Bounds) -> Bounds:
         """The inputs' bounds. One that is missing lies as far beyond the calls as those spread."""
@@ -125,13 +154,14 @@ class _UnitModel:
         points = lower + np.vstack([corners, inner[1:]]) * (upper - lower)
         for column, count in enumerate(self._options):
             points[:, column] = np.rint(points[:, column]) if count else points[:, column]
-        nearest = cdist(self._features(points), self._features(self._called)).argmin(axis=1)
+        scaled = (self._features(each) / self._scale for each in (points, self._called))
+        nearest = cdist(*scaled).argmin(axis=1)
         return np.unique(points[~self._failed[nearest]], axis=0)
 
     def _features(self, inputs: np.ndarray) -> np.ndarray:
-        """Inputs in units of their range, with an indicator for each option of a category."""
+        """The inputs, with an indicator for each option of a category."""
         columns = (
-            inputs[:, [i]] == np.arange(count) if count else inputs[:, [i]] / self._width[i]
+            inputs[:, [i]] == np.arange(count) if count else inputs[:, [i]]
             for i, count in enumerate(self._options)
         )
         return np.hstack([inputs[:, :0], *columns])

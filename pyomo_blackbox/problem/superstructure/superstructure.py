@@ -51,8 +51,7 @@ class Superstructure(Problem):
         self._seed = int(rng.integers(2**63))
         self._propositions = Propositions(layout)
         self._configurations: dict[Key, Configuration | None] = {}
-        self.propagation = Propagation(layout, tolerance)
-        self.ranges = self.propagation.ranges({})
+        self.ranges = Propagation(layout, tolerance).ranges({})
         self._is_proven_infeasible = self.ranges is None
         self._is_strict = True
         with until(None):  # A deadline must not pass for a model that has no flowsheet.
