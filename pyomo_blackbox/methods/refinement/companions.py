@@ -79,7 +79,7 @@ def _steps(
         if factor > 1 and length < 0.9 * region.radius:
             factor = factor**-2  # The step is not cut off, so a larger region has no other.
         radius = min(factor * length, constants.LARGEST_RADIUS)
-        if radius > constants.CLOSING_RESOLUTION:
+        if radius > constants.FINEST_RESOLUTION:
             other = step if factor == 1 else descent.step_in(region.resized(region.centre, radius))
             if other is not None and descent.gain_of(other) > 0:
                 yield other
