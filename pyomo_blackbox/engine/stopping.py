@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 
+from pyomo_blackbox.engine.futility import Futility
 from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.problem import Problem, Samples
 
@@ -52,7 +53,7 @@ class StopRules:
         self.target = -math.inf if options.target is None else problem.algebra.sign * options.target
         self._patience = options.stall_evals or math.inf
         self._samples = samples
-        self._hopeless = max(25, 10 * (problem.space.n + 1))
+        self._futility = Futility(problem, options.max_evals)
         self._progress = (math.inf, math.inf)
         self._calls_since_progress = 0
 
@@ -68,7 +69,7 @@ class StopRules:
             return StopReason.CALLBACK
         if self.watches_records and (reason := self._watch(index, fresh)):
             return reason
-        if fresh and self._samples.n_failed == index + 1 >= self._hopeless:
+        if fresh and self._samples.n_failed == index + 1 and self._futility.is_reached(index + 1):
             return StopReason.ALL_FAILED
         return None
 

@@ -34,7 +34,8 @@ class Batch:
     ``project=False`` points are moved only as far as the constraints on inputs demand, and not
     onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
     ``guesses`` holds, for each point, a start for the model's other variables.
-    Only an asynchronous run uses ``meanwhile``.
+    Only an asynchronous run uses ``meanwhile``. With ``may_skip``, a point that is almost sure
+    to fail may be rejected.
     """
 
     points: np.ndarray
@@ -44,6 +45,7 @@ class Batch:
     project: bool = True
     guesses: np.ndarray | None = None
     meanwhile: Meanwhile | None = None
+    may_skip: bool = False
 
 
 class Meanwhile(Protocol):
@@ -63,7 +65,8 @@ class Outcomes:
     ``points`` are where the simulator really ran. ``values`` are merits, as in
     ``Samples.values``, and NaN for a failed call or a rejected point. ``indices`` are positions
     in ``Search.samples``; -1 marks a point that was rejected, free of charge, because nothing
-    near it meets the constraints on inputs. ``fresh`` is False where no budget was spent.
+    near it meets the constraints on inputs, or that was skipped. ``fresh`` is False where no
+    budget was spent.
 
     Low-fidelity points are not samples: their index is -1, and ``lower`` and ``upper`` enclose
     the merit. Those past the low-fidelity budget are rejected.
@@ -163,6 +166,12 @@ class Search:
     @property
     def noisy(self) -> bool:
         return self.problem.noisy
+
+    def chance_of_success(self, points: np.ndarray) -> np.ndarray:
+        return self.problem.failures.chance(points, self.samples)
+
+    def likely_to_fail(self, points: np.ndarray) -> np.ndarray:
+        return self.chance_of_success(points) < 0.5
 
 
 class Strategy(ABC):

@@ -12,6 +12,8 @@ from scipy.spatial.distance import pdist
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
 
 _POOL_SIZE = 20_000
+_DOUBTFUL = 0.3  # A chance of success. It is below a half, so that designs still probe an edge.
+_DRAWS_FOR_A_DOUBTFUL_POINT = 30
 
 
 def latin_hypercube(rng: np.random.Generator, count: int, n: int, tries: int = 1) -> np.ndarray:
@@ -43,7 +45,8 @@ def design(
     """A Latin hypercube of the space, or of a box within it, with integers whole.
 
     Points that break a constraint on inputs are exchanged for random ones that do not, as far
-    as those can be found: projection would put them all on the region's edge.
+    as those can be found: projection would put them all on the region's edge. So are points that
+    will probably fail.
     """
     space = search.space
     if count <= 0:
@@ -56,6 +59,13 @@ def design(
         pool = space.sample(unit, within)
         inside = pool[search.constraints.satisfied(pool)][: len(outside)]
         points[outside[: len(inside)]] = inside
+    doubtful = np.flatnonzero(search.chance_of_success(points) < _DOUBTFUL)
+    if len(doubtful):
+        unit = search.rng.random((_DRAWS_FOR_A_DOUBTFUL_POINT * len(doubtful), space.n))
+        pool = space.sample(unit, within)
+        pool = pool[search.constraints.satisfied(pool)]
+        hopeful = pool[search.chance_of_success(pool) >= _DOUBTFUL][: len(doubtful)]
+        points[doubtful[: len(hopeful)]] = hopeful
     return points
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from pyomo_blackbox.methods.avoidance import Avoidance
 from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Report, Search, Steps
 from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.plans import Activity, Phase, Plan
@@ -23,6 +24,7 @@ class Scheduler:
         self._refinement = Refinement(
             replace(search, workers=1) if is_serial else search, plan.scope
         )
+        self._avoidance = Avoidance(search)
         self._method: Method | None = None
         self._turns: dict[Activity, Turns] = {}
         self._promised = 0.0  # The calls that the method will have had by the end of its phases.
@@ -65,7 +67,8 @@ class Scheduler:
         activity, calls = phase.activity, self._calls(phase)
         turns = self._turns.get(activity)
         if turns is None or (turns.ending is not None and activity is not Activity.METHOD):
-            turns = self._turns[activity] = Turns(self._search, self._begin(activity, calls))
+            proposals = self._avoidance.guard(self._begin(activity, calls))
+            turns = self._turns[activity] = Turns(self._search, proposals)
         if activity is Activity.METHOD and phase in self._plan.cycle:
             is_leader = self._plan.leader is activity
             self._promised = turns.spent + calls if is_leader else math.inf
@@ -88,7 +91,7 @@ class Scheduler:
 
     def _design(self, count: int) -> Steps:
         if count:
-            yield Batch(design(self._search, count, tries=10), "design")
+            yield Batch(design(self._search, count, tries=10), "design", may_skip=True)
 
     def _run_method(self) -> Proposals:
         search, plan = self._search, self._plan

@@ -13,6 +13,7 @@ from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.completion.completion import Completion
 from pyomo_blackbox.problem.completion.remainder import n_unmatched
 from pyomo_blackbox.problem.completion.user_solver import available_solver
+from pyomo_blackbox.problem.failures import Failures
 from pyomo_blackbox.problem.feasibility import find_contradiction
 from pyomo_blackbox.problem.input_constraints import InputConstraints
 from pyomo_blackbox.problem.reading.algebra import Algebra
@@ -118,6 +119,10 @@ class Problem:
         outputs = self.algebra.outputs
         is_constrained = any(not outputs.isdisjoint(row.variables) for row in self.algebra.rows)
         return self.space.is_discrete and is_constrained
+
+    @cached_property
+    def failures(self) -> Failures:
+        return Failures(self.flowsheet)
 
     @cached_property
     def surrogate_model(self) -> SurrogateModel:

@@ -108,6 +108,10 @@ class Samples:
     def n_failed(self) -> int:
         return len(self._failures)
 
+    def failures(self, since: int = 0) -> list[int]:
+        """The indices of the failed samples, but for the first ``since`` of them."""
+        return self._failures[since:]
+
     def find(self, key: int) -> int | None:
         """The first sample with this key of ``Space.keys``."""
         return self._index.get(key)
@@ -157,10 +161,3 @@ class Samples:
             )
             values[failed] = np.maximum(values[~failed][nearest], np.median(values[~failed]))
         return values
-
-    def likely_to_fail(self, points: np.ndarray) -> np.ndarray:
-        """Which rows lie nearer to a failed sample than to any other."""
-        if not self._failures or len(self._failures) == self._count:
-            return np.zeros(len(points), dtype=bool)
-        distances = self._space.distances(points, self.points)
-        return np.isnan(self.objectives[distances.argmin(axis=1)])

@@ -44,7 +44,8 @@ class BestFirst:
         search, tree = self._search, self._tree
         root = tree.leaves[0]
         points = root.design(search, root_samples(search, self._options))
-        outcomes = yield Batch(unknown(points, search.samples), "design", project=False)
+        points = unknown(points, search.samples)
+        outcomes = yield Batch(points, "design", project=False, may_skip=True)
         self._design = outcomes.indices[outcomes.indices >= 0]
         while not self._bounding.can_fit():
             yield Batch(root.spread(search, search.space.n + search.workers), "design")

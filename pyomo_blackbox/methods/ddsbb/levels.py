@@ -96,7 +96,7 @@ class LevelByLevel:
             points = unknown(np.vstack([points, *spares]), search.samples)[: search.workers]
         lower = np.min([node.box.lower for node in nodes], axis=0)
         upper = np.max([node.box.upper for node in nodes], axis=0)
-        yield Batch(points, step, within=(lower, upper))
+        yield Batch(points, step, within=(lower, upper), may_skip=step == "design")
 
     def _refit_outdated(self) -> None:
         """Bound again the leaves, pruned ones too, that a new best sample has proved wrong."""

@@ -86,7 +86,7 @@ class Node:
         unit = self.box.to_unit(samples.points[self.members(samples)])
         cells = np.where(search.space.discrete, unit, np.rint(unit * 2 * needed))
         missing = needed - len(np.unique(cells, axis=0))
-        return np.vstack([self.spread(search, missing), corners[~samples.likely_to_fail(corners)]])
+        return np.vstack([self.spread(search, missing), corners[~search.likely_to_fail(corners)]])
 
     def spread(self, search: Search, count: int) -> np.ndarray:
         """A Latin hypercube of the box; spare draws replace known points and likely failures."""
@@ -95,7 +95,7 @@ class Node:
         if count > 0 and (samples.n_failed or search.space.is_discrete):
             spares = design(search, _DRAWS_FOR_EACH_POINT * count, self.box.bounds)
             points = unknown(np.vstack([points, spares]), samples)
-            points = points[np.argsort(samples.likely_to_fail(points), kind="stable")[:count]]
+            points = points[np.argsort(search.likely_to_fail(points), kind="stable")[:count]]
         return points
 
 

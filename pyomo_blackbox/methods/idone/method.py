@@ -89,6 +89,7 @@ class Idone(Method):
         to_project: dict[int, np.ndarray] = {}
         for points in self._draws(lattice, centre, first_walk):
             keys, allowed = search.space.keys(points), search.constraints.satisfied(points)
+            allowed = allowed & ~search.likely_to_fail(points)
             for key, point, is_allowed in zip(keys, points, allowed, strict=True):
                 if revisit or (key not in self._proposed and search.samples.find(key) is None):
                     (feasible if is_allowed else to_project).setdefault(key, point)

@@ -206,6 +206,11 @@ class Pbnb(Method):
                 f"What holds is that some sampled point is in {best_share} with probability at "
                 f"least {self._sample_probability():.3g}.",
             ]
+        if self._sampler.n_skipped:
+            notes.append(
+                f"{self._sampler.n_skipped} points among failed ones were not simulated: the "
+                "probabilities assume that they would have failed too."
+            )
         if not self._sampler.uniform:
             notes.append(
                 "Points were projected onto the constraints and so are not uniform: "

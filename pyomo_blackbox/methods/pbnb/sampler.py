@@ -19,13 +19,14 @@ _MOST_DRAWS = 200
 class Sampler:
     """Fills the pool. Regions take turns, so that a run that is cut short has covered them all.
 
-    ``n_points`` counts the points so far; ``uniform`` is False once one had to be projected.
+    ``n_points`` counts the points so far, and ``n_skipped`` those that were taken for failures
+    without a call. ``uniform`` is False once one had to be projected.
     """
 
     def __init__(self, search: Search, pool: Pool) -> None:
         self._search = search
         self._pool = pool
-        self.n_points = 0
+        self.n_points = self.n_skipped = 0
         self.uniform = True
         self._pending = np.empty((0, search.space.n)), np.empty(0, dtype=int)
 
@@ -119,7 +120,8 @@ class Sampler:
         for rows in self._batches(len(points)):
             bounds = within.bounds if within else None
             self._pending = points[rows], owners[rows]
-            outcomes = yield Batch(points[rows], "sample", within=bounds, project=False)
+            outcomes = yield Batch(points[rows], "sample", bounds, project=False, may_skip=True)
+            self.n_skipped += 0 if within else int((outcomes.indices < 0).sum())
             self._pending = points[:0], owners[:0]
             self._pool.add_points(outcomes.indices, owners[rows])
             self.n_points += int((outcomes.indices >= 0).sum())

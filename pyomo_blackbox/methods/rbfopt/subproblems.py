@@ -78,7 +78,7 @@ class Subproblems:
     def _barred(self, points: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """Points that break a constraint or will probably fail come after all others."""
         search = self._search
-        penalty = 2 * ~search.constraints.satisfied(points) + search.samples.likely_to_fail(points)
+        penalty = 2 * ~search.constraints.satisfied(points) + search.likely_to_fail(points)
         return np.nan_to_num(costs, nan=1e9) + 1e9 * penalty
 
     def _candidates(self, bounds: Bounds, centre: np.ndarray, n_nodes: int) -> np.ndarray:

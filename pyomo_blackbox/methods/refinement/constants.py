@@ -33,6 +33,13 @@ NEARBY = 4  # In radii: the samples that count.
 POISED = 0.15  # In radii: how far they must extend in their thinnest direction.
 NEARLY_AS_UNKNOWN = 0.3  # Of the largest variance: such a point mends the geometry about as well.
 
+# The edge of a region in which calls fail
+
+EDGE_REACH = 4  # In radii: farther calls say little about a curved edge.
+EDGE_SHARE = 0.3  # Of the way from successes to failures, which teach the surrogates nothing.
+MOST_PLANES = 4  # For each black box.
+SAME_FAILURE = 0.02  # Other integers that have failed this near to a step would fail again.
+
 # Restarts
 
 START_SPACING = 0.17  # Of the box's diagonal: a start has no better sample this near.

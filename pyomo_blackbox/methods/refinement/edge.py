@@ -1,47 +1,116 @@
-"""The edge of a region in which the simulator fails."""
+"""The edge of a region in which a simulator fails, as planes that a step must not cross."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.optimize import nnls
 
 from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.problem.surrogate_model.model import Cut
+from pyomo_blackbox.surrogates.outputs import BoxModel
 
-_REACH = 4  # In radii: farther samples say little about a curved edge.
 
+def failure_cuts(
+    search: Search, models: Sequence[BoxModel], centre: np.ndarray, radius: float
+) -> list[Cut]:
+    """Planes between the failures and the successes nearby, so that steps slide along them.
 
-def failure_cut(search: Search, centre: np.ndarray, radius: float) -> Cut | None:
-    """A plane between the failures and the successes nearby, so that steps slide along it."""
-    samples, space = search.samples, search.space
+    A black box's planes are found in its own inputs, and linearized in the searched variables.
+    """
+    samples, space, problem = search.samples, search.space, search.problem
     if not samples.n_failed:
-        return None
-    offsets = (samples.points - centre) / (radius * space.width)
-    distances = np.abs(offsets).max(axis=1)
-    distances[offsets[:, space.categories].any(axis=1)] = np.inf  # Each has its own edge.
-    near = np.argsort(distances, kind="stable")[: 10 * (space.n + 1)]
-    near = near[distances[near] <= _REACH]
-    failed = np.isnan(samples.objectives[near])
-    while failed.any() and not failed.all():
-        normal, level = _widest_gap(offsets[near], failed)
-        if level is not None:
-            normal = normal / (radius * space.width)
-            return Cut(normal, float(normal @ centre + level))
-        near, failed = near[: len(near) * 2 // 3], failed[: len(near) * 2 // 3]
-    return None
+        return []
+    steps = np.where(space.ordered, space.reach(radius), 0)
+    steps = np.where(centre + steps > space.upper, -steps, steps)
+    steps *= np.where(space.discrete, 1, 0.01)  # So that the differences are slopes at the centre.
+    points = space.snap(np.vstack([centre, centre + np.diag(steps)]))
+    steps = np.diagonal(points[1:] - centre)
+    states = problem.surrogate_model.predict_states(models, points)
+
+    def cuts(known: np.ndarray, failed: np.ndarray, moved: np.ndarray) -> Iterator[Cut]:
+        slopes = np.nan_to_num((moved[1:] - moved[0]).T / np.where(steps, steps, np.inf))
+        for normal, level in _planes_among(search, known - moved[0], failed, slopes, radius):
+            if (normal := normal @ slopes).any():
+                yield Cut(normal, float(normal @ centre + level))
+
+    found: list[Cut] = []
+    for box in problem.boxes:
+        if box.calls.failures:
+            known, moved = box.features(box.calls.inputs), box.features(box.batch_inputs(states))
+            found += cuts(known, np.isnan(box.calls.outputs[:, 0]), moved)
+    if len(rows := problem.failures.beyond_calls(samples)):
+        found += cuts(samples.points[rows], np.isnan(samples.objectives[rows]), points)
+    return found
 
 
-def _widest_gap(points: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, float | None]:
-    """The normal of a separating plane and its level, which is None if there is no such plane."""
+def has_failed_there(search: Search, point: np.ndarray, centre: np.ndarray) -> bool:
+    """Whether a point changes discrete axes to where calls beside it have only ever failed."""
+    samples, space = search.samples, search.space
+    if not samples.n_failed or (point == centre)[space.discrete].all():
+        return False
+    offsets = np.abs(space.offsets(samples.points, point))
+    is_beside = (offsets <= np.where(space.discrete, 0, constants.SAME_FAILURE)).all(axis=1)
+    return bool(is_beside.any() and np.isnan(samples.objectives[is_beside]).all())
+
+
+def _planes_among(
+    search: Search, offsets: np.ndarray, failed: np.ndarray, slopes: np.ndarray, radius: float
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Normals and levels in the features, from the calls' offsets and the features' slopes."""
+    space = search.space
+    width = np.linalg.norm(slopes * space.width, axis=1)
+    reach = np.linalg.norm(slopes * space.reach(radius), axis=1)
+    moves = width > 0
+    # What no step changes, such as a category, has an edge for each of its values.
+    is_alike = (np.abs(offsets[:, ~moves]) <= 1e-9 * np.ptp(offsets[:, ~moves], axis=0)).all(axis=1)
+    distances = np.abs(offsets[:, moves] / reach[moves]).max(axis=1, initial=0)
+    near = np.flatnonzero(is_alike & (distances <= constants.EDGE_REACH))
+    near = near[np.argsort(distances[near], kind="stable")[: 10 * (moves.sum() + 1)]]
+    scale = np.where(moves, radius * width, np.inf)
+    for normal, level in _planes(offsets[near] / scale, failed[near]):
+        yield normal / scale, level
+
+
+def _planes(points: np.ndarray, failed: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Cut off the failures, nearest first. A corner or a curved edge takes several planes."""
+    successes, failures = points[~failed], points[failed]
+    for _ in range(constants.MOST_PLANES):
+        if not len(failures) or not len(successes):
+            return
+        plane = _plane_for_most(successes, failures)
+        if plane is None:
+            failures = failures[1:]  # It lies among successes, as a failure by chance does.
+        else:
+            yield plane
+            failures = failures[failures @ plane[0] <= plane[1]]
+
+
+def _plane_for_most(successes: np.ndarray, failures: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """A plane that cuts off many of the first failures, and leaves the first successes."""
+    while (plane := _widest_gap(successes, failures)) is None:
+        if len(failures) > 1:
+            failures = failures[: len(failures) * 2 // 3]
+        elif len(successes) > 2 * successes.shape[1] + 2:
+            successes = successes[: len(successes) * 2 // 3]
+        else:
+            break
+    return plane
+
+
+def _widest_gap(successes: np.ndarray, failures: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The normal and the level of a separating plane, if there is one."""
     # Least-distance programming (Lawson and Hanson, "Solving Least Squares Problems", 23.27).
     # The large constant column makes the plane's offset almost free.
-    signed = np.where(failed, 1, -1) * np.vstack([points.T, np.full(len(points), 30)])
+    points = np.vstack([successes, failures])
+    signs = np.repeat([-1, 1], [len(successes), len(failures)])
+    signed = signs * np.vstack([points.T, np.full(len(points), 30 * np.abs(points).max())])
     system, target = np.vstack([signed, np.ones(len(points))]), np.eye(len(signed) + 1)[-1]
     try:
         normal = (signed @ nnls(system, target)[0])[:-1]
     except (RuntimeError, np.linalg.LinAlgError):
-        return points[0], None
-    heights = points @ normal
-    safe, unsafe = heights[~failed].max(), heights[failed].min()
-    # Nearer the successes: a failed call teaches the surrogates nothing.
-    return normal, safe + 0.3 * (unsafe - safe) if safe < unsafe else None
+        return None
+    safe, unsafe = (successes @ normal).max(), (failures @ normal).min()
+    return (normal, safe + constants.EDGE_SHARE * (unsafe - safe)) if safe < unsafe else None

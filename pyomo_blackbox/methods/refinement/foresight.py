@@ -42,7 +42,7 @@ def _far_points(search: Search, within: tuple[np.ndarray, np.ndarray] | None) ->
     """For each worker a new point, far from the samples and from the other points."""
     space, samples, chosen = search.space, search.samples, []
     pool = design(search, _CANDIDATES * search.workers, within)
-    room = space.distances(pool, samples.points).min(axis=1) * ~samples.likely_to_fail(pool)
+    room = space.distances(pool, samples.points).min(axis=1) * ~search.likely_to_fail(pool)
     while len(chosen) < search.workers and room.max() > 0:
         chosen.append(int(room.argmax()))
         room = np.minimum(room, space.distances(pool, pool[chosen[-1:]])[:, 0])
@@ -98,6 +98,6 @@ def unvisited_optima(search: Search, known: Sequence[int]) -> list[np.ndarray]:
     taken = samples.points[[best, *known]]
     for _, point in sorted(found, key=lambda pair: pair[0]):
         is_new = np.abs(search.space.offsets(taken, point)).max(axis=1).min() > constants.SAME_BASIN
-        if is_new and not samples.likely_to_fail(point[None])[0]:
+        if is_new and not search.likely_to_fail(point[None])[0]:
             taken = np.vstack([taken, point])
     return list(taken[1 + len(known) :])

@@ -164,7 +164,7 @@ def _unspanned_points(search: Search, index: int) -> np.ndarray:
     if not is_allowed.any():
         pool, is_allowed = search.constraints.project(pool[: 2 * space.n + 4], *region)
     pool = pool[is_allowed]
-    is_safe = ~search.samples.likely_to_fail(pool)
+    is_safe = ~search.likely_to_fail(pool)
     pool = pool[is_safe] if is_safe.any() else pool
     known, offsets = _spanned(search, index, radii[0]), space.offsets(pool, point)
     offsets, chosen = offsets - offsets @ known.T @ known, []

@@ -24,7 +24,7 @@ def promising_points(
         if search.problem.is_constrained_lattice:
             return _cheaper_first(region, pool, deviations)
         merits = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
-        return pool[np.lexsort((merits, search.samples.likely_to_fail(pool)))]
+        return pool[np.lexsort((merits, search.likely_to_fail(pool)))]
 
     pool = ranked(pool)
     for share in () if adjacent or count > 1 or not len(pool) else constants.ZOOMS:
@@ -46,7 +46,7 @@ def _cheaper_first(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray
     objectives, violations = predictions.min(axis=0)
     centre = samples.find(region.search.space.keys(region.centre[None])[0])
     is_dearer = samples.feasible[centre] & (objectives > samples.objectives[centre])
-    order = np.lexsort((objectives, violations, samples.likely_to_fail(pool), is_dearer))
+    order = np.lexsort((objectives, violations, region.search.likely_to_fail(pool), is_dearer))
     is_certain = (predictions[:, 0] == objectives).all(axis=0)
     return pool[order[~(is_dearer & is_certain)[order]]]
 

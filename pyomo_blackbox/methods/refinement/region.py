@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement import constants
-from pyomo_blackbox.methods.refinement.edge import failure_cut
+from pyomo_blackbox.methods.refinement.edge import failure_cuts, has_failed_there
 from pyomo_blackbox.methods.refinement.rounding import round_along_ray, round_within_constraints
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.outputs import BoxModel
@@ -40,7 +41,7 @@ class TrustRegion:
         self.centre, self.radius, self.penalty = centre, radius, penalty
         self.reach = space.reach(radius)
         self.lower, self.upper = space.around(centre, radius)
-        self._cut = failure_cut(search, centre, radius)
+        self._cuts = failure_cuts(search, models, centre, radius)
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self.can_screen = not self._problem.completion.rest
 
@@ -53,6 +54,14 @@ class TrustRegion:
 
         The arguments describe the centre.
         """
+        step = self._best_step(objective, rest, violation)
+        if step is None or not has_failed_there(self.search, step.point, self.centre):
+            return step
+        pinned = copy(self)
+        pinned.lower, pinned.upper = self.search.space.pinned(self.centre, (self.lower, self.upper))
+        return pinned._best_step(objective, rest, violation)
+
+    def _best_step(self, objective: float, rest: np.ndarray, violation: float) -> Step | None:
         scale = (objective, self._objective_spread(objective))
         start = self.centre
         if self.can_screen:
@@ -84,7 +93,7 @@ class TrustRegion:
         worst: float | None = None,
     ) -> Candidate | None:
         model = self._problem.surrogate_model
-        return model.solve(self.models, start, bounds, rest, scale, self._cut, relax, worst)
+        return model.solve(self.models, start, bounds, rest, scale, self._cuts, relax, worst)
 
     def _step(self, candidate: Candidate | None) -> Step | None:
         if candidate is None:
@@ -148,10 +157,10 @@ class TrustRegion:
         return np.where(self.is_safe(points), merits, np.inf)
 
     def is_safe(self, points: np.ndarray) -> np.ndarray:
-        cut = self._cut
-        return (
-            np.ones(len(points), dtype=bool) if cut is None else points @ cut.normal <= cut.offset
-        )
+        is_safe = np.ones(len(points), dtype=bool)
+        for cut in self._cuts:
+            is_safe &= points @ cut.normal <= cut.offset
+        return is_safe
 
     def random_points(self, count: int) -> np.ndarray:
         space = self.search.space

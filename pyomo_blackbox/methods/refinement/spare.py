@@ -45,5 +45,5 @@ class SpareWork:
         pool = design(search, constants.SPARE_CANDIDATES)
         taken = np.vstack([search.samples.points[-constants.SPARE_MEMORY :], search.pending()])
         gaps = search.space.distances(pool, taken).min(axis=1, initial=np.inf)
-        best = np.lexsort((-gaps, search.samples.likely_to_fail(pool)))[0]
+        best = np.lexsort((-gaps, search.likely_to_fail(pool)))[0]
         return Batch(pool[best, None], "spare: exploration")

@@ -103,13 +103,13 @@ class Sgo(Method):
         rank = self.options.grid_weight * by_level + (1 - self.options.grid_weight) * by_value
         if self.search.samples.n_failed:
             points = self._window.points(grid.polynomial.coordinates(grid.pool))
-            rank += len(rank) * self.search.samples.likely_to_fail(points)
+            rank += len(rank) * self.search.likely_to_fail(points)
         return rank
 
     def _simulate(self, grid: Grid, chosen: np.ndarray) -> Steps:
         if len(chosen):
             points = self._window.points(grid.polynomial.coordinates(grid.pool[chosen]))
-            grid.add(chosen, (yield Batch(points, "grid")).values)
+            grid.add(chosen, (yield Batch(points, "grid", may_skip=True)).values)
 
     def _minimize(self, grid: Grid) -> Generator[Batch, Outcomes, bool]:
         """Section 4.4: simulate the polynomial's minima, if any, and note the new centre."""

@@ -23,7 +23,7 @@ def surrogate_block(
     algebra: Algebra,
     flowsheet: Flowsheet,
     models: Sequence[Surrogate],
-    with_cut: bool,
+    n_cuts: int,
     minimax: bool,
 ) -> Any:
     """Build the block; with x = origin + scale u and y = s(x) + spread (excess - deficit)::
@@ -38,9 +38,9 @@ def surrogate_block(
     space, axes = flowsheet.space, range(flowsheet.space.n)
     block = pyo.ConcreteModel("model on surrogates")
     block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.discrete[i] else pyo.Reals)
-    for name in ("origin", "scale", "anchor", "pull", "normal"):
+    for name in ("origin", "scale", "anchor", "pull"):
         block.add_component(name, pyo.Param(axes, mutable=True, initialize=0))
-    for name in ("weight", "offset", "limit", "worst"):
+    for name in ("weight", "offset", "worst"):
         block.add_component(name, pyo.Param(mutable=True, initialize=1))
     block.slack = pyo.VarList(bounds=(0, None))
     constrained = sorted(algebra.outputs.intersection(i for r in algebra.rows for i in r.variables))
@@ -51,9 +51,11 @@ def surrogate_block(
     if minimax:
         soft = [row for row in algebra.rows if not algebra.outputs.isdisjoint(row.variables)]
         _add_soft_rows(block, soft, rewrite)
-    if with_cut:
-        height = sum(block.normal[i] * block.u[i] for i in axes)
-        block.cut = pyo.Constraint(expr=height <= block.limit)
+    block.normal = pyo.Param(range(n_cuts), axes, mutable=True, initialize=0)
+    block.limit = pyo.Param(range(n_cuts), mutable=True, initialize=1)
+    block.cuts = pyo.Constraint(
+        range(n_cuts), rule=lambda b, k: sum(b.normal[k, i] * b.u[i] for i in axes) <= b.limit[k]
+    )
     block.merit = pyo.Objective(
         expr=block.weight * (rewrite(algebra.objective) - block.offset)
         + sum(block.pull[i] * (block.u[i] - block.anchor[i]) ** 2 for i in axes)

@@ -53,7 +53,7 @@ class SurrogateModel:
 
     def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
-        self._compiled: dict[tuple[bool, bool], _Compiled] = {}
+        self._compiled: dict[tuple[int, bool], _Compiled] = {}
         self._attempts: list[tuple[np.ndarray, np.ndarray, bool]] = []  # A region, and if solved.
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
@@ -77,7 +77,7 @@ class SurrogateModel:
         region: tuple[np.ndarray, np.ndarray],
         rest: np.ndarray,
         objective: tuple[float, float] | None = None,
-        cut: Cut | None = None,
+        cuts: Sequence[Cut] = (),
         relax_integers: bool = False,
         worst: float | None = None,
     ) -> Candidate | None:
@@ -86,9 +86,9 @@ class SurrogateModel:
         Without one, find the point nearest to ``start``. Given ``worst``, the violation there,
         solve the minimax form. None means that IPOPT failed.
         """
-        compiled = self._load_models(models, with_cut=cut is not None, minimax=worst is not None)
+        compiled = self._load_models(models, len(cuts), minimax=worst is not None)
         block, space = compiled.block, self._flowsheet.space
-        origin, scale = _load_geometry(block, space, start, region, cut, projecting=not objective)
+        origin, scale = _load_geometry(block, space, start, region, cuts, projecting=not objective)
         offset, spread = objective or (0.0, np.inf)
         block.offset, block.weight, block.worst = offset, 1 / spread, worst or 1
 
@@ -125,11 +125,12 @@ class SurrogateModel:
         near = [ok for low, high, ok in self._attempts if ((low <= point) & (point <= high)).all()]
         return bool(near) and not any(near[-_LAST_ATTEMPTS:])
 
-    def _load_models(self, models: Sequence[Surrogate], with_cut: bool, minimax: bool) -> _Compiled:
-        if (with_cut, minimax) not in self._compiled:
-            block = surrogate_block(self._algebra, self._flowsheet, models, with_cut, minimax)
-            self._compiled[with_cut, minimax] = _Compiled(block, self._algebra)
-        compiled = self._compiled[with_cut, minimax]
+    def _load_models(self, models: Sequence[Surrogate], n_cuts: int, minimax: bool) -> _Compiled:
+        n_cuts = n_cuts and 2 ** (n_cuts - 1).bit_length()  # So that few forms are compiled.
+        if (n_cuts, minimax) not in self._compiled:
+            block = surrogate_block(self._algebra, self._flowsheet, models, n_cuts, minimax)
+            self._compiled[n_cuts, minimax] = _Compiled(block, self._algebra)
+        compiled = self._compiled[n_cuts, minimax]
         block = compiled.block
         for number, (box, model) in enumerate(zip(self._flowsheet.boxes, models)):
             block.component(f"surrogate_{number}").function = model
@@ -144,7 +145,7 @@ def _load_geometry(
     space: Space,
     start: np.ndarray,
     region: tuple[np.ndarray, np.ndarray],
-    cut: Cut | None,
+    cuts: Sequence[Cut],
     projecting: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Scale each continuous variable by the region, so that IPOPT sees a problem of size one."""
@@ -157,10 +158,13 @@ def _load_geometry(
     for i, row in enumerate(np.array([origin, scale, anchor, pull, low, high]).T.tolist()):
         block.origin[i], block.scale[i], block.anchor[i], block.pull[i], *bounds = row
         block.u[i].bounds = bounds
-    if cut is not None:
+    for k in block.limit:
+        cut = cuts[k % len(cuts)]
         size = np.abs(cut.normal * extent).max()
-        block.normal.store_values(dict(enumerate((cut.normal * scale / size).tolist())))
-        block.limit = float((cut.offset - cut.normal @ origin) / size)
+        for i, slope in enumerate((cut.normal * scale / size).tolist()):
+            block.normal[k, i] = slope
+        # A spare row repeats a cut from farther off.
+        block.limit[k] = float((cut.offset - cut.normal @ origin) / size) + (k >= len(cuts))
     return origin, scale
 
 

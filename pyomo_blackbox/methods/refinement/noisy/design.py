@@ -80,7 +80,7 @@ def _candidates(search: Search, best: np.ndarray, rivals: np.ndarray, doubt: flo
     allowed = search.constraints.satisfied(fresh)
     fresh = fresh[allowed] if allowed.sum() > _CANDIDATES / 4 else fresh
     pool = np.vstack([rivals, known, fresh[:_CANDIDATES]])
-    return np.vstack([best, pool[~samples.likely_to_fail(pool)]])
+    return np.vstack([best, pool[~search.likely_to_fail(pool)]])
 
 
 def _around(search: Search, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
