@@ -31,7 +31,7 @@ def build_metered(module: ModuleType, meter: Meter, version: Version) -> pyo.Con
         return ExternalBlackBox(*index_sets, function=metered, **options)
 
     with mock.patch.object(module, "ExternalBlackBox", black_box):
-        return module.build_model()
+        return version.restate(module.build_model())
 
 
 class FlatModel:
@@ -112,12 +112,16 @@ class ModelCase:
     def __init__(self, module: str, optimum: float, version: Version | None = None) -> None:
         self._version = version = version or Version()
         self._module = importlib.import_module(module)
-        self._plain = FlatModel(self._module.build_model())
+        self._plain = FlatModel(version.restate(self._module.build_model()))
+        version.prepare(module.rpartition(".")[2], self._unmetered())
         self.budget = version.calls_per_input * (self._plain.count_inputs() + 1)
         self.has_integers = bool(self._plain.integer.any())
         self.good_enough = self._plain.sign * optimum + version.accuracy * abs(optimum)
         self.has_constraints = bool(self._plain.equalities or self._plain.inequalities)
         self.has_noisy_equalities = version.is_noisy and self._plain.equates_outputs()
+
+    def _unmetered(self) -> FlatModel:
+        return FlatModel(build_metered(self._module, Meter(0, for_peer=False), self._version))
 
     def task(self, meter: Meter) -> Task:
         flat = FlatModel(build_metered(self._module, meter, self._version))
@@ -150,7 +154,6 @@ class ModelCase:
         return None if np.isnan(x).any() else x
 
     def check(self, x: np.ndarray) -> Evaluation:
-        flat = self._plain
-        rough = FlatModel(build_metered(self._module, Meter(0, for_peer=False), self._version))
+        flat, rough = self._plain, self._unmetered()
         judged = self._version.judge(flat.evaluate(x), lambda: rough.evaluate(x))
         return judged.within(x, flat.lower, flat.upper, flat.integer)

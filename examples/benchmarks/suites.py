@@ -7,9 +7,10 @@ from typing import Any
 
 from benchmarks import box_cases, cases, cutest, scale
 from benchmarks.cases import ALONE, OURS, Case
+from benchmarks.failing import Failing
 from benchmarks.peers import PEERS, Peer
 from benchmarks.runs import Outcome, Run, split_solver
-from benchmarks.versions import Choosing, Noisy, Version
+from benchmarks.versions import Choosing, Noisy, RealUnits, Version
 
 # The optima of the last two sets come from multistart SLSQP with unlimited calls, the integers
 # being enumerated.
@@ -58,8 +59,12 @@ class Suite:
 _ANY_BOX = ("random", "pysot-dycors", "optuna-tpe", "nomad", "coin-rbfopt")
 _LOCAL = ("scipy-slsqp", "scipy-cobyqa")
 _CONSTRAINED = (*_LOCAL, "nomad")
-_NOISY = ("pybads", "nomad")
+_ROUGH = ("pybads", "nomad")
 _SEEN = [*OPTIMA["greybox"], *OPTIMA["extra"]]
+_BALANCED = (
+    *("otto_flowsheet", "otto_tank", "two_tanks", "synthesis"),
+    *("recycle_loop", "chiller_plant"),
+)
 SUITES = {
     "continuous": Suite(
         "Continuous box problems",
@@ -74,8 +79,11 @@ SUITES = {
     "choices": Suite(
         "Catalogues and categories", list(OPTIMA["choices"]), ("optuna-tpe", "nomad"), 3, Choosing
     ),
-    "noisy": Suite("Grey-box problems with noise", _SEEN, _NOISY, 3, Noisy),
-    "noisy-unseen": Suite("With noise, kept aside", list(OPTIMA["unseen"]), _NOISY, 3, Noisy),
+    "noisy": Suite("Grey-box problems with noise", _SEEN, _ROUGH, 3, Noisy),
+    "noisy-unseen": Suite("With noise, kept aside", list(OPTIMA["unseen"]), _ROUGH, 3, Noisy),
+    "failing": Suite("Grey-box problems of which a third fails", _SEEN, _ROUGH, 2, Failing),
+    "failing-unseen": Suite("Failing, kept aside", list(OPTIMA["unseen"]), _ROUGH, 2, Failing),
+    "real-units": Suite("Balances in real units", _BALANCED, _ROUGH, 2, RealUnits),
     **{
         f"cutest-{group}": Suite(f"CUTEst, {title}", cutest.names(group), _LOCAL, seeds=1)
         for group, title in cutest.GROUPS.items()
@@ -112,7 +120,7 @@ def perform(run: Run, br17: Path | None = None) -> Outcome:
 def _applies(peer: Peer, suite: str, problem: str) -> bool:
     if not peer.takes_integers and build_case(suite, problem).has_integers:
         return False
-    if not SUITES[suite].version.is_noisy:
+    if peer.takes_constraints and not SUITES[suite].version.is_noisy:
         return True
     # A peer judges feasibility call by call, and no single call meets a noisy equality.
     case: Any = build_case(suite, problem)

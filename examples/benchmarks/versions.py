@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
 
 from benchmarks.task import Evaluation
 
@@ -28,6 +30,13 @@ class Version:
         """The arguments of an ``ExternalBlackBox``, from those that the model gives it."""
         return {"function": function, **options}
 
+    def restate(self, model: Any) -> Any:
+        """The model, with its algebra as this version has it."""
+        return model
+
+    def prepare(self, problem: str, flat: Any) -> None:
+        """Look at the problem's ``FlatModel`` before any run, with calls that do not count."""
+
     def judge(self, exact: Evaluation, rough: Callable[[], Evaluation]) -> Evaluation:
         """What counts for an answer, given its exact evaluation and a way to get rough ones."""
         return exact
@@ -37,6 +46,23 @@ class Choosing(Version):
     """The problem as it stands, where the best options matter more than the last digits."""
 
     accuracy = 0.01
+
+
+class RealUnits(Version):
+    """Each constraint on an output is stated in units a thousand times smaller.
+
+    The models have flows of about 20, as in t/h. In kg/h, the same absolute tolerance asks a
+    balance for ten digits.
+    """
+
+    def restate(self, model: Any) -> Any:
+        own = set(map(id, model.component_data_objects(pyo.Var, descend_into=False)))
+        for row in model.component_data_objects(pyo.Constraint, descend_into=False):
+            if not own.issuperset(map(id, identify_variables(row.body))):
+                sides = (row.lb, row.body, row.ub)
+                lower, body, upper = (None if side is None else 1000 * side for side in sides)
+                row.set_value(body == upper if row.equality else (lower, body, upper))
+        return model
 
 
 class Noisy(Version):
