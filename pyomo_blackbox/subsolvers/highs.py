@@ -167,7 +167,7 @@ class Highs:
     def _ray(self, status: Status, units: np.ndarray, row_units: np.ndarray) -> np.ndarray | None:
         """HiGHS solves again if presolve left it without the ray."""
         is_primal = status is Status.UNBOUNDED
-        highs = self._highs
+        highs: Any = self._highs
         _, exists, ray = _leaving_no_pool(
             highs, highs.getPrimalRay if is_primal else highs.getDualRay
         )

@@ -62,7 +62,7 @@ class ScipModel:
         self.model.addSol(solution)
 
     def best_point(self) -> np.ndarray:
-        solution = self.model.getBestSol()
+        solution: Any = self.model.getBestSol()
         return np.array([solution[var] for var in self._variables])
 
     def _add_variables(self) -> list[Any]:

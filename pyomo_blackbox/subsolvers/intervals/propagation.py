@@ -187,10 +187,14 @@ class Intervals:
             return preimages(graph.operators[node], (low, high), args)
         lows, highs = map(_sums_of_others, zip(*self._terms(node)))
         return {
-            i: ((low - highs[i]) / c, (high - lows[i]) / c)[:: 1 if c > 0 else -1]
+            i: _divided((low - highs[i], high - lows[i]), c)
             for i, c in enumerate(graph.coefficients[node])
             if c
         }
+
+
+def _divided(a: Interval, divisor: float) -> Interval:
+    return (a[0] / divisor, a[1] / divisor) if divisor > 0 else (a[1] / divisor, a[0] / divisor)
 
 
 def _sums_of_others(terms: tuple[float, ...]) -> list[float]:
