@@ -38,6 +38,7 @@ class FlatModel:
     """A model as a function of one vector: its Vars, and then the position of each Choice."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
+        self._model = model  # Its components refer to it only weakly.
         blocks = list(model.component_data_objects(pyo.Block))
         self.boxes = [b for b in blocks if isinstance(b.parent_component(), ExternalBlackBox)]
         self.choices = [b for b in blocks if isinstance(b.parent_component(), Choice)]
