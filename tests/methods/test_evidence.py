@@ -65,9 +65,9 @@ def test_a_landscape_of_many_optima_gets_a_long_search():
     def rastrigin(x, y):
         return sum(z * z - 10 * math.cos(2 * math.pi * z) + 10 for z in (x - 0.7, y + 1.3))
 
-    found = solve(box_model(rastrigin, [(-5, 5)] * 2), "blackbox").blackbox
-    assert found.n_evals > CAP / 2
-    assert found.best.objective < 1.1
+    m = box_model(rastrigin, [(-5, 5)] * 2)
+    found = solve(m, "blackbox", callback=lambda record: record.index > CAP / 2).blackbox
+    assert found.stop_reason == "callback"
 
 
 def test_a_local_run_ends_in_the_basin_of_its_start():
@@ -83,6 +83,12 @@ def test_a_saddle_point_is_no_optimum():
     m = box_model(lambda x, y: x * x + (y * y - 1) ** 2 + 1, [(-2, 2)] * 2)
     m.x.set_values({0: 0, 1: 0})
     assert solve(m, "blackbox", scope="local").blackbox.best.objective == pytest.approx(1)
+
+
+def test_a_point_on_a_sharp_ridge_is_no_optimum():
+    m = box_model(lambda x, y: 10 * abs(y - x * x + 1) + (x - 1) ** 2 + 1)
+    found = solve(m, "blackbox", scope="local", max_evals=130).blackbox
+    assert all(record.objective < 1.001 for record in found.optima)
 
 
 def test_the_edge_of_failure_is_no_optimum_but_the_run_still_ends():

@@ -31,6 +31,7 @@ _FEWEST_FRUITLESS = 3  # Rounds of restarts since the last gain.
 _FEWEST_FORETOLD = 4  # Calls in a row, or a simplex if that is more.
 _CHECK_RADII = (1.0, 0.2, 1.0, 0.07)  # Ripples that the whole box dwarfs show close to the best.
 _SHORTEST_LULL = 10  # In simplices, on a large lattice.
+_RIPPLE_DISTANCES = (0.04, 0.08)  # From the best point, and up to twice as far.
 _RUNNERS_UP = 3  # So many other optima are followed to their end: one that was given up may win.
 _RUNNER_UP_CALLS = 5  # In simplices, for each.
 
@@ -53,7 +54,7 @@ class Evidence:
         self._scope, self._is_local = scope, scope is Scope.LOCAL
         self._search, self._descents, self._descend = search, descents, descend
         self._leader: int | None = None  # The best sample when it was last put to the test.
-        self._is_confirmed = False
+        self._is_confirmed = self._has_ripples = False
         self._rounds = self._fruitless = self._checks = self._foretold = 0
         self._followed: list[int] = []
 
@@ -61,7 +62,7 @@ class Evidence:
     def wants_hops(self) -> bool:
         """Hops that have long been fruitless only serve to spend a budget."""
         rounds = _FEWEST_FRUITLESS if self._search.problem.is_plain else 1
-        return self._scope is Scope.BUDGET or self._fruitless <= rounds
+        return self._scope is Scope.BUDGET or self._has_ripples or self._fruitless <= rounds
 
     def examine(self, index: int) -> None:
         """Put the end of a descent to the test, with the calls that there are."""
@@ -78,7 +79,10 @@ class Evidence:
             yield from self._confirm_best()
             if self._is_local and self._is_confirmed:
                 return Ending(True, "the best point is a local optimum")
-            reason = (yield from self._check_surrogates()) or self._count_restarts()
+            reason = yield from self._check_surrogates()
+            if not reason and (reason := self._count_restarts()):
+                yield from self._look_for_ripples()
+                reason = "" if self._has_ripples else reason
             if reason:
                 yield from self._restart_on_surrogates()
                 yield from self._follow_runners_up()
@@ -132,7 +136,7 @@ class Evidence:
         if samples.best is not None and not self._search.noisy and self._has_gained():
             found = yield from confirm(self._search, samples.best, self._descents)
             self._leader, self._is_confirmed = samples.best, found is not None
-            self._fruitless = min(self._fruitless, 1)
+            self._fruitless, self._foretold = min(self._fruitless, 1), 0
         elif samples.best is not None and not self._is_confirmed:
             self.examine(samples.best)  # The calls since may have supplied what the test lacked.
             self._is_confirmed = samples.best in self._search.optima.indices
@@ -142,7 +146,7 @@ class Evidence:
         search = self._search
         needed = max(_FEWEST_FORETOLD, search.space.n + 1)
         # Rounding makes false optima that no smooth model shows, so integers need their hops.
-        if search.space.n_discrete and self._fruitless <= 1:
+        if self._has_ripples or (search.space.n_discrete and self._fruitless <= 1):
             return ""
         while self._foretold < needed:
             radius = _CHECK_RADII[self._checks % len(_CHECK_RADII)]
@@ -169,10 +173,32 @@ class Evidence:
         categories = search.samples.points[ends][:, search.space.categories]
         found = max(2 + int(levels.sum()) - len({row.tobytes() for row in categories}), 1)
         is_covered = found * (found + 1) <= _UNSEEN_SHARE * trials * (trials - 1)
-        if not is_covered or self._fruitless <= _FEWEST_FRUITLESS:
+        if self._has_ripples or not is_covered or self._fruitless <= _FEWEST_FRUITLESS:
             return ""
         places = "the same optimum" if len(ends) == 1 else f"only {len(ends)} distinct optima"
         return f"{trials} starts led to {places}"
+
+    def _look_for_ripples(self) -> Steps:
+        """Descend from close to the best point. Restarts take all optima so close for one."""
+        search, samples, best = self._search, self._search.samples, self._leader
+        if best is None or search.space.is_discrete:
+            return
+        for inner in _RIPPLE_DISTANCES:
+            apart = separations(search, samples.points, best)
+            is_held = ~(samples.points != samples.points[best])[:, search.space.discrete].any(
+                axis=1
+            )
+            ring = np.flatnonzero(
+                samples.feasible & is_held & (inner < apart) & (apart <= 2 * inner)
+            )
+            if len(ring) and not self._has_ripples:
+                start = int(ring[samples.objectives[ring].argmin()])
+                end = yield from self._follow(start, [best], NEIGHBOURHOOD)
+                self._has_ripples = end is not None and bool(
+                    separations(search, samples.points[end], best) < 2 * constants.SAME_BASIN
+                    and abs(samples.objectives[end] - samples.objectives[best])
+                    > 10 * least_gain(search, best)
+                )
 
     def _distinct_ends(self) -> list[int]:
         """The best sample and the feasible ends of descents, one for each basin, best first."""
@@ -200,12 +226,20 @@ class Evidence:
         best, *others = self._distinct_ends()
         worst = samples.best_objective + typical_change(search, best)
         for end in others[:_RUNNERS_UP]:
-            optima = samples.points[[best, *search.optima.indices]]
-            limit = len(samples) + _RUNNER_UP_CALLS * (search.space.n + 1)
+            if samples.objectives[end] < worst:
+                yield from self._follow(end, [best, *search.optima.indices], constants.SAME_BASIN)
 
-            def give_up(index: int, optima: np.ndarray = optima, limit: int = limit) -> bool:
-                is_known = separations(search, optima, index).min() < constants.SAME_BASIN
-                return bool(is_known) or len(samples) >= limit
+    def _follow(
+        self, start: int, known: list[int], reach: float
+    ) -> Generator[Batch, Outcomes, int | None]:
+        """Descend to an optimum and confirm it, unless that leads within reach of a known one."""
+        search, samples = self._search, self._search.samples
+        limit = len(samples) + _RUNNER_UP_CALLS * (search.space.n + 1)
 
-            if samples.objectives[end] < worst and not give_up(end):
-                yield from confirm(search, end, self._descents, give_up)
+        def give_up(index: int) -> bool:
+            is_known = separations(search, samples.points[known], index).min() < reach
+            return bool(is_known) or len(samples) >= limit
+
+        return (
+            None if give_up(start) else (yield from confirm(search, start, self._descents, give_up))
+        )

@@ -2,7 +2,7 @@
 
 A feasible sample passes if
 
-1. other samples close by span every continuous direction, so that slopes rest on data,
+1. other samples close by span every continuous direction, and show no kink,
 2. the whole model, solved on surrogates through those samples, gains next to nothing nearby, and
 3. each step of one discrete variable has been tried, or is ruled out by the constraints on inputs.
 
@@ -20,6 +20,7 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
+from pyomo_blackbox.methods.refinement.kinks import has_kink
 from pyomo_blackbox.problem.doubts import doubt_of_convergence
 from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 from pyomo_blackbox.surrogates.outputs import BoxModel
@@ -28,6 +29,7 @@ NEIGHBOURHOOD = 0.02  # The test looks this far. Optima that are closer are one.
 _GAIN = 2e-5  # Of the objective: were it to fall so across the whole range, that is 0.1 %.
 _RADII = (5e-3, 1e-3, 2e-4, 4e-5)  # The samples must be poised at one of these.
 _ATTEMPTS = 3
+_MOST_SAMPLES = 500  # The first so many give the objective's scale.
 
 
 def least_gain(search: Search, index: int) -> float:
@@ -43,9 +45,13 @@ def typical_change(search: Search, index: int) -> float:
 
 
 def _changes_afar(search: Search, index: int) -> np.ndarray:
+    """One sample speaks for each cell of a grid, or the crowds at other optima would decide."""
     samples = search.samples
     changes = np.abs(samples.objectives - samples.objectives[index])
-    is_far = separations(search, samples.points, index) > constants.SAME_BASIN
+    offsets = search.space.offsets(samples.points[:_MOST_SAMPLES], samples.points[index])
+    cells = np.rint(offsets / (2 * constants.SAME_BASIN)) + 0.0
+    firsts = {cell.tobytes(): i for i, cell in reversed(list(enumerate(cells))) if cell.any()}
+    is_far = np.isin(np.arange(len(changes)), list(firsts.values()))
     for chosen in (is_far & (changes > 0), changes > 0):
         if chosen.any():
             return changes[chosen]
@@ -65,6 +71,8 @@ def is_stationary(search: Search, index: int, holds_discrete: bool = True) -> bo
         return False
     if space.is_discrete:
         return True
+    if has_kink(search, index):
+        return False
     models = Fitter(problem.algebra, problem.flowsheet).fit(point)
     free = space.around(point, NEIGHBOURHOOD)
     held = space.pinned(point, free)
