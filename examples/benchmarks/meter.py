@@ -18,7 +18,7 @@ class Tally:
 
     units: int = 1
     calls: int = 0
-    known: dict[bytes, Any] = field(default_factory=dict)
+    known: dict[tuple, Any] = field(default_factory=dict)
 
 
 class Meter:
@@ -44,7 +44,7 @@ class Meter:
 
         def metered(*args: Any) -> Any:
             if self.for_peer and not noisy:
-                key = np.hstack(args).astype(float).tobytes()
+                key = tuple(item for arg in args for item in np.ravel(arg).tolist())
                 if key not in tally.known:
                     tally.known[key] = self._call(tally, function, args)
                 return tally.known[key]
