@@ -108,7 +108,7 @@ class OutputBounding:
         n = box.space.n
         ends = np.tile(box.from_unit(np.full(n, 0.5)), (2, n, 1))
         ends[:, range(n), range(n)] = box.bounds
-        return importance(bands, self._inputs(bands, np.vstack(ends)))
+        return importance(bands, self._inputs(bands, ends.reshape(-1, n)))
 
     def lowest_prediction(self, box: Box, estimate: Estimate) -> Minimum | None:
         """The optimum with each output at its prediction, near that of the relaxation."""
