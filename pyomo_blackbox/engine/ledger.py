@@ -55,6 +55,8 @@ class Ledger:
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
         trial.case.note(samples, trial.index)
+        if self.rules.archive is not None:
+            self.rules.archive.add(trial.case, trial.state, completed)
         if not trial.is_charged:
             self._free.append(trial.index)
         is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible

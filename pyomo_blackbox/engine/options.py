@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+from pyomo.core import Objective
+
 from pyomo_blackbox.domains import BOOLEAN, Domain, integer, option, real, satisfying
 
 
@@ -23,6 +25,17 @@ def _to_tee(value: Any) -> Any:
     return value if is_place else BOOLEAN.convert(value)
 
 
+def _to_objectives(value: Any) -> tuple[Any, ...]:
+    """An indexed Objective stands for its members."""
+    items = [value] if hasattr(value, "ctype") else list(value)
+    if any(getattr(item, "ctype", None) is not Objective for item in items):
+        raise TypeError
+    members = [each for item in items for each in (item.values() if item.is_indexed() else [item])]
+    if not 2 <= len(members) <= 4:
+        raise ValueError
+    return tuple(members)
+
+
 @dataclasses.dataclass(frozen=True)
 class RunOptions:
     max_evals: int | None = option(
@@ -34,6 +47,11 @@ class RunOptions:
     )
     time_limit: float | None = option(
         None, real(0), "Start no call after this many seconds. Also spelled timelimit."
+    )
+    objectives: Any = option(
+        None,
+        Domain("a list of two to four Objectives", _to_objectives),
+        "Find the trade-off between these, active or not. The model gets the best in the first.",
     )
     target: float | None = option(None, real(), "Stop at a feasible objective this good.")
     stall_evals: int | None = option(None, integer(1), "Stop after so many calls without progress.")

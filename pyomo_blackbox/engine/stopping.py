@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pyomo_blackbox.engine.futility import Futility
 from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem.front.archive import Archive
 
 
 class StopReason(str, enum.Enum):
@@ -45,6 +46,8 @@ class StopRules:
         self, options: RunOptions, problem: Problem, samples: Samples, deadline: float | None
     ) -> None:
         self.deadline = deadline
+        # The front so far, if there are several objectives. Joining it counts as progress.
+        self.archive = Archive(len(options.objectives)) if options.objectives else None
         self.observers: list[Callable[[int], bool | None]] = []
         self.watches_records = any(
             rule is not None for rule in (options.target, options.stall_evals, options.callback)
@@ -86,6 +89,8 @@ class StopRules:
     def _improves(self, index: int) -> bool:
         """Progress is a better feasible objective or, before there is one, a smaller violation."""
         samples = self._samples
+        if self.archive is not None and self.archive.holds(index):
+            return True
         if index == samples.best:
             standing = (0.0, samples.best_objective)
             needed = (0.0, samples.best_objective + 1e-9 * abs(samples.best_objective))

@@ -32,6 +32,7 @@ from pyomo_blackbox.methods.contract import (
     Search,
     Strategy,
 )
+from pyomo_blackbox.methods.front import FrontSearch
 from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
@@ -68,7 +69,11 @@ class Study:
         problem_rng, rng = np.random.default_rng(options.seed).spawn(2)
         with until(deadline):
             problem = read_problem(
-                model, options.feasibility_tol, problem_rng, options.algebra_solver
+                model,
+                options.feasibility_tol,
+                problem_rng,
+                options.algebra_solver,
+                options.objectives,
             )
         for case in problem.cases:
             _check_size(case.problem, strategy)
@@ -96,13 +101,15 @@ class Study:
         )
         course = FlowsheetCourse if problem.switches else Course
         self.course = course(search, strategy, method_options, options.refine)
+        self.archive = self.rules.archive
+        self._front: FrontSearch | None = None
         self.outages = OutageWatch(problem)
         self.reason: StopReason | None = None
         self.ending: Ending | None = None
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
 
-        noisy = (case.problem for case in problem.cases if case.problem.noisy)
+        noisy = (case.problem for case in problem.cases if case.problem.noisy and not self.archive)
         reserves = (replication_budget(each, self.max_evals) for each in noisy)
         self._reserve = max(reserves, default=0)
         ledger.limit = self.max_evals - (self._reserve if problem.space.n else 0)
@@ -128,10 +135,16 @@ class Study:
                 journal = stack.enter_context(Journal(options.journal, simulators))
                 journalling = Journalling(journal, problem, given.entries, options.retry_failed)
                 self._read_journal(journalling, journals_requests)
-            self._follow(lambda: self.course.search(given.untried))
+            self._follow(lambda: self._search(given.untried))
             self.reason = Backlog(ledger, given.points).absorb()
             if options.asynchronous:  # Timing made the recorded path, so it cannot be followed.
                 self._leave_recorded_path()
+
+    def _search(self, untried: np.ndarray) -> Proposals:
+        if self.archive is None:
+            return self.course.search(untried)
+        self._front = FrontSearch(self.search, self.archive)
+        return self._front.propose(self.course.search(untried), len(untried))
 
     def _read_journal(self, journalling: Journalling, journals_requests: bool) -> None:
         ledger, self._journalling = self.ledger, journalling
@@ -166,7 +179,7 @@ class Study:
         """What the method knows. A last bound must not carry the run far past its deadline."""
         deadline = self.rules.deadline
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPORT)):
-            return self.course.report()
+            return Report() if self.archive else self.course.report()
 
     def interrupt(self) -> None:
         self.reason, self._search_reason = StopReason.INTERRUPTED, None
@@ -262,7 +275,8 @@ class Study:
 
     def _begin_spare(self, meanwhile: Meanwhile | None) -> bool:
         ledger, before = self.ledger, len(self.ledger.under_way)
-        for propose in (*([meanwhile.spare] if meanwhile else []), self.course.spare):
+        source = self._front if self._front and self._front.has_begun else self.course
+        for propose in (*([meanwhile.spare] if meanwhile else []), source.spare):
             with np.errstate(all="ignore"):
                 batch = propose()
             if batch is not None and (round_ := Round(batch, ledger)).has_unbegun:
@@ -329,7 +343,8 @@ class Study:
         return (yield from start())
 
     def _begin_replication(self) -> bool:
-        if not (self.problem.noisy and self.rules.searching and self.reason in _REPLICATE_AFTER):
+        is_due = self.problem.noisy and self.rules.searching and self.archive is None
+        if not is_due or self.reason not in _REPLICATE_AFTER:
             return False
         self._search_reason, self.reason, self.rules.searching = self.reason, None, False
         self.ledger.limit = min(self.max_evals, self.ledger.n_evals + self._reserve)

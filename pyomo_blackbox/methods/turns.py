@@ -68,7 +68,8 @@ class Turns:
         except StopIteration as end:
             self.ending = end.value or Ending(False, "it is done")
             return
-        points = np.asarray(batch.points, dtype=float).reshape(-1, self._search.space.n)
+        points = np.atleast_2d(np.asarray(batch.points, dtype=float))
+        points = points.reshape(-1, n) if (n := self._search.space.n) else points
         self._batch, self._pieces, self._done = replace(batch, points=points), [], 0
 
     def _joined(self) -> Outcomes:

@@ -31,3 +31,15 @@ def title_of(found: Any) -> str:
     if found.best is None:
         return f"{found.solver}: no feasible point"
     return f"{found.solver}: {found.objective_name} = {found.best.objective:.6g}"
+
+
+def axes_for(ax: Any) -> Any:
+    return import_pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def finish(ax: Any, title: str) -> Any:
+    ax.set_title(title, parse_math=False)
+    if ax.get_legend_handles_labels()[0]:
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+        ax.legend(ncols=3, frameon=False, fontsize="small", **below)
+    return ax

@@ -16,7 +16,8 @@ from pyomo_blackbox.plots.canvas import (
     KEPT,
     ORANGE,
     RED,
-    import_pyplot,
+    axes_for,
+    finish,
     title_of,
     unwrap,
 )
@@ -27,7 +28,7 @@ _PRUNED = {"facecolor": "#f2f2f2", "edgecolor": "#d0d0d0"}
 
 def plot_progress(results: Any, *, ax: Any = None) -> Any:
     """The best feasible objective against calls, with the bound, if any, and the failures."""
-    found, ax = unwrap(results), _axes(ax)
+    found, ax = unwrap(results), axes_for(ax)
     values, feasible = _objectives(found)
     calls = np.arange(1, len(values) + 1)
     failed = np.isnan(values)
@@ -44,7 +45,7 @@ def plot_progress(results: Any, *, ax: Any = None) -> Any:
         ax.step(counts, levels, "--", where="post", color=ORANGE, label="data-driven bound")
     ax.set_xlim(0, 1.02 * max(len(values), 1))
     _label_calls(ax, found)
-    return _finish(ax, title_of(found))
+    return finish(ax, title_of(found))
 
 
 def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
@@ -55,12 +56,12 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
     """
     found = _one_space(unwrap(results))
     names = _plane(found, x, y)
-    ax = _axes(ax)
+    ax = axes_for(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
     _draw_regions(ax, found, names, [r for r in found.regions if not r.pruned], "kept", KEPT)
     _draw_samples(ax, found, names)
     _draw_answer(ax, found, names)
-    return _finish(ax, title_of(found))
+    return finish(ax, title_of(found))
 
 
 def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
@@ -70,7 +71,7 @@ def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None
     if level_set is None:
         raise OptionError(f"Only 'pbnb' gives a level set, but '{found.solver}' ran.")
     names = _plane(found, x, y)
-    ax = _axes(ax)
+    ax = axes_for(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
     _draw_regions(ax, found, names, level_set.regions, "kept", KEPT)
     _draw_answer(ax, found, names)
@@ -81,7 +82,7 @@ def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None
         start, end = limits()
         if 0 < 20 * (high - low) < end - start:  # Close in on a set that the star would hide.
             limits(max(start, low - 5 * (high - low)), min(end, high + 5 * (high - low)))
-    return _finish(ax, f"Level set: {100 * level_set.volume_ratio:.3g} % of the space is kept")
+    return finish(ax, f"Level set: {100 * level_set.volume_ratio:.3g} % of the space is kept")
 
 
 def plot_comparison(runs: Mapping[str, Any] | Iterable[Any], *, ax: Any = None) -> Any:
@@ -96,7 +97,7 @@ def plot_comparison(runs: Mapping[str, Any] | Iterable[Any], *, ax: Any = None) 
         raise OptionError("plot_comparison needs the results of at least one run.")
     if len({found.maximize for _, found in labelled}) > 1:
         raise OptionError("Runs that minimize cannot be compared with runs that maximize.")
-    ax = _axes(ax)
+    ax = axes_for(ax)
     lines, labels = [], []
     for label, found in labelled:
         values, feasible = _objectives(found)
@@ -106,10 +107,6 @@ def plot_comparison(runs: Mapping[str, Any] | Iterable[Any], *, ax: Any = None) 
     for text, label in zip(ax.legend(lines, ["run"] * len(lines)).get_texts(), labels):
         text.set(text=label, parse_math=False)  # Set afterwards: legends drop a label like "_a".
     return ax
-
-
-def _axes(ax: Any) -> Any:
-    return import_pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _objectives(found: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -254,11 +251,3 @@ def _label_calls(ax: Any, found: Any) -> None:
         ax.locator_params(axis="x", integer=True)
     sense = "maximized" if found.maximize else "minimized"
     ax.set_ylabel(f"{found.objective_name} ({sense})", parse_math=False)
-
-
-def _finish(ax: Any, title: str) -> Any:
-    ax.set_title(title, parse_math=False)
-    if ax.get_legend_handles_labels()[0]:
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
-        ax.legend(ncols=3, frameon=False, fontsize="small", **below)
-    return ax

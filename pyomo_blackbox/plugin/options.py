@@ -77,6 +77,9 @@ def resolve(solver: str, given: Mapping[str, Any], method_options: type) -> tupl
         cls(**{f.name: values[f.name] for f in dataclasses.fields(cls) if f.name in values})
         for cls in (RunOptions, method_options)
     )
+    if run.objectives and (run.target is not None or values.get("scope") == "local"):
+        other = "scope='local'" if run.target is None else "target"
+        raise OptionError(f"{other} concerns one objective, so it cannot go with objectives.")
     if values.get("scope") == "local" and not run.refine:
         raise OptionError("scope='local' needs refinement's descents. Leave out refine=False.")
     return run, method

@@ -17,9 +17,10 @@ from pyomo_blackbox.methods.contract import Strategy
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
 from pyomo_blackbox.results.flowsheet_outcome import conclude_superstructure
-from pyomo_blackbox.results.history import History
+from pyomo_blackbox.results.front_outcome import with_front
+from pyomo_blackbox.results.history import History, Objectives
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
-from pyomo_blackbox.results.progress import Progress, Screen
+from pyomo_blackbox.results.progress import FrontProgress, Progress, Screen
 
 logger = logging.getLogger("pyomo_blackbox")
 
@@ -37,15 +38,20 @@ class Session:
             options = replace(options, initial_data=options.initial_data._rows_with_every_input())
         self._name = name
         self.study = study = Study(model, strategy, options, own)
+        objectives = None
+        if study.archive is not None:
+            maximized = {each.name: not each.is_minimizing() for each in options.objectives}
+            objectives = Objectives(maximized, study.archive.recorded)
         self.history = (
-            FlowsheetHistory(study.problem, study.samples)
+            FlowsheetHistory(study.problem, study.samples, objectives)
             if isinstance(study.problem, Superstructure)
-            else History(study.problem, study.samples)
+            else History(study.problem, study.samples, objectives)
         )
         self.stack = ExitStack()
         self._screen = Screen(options.tee)
         if options.tee:
-            progress = self.stack.enter_context(Progress(self._screen, self.history, study))
+            kind = Progress if objectives is None else FrontProgress
+            progress = self.stack.enter_context(kind(self._screen, self.history, study))
             study.rules.observers.append(progress.update)
             study.search.optima.observers.append(progress.show_optimum)
         if options.callback is not None:
@@ -66,6 +72,8 @@ class Session:
             found, values, duals = conclude_superstructure(study, self.history, self._name)
         else:
             found, values, duals = conclude(study, self.history, self._name)
+        if study.archive is not None and study.archive.designs and found.best is not None:
+            found, values = with_front(study, found)
         results = pack(found, values, duals, study)
         if study.options.tee:
             self._screen.write(str(found))

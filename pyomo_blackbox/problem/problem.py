@@ -48,6 +48,7 @@ class Problem:
         self.noisy = any(box.simulator.noisy for box in self.boxes)
         self._rng = rng
         solver = None if algebra_solver is None else available_solver(algebra_solver)
+        self.algebra_solver = solver
         thorough = self.space.size <= _MOST_PROVEN_POINTS and not self.noisy
         self.completion = Completion(
             self.algebra, self.flowsheet.known, tolerance, rng, solver, thorough

@@ -86,6 +86,8 @@ class Designs:
             cause = record.error or f"it violates the constraints by {record.violation:.3g}."
             raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
         others = self._answer_others if is_answer else self._others.get(index, [])
+        if record._rest:
+            others = np.r_[others[: -len(record._rest)], record._rest]
         outputs = list(record.outputs.values())
         numbers = np.r_[self._samples.points[index], others, outputs].tolist()
         values = {

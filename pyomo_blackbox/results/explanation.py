@@ -29,7 +29,7 @@ class Explanation:
 
 def explain(study: Study, answer: Answer | None) -> Explanation:
     search, best = study.search, study.samples.best
-    if answer is None or best is None:
+    if answer is None or best is None or study.archive is not None:
         return Explanation()
     if search.noisy:
         return Explanation(prices=without_prices(study.problem, answer, "the calls are noisy"))

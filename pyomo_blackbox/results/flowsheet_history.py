@@ -11,7 +11,7 @@ from pyomo_blackbox.problem import Samples
 from pyomo_blackbox.problem.superstructure.configuration import Configuration
 from pyomo_blackbox.problem.superstructure.layout import Key
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
-from pyomo_blackbox.results.history import RUN_COLUMNS, History, Record
+from pyomo_blackbox.results.history import RUN_COLUMNS, History, Objectives, Record
 
 
 class Page(NamedTuple):
@@ -28,7 +28,10 @@ class FlowsheetHistory(History):
     What its flowsheet does not search is None, and so are the outputs of idle units.
     """
 
-    def __init__(self, problem: Superstructure, samples: Samples) -> None:
+    def __init__(
+        self, problem: Superstructure, samples: Samples, objectives: Objectives | None
+    ) -> None:
+        self._objectives = objectives
         self._samples, self._switches = samples, list(problem.switches)
         self._problem: Superstructure | None = problem
         outputs = (var for unit in problem.layout.units for var in unit.component._outputs.values())

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, overload
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, overload
 
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.conditions import Condition, conditions_of
@@ -31,7 +31,8 @@ class Record:
     was down, or "undefined" where the calls succeeded but the algebra could not be evaluated or
     solved. Unless it is "ok", ``objective`` and ``violation`` are None and ``error`` says why.
     ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
-    record's place in the history.
+    record's place in the history. ``objectives`` has those of a front, by name; one sample can give
+    several of its records, and ``_rest`` then holds the variables in which they differ.
     """
 
     inputs: dict[str, Any]
@@ -46,12 +47,30 @@ class Record:
     traceback: str = ""
     directories: dict[str, str] = field(default_factory=dict)
     index: int = field(default=-1, compare=False)
+    objectives: dict[str, float] = field(default_factory=dict)
+    _rest: tuple[float, ...] = field(default=(), compare=False, repr=False)
+
+
+class Objectives(NamedTuple):
+    """Those of a front: whether each is maximized, by name, and every sample's minimized values."""
+
+    maximized: dict[str, bool]
+    rows: list[Any]
+
+    def named(self, values: Any) -> dict[str, float]:
+        pairs = zip(self.maximized.items(), values.tolist())
+        return {
+            name: 0.0 - value if is_maximized else value for (name, is_maximized), value in pairs
+        }
 
 
 class History(Sequence[Record]):
     """The records in the order of their calls. They are built on demand from compact arrays."""
 
-    def __init__(self, problem: Problem, samples: Samples) -> None:
+    def __init__(
+        self, problem: Problem, samples: Samples, objectives: Objectives | None = None
+    ) -> None:
+        self._objectives = objectives
         algebra = problem.algebra
         self._samples, self._space = samples, problem.space
         self._sign, self._tolerance = algebra.sign, problem.tolerance
@@ -71,10 +90,16 @@ class History(Sequence[Record]):
 
     def __getitem__(self, index: int | slice) -> Record | list[Record]:
         chosen = range(len(self))[index]
-        return self._record(chosen) if isinstance(chosen, int) else list(map(self._record, chosen))
+        return self._full(chosen) if isinstance(chosen, int) else list(map(self._full, chosen))
 
     def __repr__(self) -> str:
         return f"<History of {len(self)} points>"
+
+    def _full(self, index: int) -> Record:
+        record = self._record(index)
+        if self._objectives is None or record.objective is None:
+            return record
+        return replace(record, objectives=self._objectives.named(self._objectives.rows[index]))
 
     def _record(self, index: int) -> Record:
         samples = self._samples
@@ -112,6 +137,17 @@ class History(Sequence[Record]):
 
         return self._titled(names), rows()
 
+    def _exported(self) -> tuple[list[str], Iterator[list[Any]]]:
+        """The table, with a last column for each objective of a front."""
+        header, rows = self._table()
+        if self._objectives is None:
+            return header, rows
+        names = list(self._objectives.maximized)
+        titles = [f"{name} (front)" if name in header else name for name in names]
+        return header + titles, (
+            row + [*map(r.objectives.get, names)] for row, r in zip(rows, self)
+        )
+
     def _titled(self, names: list[str]) -> list[str]:
         return names + [f"{extra} (run)" if extra in names else extra for extra in RUN_COLUMNS]
 
@@ -131,7 +167,7 @@ class History(Sequence[Record]):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
-        header, rows = self._table()
+        header, rows = self._exported()
         options = self._options()
         columns = [options.get(title, ()) for title in header]
         write_csv(path, header, (map(as_cell, row, columns) for row in rows))
@@ -142,5 +178,5 @@ class History(Sequence[Record]):
             import pandas
         except ImportError as error:
             raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
-        header, rows = self._table()
+        header, rows = self._exported()
         return pandas.DataFrame(list(rows), columns=header)

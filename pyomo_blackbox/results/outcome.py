@@ -10,6 +10,7 @@ from typing import Any
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Region
+from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.results.answer import (
     Answer,
     active_constraints,
@@ -62,6 +63,9 @@ class BlackBoxResults:
     _designs: Designs
     _story: str
     _slices: Slices | None
+    front: Sequence[Record] = ()
+    knee: Record | None = None
+    _maximized: Mapping[str, bool] = field(default_factory=dict)
     _has_journal: bool = False
     _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
@@ -83,15 +87,19 @@ class BlackBoxResults:
 def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any, Any]:
     """The results of a closed study, the values of the user's variables if any, and the duals."""
     answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, history)
-    values = None
-    if answer is not None:
-        remember_calls(study.problem, answer)
-        values = variable_values(study.problem, answer)
-        tied = tied_booleans(study.problem.objective.model())
-        values.update([(boolean, values[x]) for boolean, x in tied if x in values])
+    values = None if answer is None else values_at(study.problem, answer)
     explanation = explain(study, answer)
     found = _collect(study, history, solver, answer, values, explanation)
     return found, values, explanation.prices.duals
+
+
+def values_at(problem: Problem, answer: Answer) -> Any:
+    """Those of the user's variables. The black boxes remember the calls that gave them."""
+    remember_calls(problem, answer)
+    values = variable_values(problem, answer)
+    tied = tied_booleans(problem.objective.model())
+    values.update([(boolean, values[x]) for boolean, x in tied if x in values])
+    return values
 
 
 def count_calls(study: Study) -> dict[str, int]:

@@ -13,6 +13,7 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.results.history import History
 
 _HEADER = f"{'calls':>7} {'objective':>15} {'violation':>10} {'failed':>6} {'seconds':>8}  step"
+_FRONT_HEADER = _HEADER.replace("  objective", "hypervolume").replace("violation", "    front")
 _QUIET_SECONDS = 30
 
 
@@ -89,6 +90,28 @@ class Progress:
             f"{self._samples.n_failed:>6} {self._last_row - self._started:>8.1f}  "
             "local optimum confirmed"
         )
+
+
+class FrontProgress(Progress):
+    """A row whenever a sample joins the front. The hypervolume is on the front's present scale."""
+
+    def update(self, index: int) -> None:
+        archive, now, n_evals = self._ledger.rules.archive, time.monotonic(), self._ledger.n_evals
+        assert archive is not None
+        if (bar := self._screen.bar) is not None:
+            bar.update(n_evals - bar.n)
+        if index == 0:
+            self._write(_FRONT_HEADER)
+        if archive.holds(index) or now - self._last_row > _QUIET_SECONDS:
+            self._last_row = now
+            self._write(
+                f"{n_evals:>7} {archive.hypervolume():>15.4f} {len(archive.designs):>10} "
+                f"{self._samples.n_failed:>6} {now - self._started:>8.1f}  "
+                f"{self._history[index].step}"
+            )
+
+    def show_optimum(self, index: int) -> None:
+        """An optimum of the first objective is only one end of the front."""
 
 
 def _open_bar(stream: Any, budget: int) -> Any:

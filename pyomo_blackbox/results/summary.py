@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.results.front import front_table
 from pyomo_blackbox.simulation.tables.cells import is_number
 
 _MOST_LINES = 15
@@ -19,6 +20,9 @@ def summarize(results: Any) -> str:
     recent = results.history[-_RECENT_RECORDS:]
     lines = [f"{results.solver}: {results.message}", _calls(results)]
     shown = results.best or results.least_infeasible
+    if results.front:
+        count = len(results.front)
+        lines += _section(f"Front of {count} point{'s' * (count != 1)}", front_table(results))
     if shown is not None:
         lines += filter(None, [results._story, _objective(results, shown)])
         lines += _section("Chosen disjuncts", results.disjuncts)
@@ -150,6 +154,9 @@ def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
         return ""
     if results.best is None:
         return f"Start from a feasible design, relax the constraints, or go on with {further}."
+    if results.front and reason is not StopReason.STALL:
+        budget = "" if reason is StopReason.MAX_EVALS or results._has_journal else " and max_evals"
+        return f"For a finer front, go on with {further}{budget}."
     if reason is StopReason.STALL:
         return f"To search on, drop stall_evals and go on with {same}."
     is_exact = results.standard_error is None

@@ -59,6 +59,11 @@ class Completion:
         return self._best.rest
 
     @property
+    def has_freedom(self) -> bool:
+        """Whether the equations leave a choice of the rest."""
+        return self._remainder.has_freedom
+
+    @property
     def solver_error(self) -> str:
         """The last exception of the user's own solver."""
         return self._remainder.solver_error

@@ -99,15 +99,18 @@ class Algebra:
         for name, body, lower, upper in statement.relations:
             self._add_row(name, self._copy(body), lower, upper)
         self.expressions = [self._copy(expression) for expression in statement.expressions]
-        if objective.expr is None:
-            raise ModelError(f"The objective '{objective.name}' has no expression.")
-        self.objective = self._copy(objective.expr) * (1 if self.sign > 0 else -1)
+        self.objective = self._copy_objective(objective)
+        self.further_objectives = list(map(self._copy_objective, statement.further_objectives))
 
         self.lower = np.array([-math.inf if v.lb is None else v.lb for v in self.x], dtype=float)
         self.upper = np.array([math.inf if v.ub is None else v.ub for v in self.x], dtype=float)
         self.integer = np.array([v.is_integer() for v in self.x], dtype=bool)
         self.initial = np.array([math.nan if v.value is None else v.value for v in self.x], float)
         del self._copy, self._copies
+
+    @property
+    def objectives(self) -> list[Any]:
+        return [self.objective, *self.further_objectives]
 
     def name_of(self, index: int) -> str:
         source = self.sources[index]
@@ -141,6 +144,11 @@ class Algebra:
         finally:
             for var in variables:
                 var.unfix()
+
+    def _copy_objective(self, objective: Any) -> Any:
+        if objective.expr is None:
+            raise ModelError(f"The objective '{objective.name}' has no expression.")
+        return self._copy(objective.expr) * (1 if objective.sense == pyo.minimize else -1)
 
     def _new_variable(self, source: Any, like: Any, integer: bool = False) -> Any:
         var = self.model.x[len(self.x)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,7 +41,8 @@ class Tree:
     user has transformed are no parts: their constraints are algebra already.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, further_objectives: Sequence[Any] = ()) -> None:
+        self.further_objectives = further_objectives
         self.parts: list[Part] = []
         self.logic = Logic()
         self._disjunctions: list[tuple[Any, Part]] = []
@@ -65,7 +67,14 @@ class Tree:
         if self.has_disjuncts:
             raise ModelError("This takes a model without disjunctions. Transform it first.")
         root, logic = self.parts[0], self.logic
-        return Statement(objective, root.boxes, root.constraints, logic.relations, logic.stands_for)
+        return Statement(
+            objective,
+            root.boxes,
+            root.constraints,
+            logic.relations,
+            logic.stands_for,
+            further_objectives=self.further_objectives,
+        )
 
     def _read(self, root: Any, part: Part) -> None:
         self.parts.append(part)

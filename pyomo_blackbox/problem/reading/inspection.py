@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,7 +12,7 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
-from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.errors import ModelError, OptionError
 from pyomo_blackbox.problem.reading.disjunctions import Tree
 
 _BLOCKS = (pyo.Block, Disjunct)
@@ -32,12 +33,24 @@ _REMEDIES = {
 }
 
 
-def read_model(model: Any) -> tuple[Any, Tree]:
-    """The objective and the rest of a model that passes every check."""
+def read_model(model: Any, objectives: Sequence[Any] | None = None) -> tuple[Any, Tree]:
+    """The first objective and the rest of a model that passes every check."""
     check_components(model)
-    objective = find_objective(model)
+    objective, *further = _own(model, objectives) if objectives else [find_objective(model)]
     check_black_boxes(model)
-    return objective, Tree(model)
+    return objective, Tree(model, further)
+
+
+def _own(model: Any, objectives: Sequence[Any]) -> Sequence[Any]:
+    for number, objective in enumerate(objectives):
+        if objective.parent_block() is None or objective.model() is not model.model():
+            raise OptionError(
+                f"objectives: '{objective.name}' belongs to another model than '{model.name}'. "
+                "For a clone, take the clone's own objectives."
+            )
+        if any(objective is other for other in objectives[:number]):
+            raise OptionError(f"objectives: '{objective.name}' is given twice.")
+    return objectives
 
 
 def check_components(model: Any) -> None:
@@ -80,7 +93,8 @@ def find_objective(model: Any) -> Any:
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives)
         raise ModelError(
-            f"Model '{model.name}' has several active objectives: {names}. Deactivate all but one."
+            f"Model '{model.name}' has several active objectives: {names}. Deactivate all but one, "
+            "or find their trade-off with solve(model, objectives=[...])."
         )
     return objectives[0]
 

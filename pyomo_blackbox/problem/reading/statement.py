@@ -30,3 +30,4 @@ class Statement:
     given: Mapping[Any, float] = field(default_factory=ComponentMap)
     idle: Sequence[ExternalBlackBoxData] = ()
     expressions: Sequence[Any] = ()
+    further_objectives: Sequence[Any] = ()  # Those that a front trades against the first.

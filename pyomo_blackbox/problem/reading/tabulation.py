@@ -96,7 +96,8 @@ class _Folder(Rewriter):
         algebra = self._algebra
         for port in algebra.ports:
             port.inputs[:] = map(self._fold_input, port.inputs)
-        algebra.objective = self(algebra.objective) if self._owners else algebra.objective
+        if self._owners:
+            algebra.objective, *algebra.further_objectives = map(self, algebra.objectives)
         for number, row in enumerate(algebra.rows):
             if not self._owners.keys().isdisjoint(row.variables):
                 body = self(row.body)

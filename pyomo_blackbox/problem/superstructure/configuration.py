@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -70,7 +71,8 @@ class Configuration(Case):
         algebra = self.problem.algebra
         held = algebra.outputs.union(*(row.variables for row in algebra.rows))
         outputs = ComponentMap((v, u) for u in layout.units for v in u.component._outputs.values())
-        for index, slope in (linear_terms(algebra.objective) or (0, {}))[1].items():
+        slopes = ((linear_terms(each) or (0, {}))[1].items() for each in algebra.objectives)
+        for index, slope in itertools.chain(*slopes):
             source, bound = algebra.sources[index], (algebra.lower if slope > 0 else algebra.upper)
             if index not in held and source in outputs and math.isinf(bound[index]):
                 disjunct = outputs[source].part.disjunct.name
@@ -87,7 +89,7 @@ class Configuration(Case):
         used = {
             index for part in self.parts for row in layout.rows[part] for index in row.variables
         }
-        for index in sorted(used.union(var.index() for var in variables_in(whole.objective))):
+        for index in sorted(used.union(var.index() for var in variables_in(sum(whole.objectives)))):
             source = whole.sources[index]
             if not isinstance(source, str) and source not in present and source.value is None:
                 value = float(np.clip(0, whole.lower[index], whole.upper[index]))
@@ -111,6 +113,7 @@ def statement_of(layout: Layout, key: Key, objective: Any, booleans: Any) -> Sta
         + [row.source for row in is_open if row.variables],
         given=ComponentMap((var, value) for var, value in given.items() if not var.fixed),
         idle=[unit.component for unit in layout.units if unit.part not in parts],
+        further_objectives=layout.further_objectives,
     )
 
 

@@ -28,7 +28,7 @@ class Layout:
 
     def __init__(self, objective: Any, tree: Tree) -> None:
         self.parts, self.root = tree.parts, tree.parts[0]
-        logic = tree.logic
+        logic, self.further_objectives = tree.logic, tree.further_objectives
         indicators = [part.disjunct.indicator_var for part in self.parts[1:]]
         tied = [b for b, binary in logic.binaries.items() if binary not in logic.stands_for]
         self.switches = list({id(boolean): boolean for boolean in indicators + tied}.values())
@@ -42,6 +42,7 @@ class Layout:
             stands_for=logic.stands_for,
             idle=boxes,
             expressions=[*self.binaries, *ports],
+            further_objectives=tree.further_objectives,
         )
         self.algebra = Algebra(statement)
         copies = iter(self.algebra.expressions)
@@ -102,7 +103,7 @@ class Layout:
         """Those of one part alone: where it does not hold, any value of theirs will do."""
         used = {part: self.variables_of(part) for part in self.parts}
         counts = Counter(index for indices in used.values() for index in indices)
-        for expression in (self.algebra.objective, *self.switch_terms):
+        for expression in (*self.algebra.objectives, *self.switch_terms):
             counts.update(var.index() for var in variables_in(expression))
         counts.update(index for row in self.logic for index in row.variables)
         return {part: [i for i in indices if counts[i] == 1] for part, indices in used.items()}

@@ -11,9 +11,11 @@ from pyomo_blackbox.problem.reading.inspection import read_model
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 
 
-def read_problem(model: Any, tolerance: float, rng: np.random.Generator, solver: Any) -> Problem:
+def read_problem(
+    model: Any, tolerance: float, rng: np.random.Generator, solver: Any, objectives: Any = None
+) -> Problem:
     """A superstructure if the model has disjuncts to choose from, and else an ordinary problem."""
-    objective, tree = read_model(model)
+    objective, tree = read_model(model, objectives)
     if tree.has_disjuncts:
         return Superstructure(objective, tree, tolerance, rng, solver)
     return Problem(tree.statement(objective), tolerance, rng, solver)

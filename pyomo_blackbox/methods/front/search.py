@@ -1,0 +1,278 @@
+"""Simulating where the predicted gain in hypervolume is largest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.front.flowsheets import Forecasters
+from pyomo_blackbox.methods.front.forecaster import Forecast, Forecaster
+from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.methods.turns import Turns
+from pyomo_blackbox.problem.front import zones
+from pyomo_blackbox.problem.front.aim import Aim
+from pyomo_blackbox.problem.front.archive import Archive, Design
+from pyomo_blackbox.subsolvers import seconds_left
+
+# Gains are hypervolumes, with the front scaled to the unit cube.
+_NEGLIGIBLE = 1e-6
+_ENOUGH = 2e-4  # Without a budget, smaller gains end the run: two objectives have some 30 points.
+_END_PROMISE = 0.1  # An end that has not been looked at comes before most gaps.
+_MOST_SOLVES = 4  # For one call.
+_SCOUTED_GOALS = 10
+_DOUBT = 0.25  # What is left of a gap's promise each time that it disappoints.
+_EXPLORE_EVERY = 12  # Calls. The surrogates cannot point to a part of the front that none has seen.
+_MOST_CLOSING_STEPS = 5
+
+
+@dataclass
+class _Outlook:
+    """What is known of a gap or an end: its last predicted gain, when, and its disappointments."""
+
+    gain: float = np.inf
+    seen_at: int = 0
+    setbacks: int = 0
+
+
+class _Goal(NamedTuple):
+    """A gap, or the end of an ``objective``, with the designs beside it."""
+
+    outlook: _Outlook
+    promise: float
+    gap: zones.Gap | None
+    objective: int | None
+    beside: list[Design]
+
+
+class _Proposal(NamedTuple):
+    """``point`` is one of the run. ``closings`` counts the steps that led to it from a miss."""
+
+    gain: float
+    point: np.ndarray
+    goal: _Goal
+    aim: Aim
+    forecaster: Forecaster
+    forecast: Forecast
+    closings: int = 0
+
+
+class FrontSearch:
+    """Each call goes to the gap or the end for which the whole model on surrogates gains most."""
+
+    def __init__(self, search: Search, archive: Archive) -> None:
+        self._search, self._archive = search, archive
+        self._forecasters = Forecasters(search, archive)
+        self._outlooks: dict[Hashable, _Outlook] = {}
+        self._awaited: dict[int, _Proposal] = {}  # By the key of the point.
+        self._closings: list[_Proposal] = []
+        self._explored: dict[Forecaster, list[np.ndarray]] = defaultdict(list)  # In this batch.
+        self._n_proposed = self._fruitless = 0
+        self.has_begun = False
+
+    def propose(self, opening: Proposals, n_given: int) -> Proposals:
+        """``opening`` seeks the first objective, until it has a feasible point and slopes."""
+        search = self._search
+        yield from self._open(Turns(search, opening), n_given)
+        self.has_begun = bool(self._archive.designs)
+        while self.has_begun and seconds_left():
+            if not search.has_budget and self._fruitless > search.problem.n_searched + 1:
+                return Ending(False, "further calls promise little gain in hypervolume")
+            points: list[np.ndarray] = []
+            for _ in range(1 if search.asynchronous else min(search.workers, search.remaining())):
+                points += [] if (point := self._next_point(points)) is None else [point]
+            if not points and search.remaining():
+                break
+            yield Batch(np.array(points or search.samples.points[:1]), "front", project=False)
+        return Ending(False, "it finds no point that is new and feasible")
+
+    def spare(self) -> Batch | None:
+        point = self._next_point([])
+        return None if point is None else Batch(point[None], "front", project=False)
+
+    def _open(self, turns: Turns, n_given: int) -> Steps:
+        search = self._search
+        size = search.problem.n_searched + 1
+        yield from turns.take(max(n_given + 1, size + 1 - len(search.samples)))
+        while not self._archive.designs and turns.ending is None:
+            yield from turns.take(search.workers)
+        points: list[np.ndarray] = []
+        for _ in range(min(2 * size - len(search.samples), search.remaining() // 4)):
+            points += [] if (point := self._explore(points)) is None else [point]
+        if points:
+            yield Batch(np.array(points), "design", project=False)
+
+    def _next_point(self, chosen: list[np.ndarray]) -> np.ndarray | None:
+        """``chosen`` are the points of the same batch."""
+        self._learn(chosen)
+        self._n_proposed += 1
+        proposal = self._closings.pop() if self._closings else None
+        if proposal is None and self._n_proposed % _EXPLORE_EVERY:
+            proposal = self._most_promising()
+            self._fruitless = 0 if proposal else self._fruitless + 1
+        if proposal is None:
+            return self._explore(chosen)
+        self._awaited[self._key(proposal.point)] = proposal
+        return proposal.point
+
+    def _most_promising(self) -> _Proposal | None:
+        """Solve for the goals in the order of their promise, until none can beat the best."""
+        goals = sorted(self._goals(), key=self._hope, reverse=True)
+        rng = self._search.rng
+        widest = sorted(goals, key=lambda goal: goal.promise, reverse=True)
+        best = self._scout(widest[rng.integers(min(len(goals), _SCOUTED_GOALS))])
+        for number, goal in enumerate(goals[: 2 * _MOST_SOLVES]):
+            has_enough = best is not None and best.gain > _ENOUGH and number >= _MOST_SOLVES
+            if has_enough or (best.gain if best else 0) >= self._hope(goal) / 2:
+                break
+            found = self._pursue(goal)
+            goal.outlook.gain = found.gain if found else 0.0
+            goal.outlook.seen_at = len(self._search.samples)
+            best = max(filter(None, (best, found)), key=lambda p: p.gain, default=None)
+        return best
+
+    def _hope(self, goal: _Goal) -> float:
+        """A gap that promised nothing is looked at again once the surrogates have learnt more."""
+        outlook, search = goal.outlook, self._search
+        if outlook.gain == np.inf:
+            return goal.promise
+        is_stale = len(search.samples) - outlook.seen_at > search.problem.n_searched + 1
+        return max(outlook.gain, is_stale * goal.promise * _DOUBT ** (1 + outlook.setbacks))
+
+    def _goals(self) -> Iterator[_Goal]:
+        """Points that are being simulated count as if their forecasts had come true."""
+        archive, bounds = self._archive, self._archive.bounds
+        for proposal in self._awaited.values():
+            bounds = zones.split(bounds, proposal.forecast.values)
+        scale, expected = archive.scale(), self._expected()
+        for objective, column in enumerate(archive.values.T):
+            outlook = self._outlooks.setdefault(objective, _Outlook())
+            yield _Goal(outlook, _END_PROMISE, None, objective, [archive.designs[column.argmin()]])
+        for gap in zones.gaps(expected, bounds, scale):
+            distances = np.abs(scale(archive.values) - (gap.lower + gap.upper) / 2).max(axis=1)
+            rows = [i for i in gap.neighbours if i < len(archive.designs)] or [distances.argmin()]
+            outlook = self._outlooks.setdefault(gap.key, _Outlook())
+            yield _Goal(outlook, gap.promise, gap, None, [archive.designs[i] for i in rows])
+
+    def _expected(self) -> np.ndarray:
+        forecasts = (proposal.forecast.values for proposal in self._awaited.values())
+        return np.vstack([self._archive.values, *forecasts])
+
+    def _pursue(self, goal: _Goal) -> _Proposal | None:
+        """From one of the designs beside the goal, in a region that reaches toward the others."""
+        start = goal.beside[self._search.rng.integers(len(goal.beside))]
+        forecaster = self._forecasters[start.case]
+        space = forecaster.search.space
+        points = np.array([d.state[: space.n] for d in goal.beside if d.case is start.case])
+        centre = np.array(start.state[: space.n])
+        apart = np.abs(space.offsets(points, centre)[:, space.ordered]).max(initial=0)
+        radius = max(forecaster.radius, 0.75 * apart) / 2**goal.outlook.setbacks
+        return self._solve(goal, forecaster, centre, max(radius, 1e-4), start.rest)
+
+    def _scout(self, goal: _Goal) -> _Proposal | None:
+        """From anywhere, in any category or flowsheet: another design may serve the goal better."""
+        forecasters = list(self._forecasters.values())
+        forecaster = forecasters[self._search.rng.integers(len(forecasters))]
+        [centre] = design(forecaster.search, 1) if forecaster.search.space.n else [np.empty(0)]
+        found = self._solve(goal, forecaster, centre, forecaster.radius, None)
+        # Far from the front, a forecast deserves the trust that the radius has earned.
+        return found and found._replace(gain=found.gain * forecaster.radius**2)
+
+    def _solve(
+        self,
+        goal: _Goal,
+        forecaster: Forecaster,
+        centre: np.ndarray,
+        radius: float,
+        rest: np.ndarray | None,
+    ) -> _Proposal | None:
+        scale = self._archive.scale()
+        aim = Aim.into(goal.gap, scale) if goal.gap else Aim.at_end(goal.objective or 0, scale)
+        forecast = forecaster.best(aim, centre, radius, rest)
+        return self._proposal(goal, aim, forecaster, forecast)
+
+    def _proposal(
+        self, goal: _Goal, aim: Aim, forecaster: Forecaster, forecast: Forecast | None
+    ) -> _Proposal | None:
+        batch = forecast and forecaster.lift(Batch(forecast.point[None], "", project=False))
+        if forecast is None or batch is None:
+            return None
+        key = self._key(batch.points[0])
+        if (index := self._search.samples.find(key)) is not None:
+            self._archive.complete(index, aim)  # It needs no call.
+        if index is not None or key in self._awaited:
+            return None
+        gain = self._gain(forecast.values, goal) * _DOUBT**goal.outlook.setbacks
+        if gain < (_ENOUGH if goal.gap and not self._search.has_budget else _NEGLIGIBLE):
+            return None
+        return _Proposal(gain, batch.points[0], goal, aim, forecaster, forecast)
+
+    def _gain(self, values: np.ndarray, goal: _Goal) -> float:
+        """Hypervolume hardly rewards the last bit of an end, so its own gain counts as well."""
+        scale = self._archive.scale()
+        known, new = scale(self._expected()), scale(values)
+        further = 0.0 if goal.gap else float((known.min(axis=0) - new)[goal.objective])
+        return max(zones.gain(known, new), further)
+
+    def _learn(self, chosen: list[np.ndarray]) -> None:
+        """Judge the forecasts whose points have been simulated."""
+        search = self._search
+        under_way = {self._key(point) for point in (*search.pending(), *chosen)}
+        for key in [key for key in self._awaited if key not in under_way]:
+            proposal, index = self._awaited.pop(key), search.samples.find(key)
+            if index is not None:
+                self._judge(proposal, index)
+
+    def _judge(self, proposal: _Proposal, index: int) -> None:
+        archive, forecaster, forecast = self._archive, proposal.forecaster, proposal.forecast
+        own = forecaster.search.samples
+        place = own.find(forecaster.search.space.keys(forecast.point[None])[0])
+        state, is_accurate = None, False
+        if place is not None and not np.isnan(own.objectives[place]):
+            state = own.state(forecaster.search.problem.flowsheet, place)
+            values, scale = forecaster.model.values(state, forecast.rest), archive.scale()
+            error = np.abs(scale(values) - scale(forecast.values)).max()
+            is_accurate = error < proposal.gain ** (1 / len(values)) / 2
+        if not proposal.closings:
+            forecaster.learn(forecast, state, is_accurate)
+        archive.complete(index, proposal.aim)
+        if state is not None and index not in archive.feasible and self._close(proposal):
+            return
+        outlook = proposal.goal.outlook
+        outlook.setbacks = 0 if archive.holds(index) else outlook.setbacks + 1
+
+    def _close(self, missed: _Proposal) -> bool:
+        """Follow a point that misses the constraints with the nearest that should meet them."""
+        if missed.closings >= _MOST_CLOSING_STEPS:
+            return False
+        forecast = missed.forecaster.nearest_feasible(missed.forecast.point, missed.forecast.rest)
+        found = self._proposal(missed.goal, missed.aim, missed.forecaster, forecast)
+        if found is None or found.gain < min(missed.gain / 4, _ENOUGH):
+            return False
+        self._closings.append(found._replace(closings=missed.closings + 1))
+        return True
+
+    def _explore(self, chosen: list[np.ndarray]) -> np.ndarray | None:
+        """The point farthest from all others, in the flowsheet that has fewest for its size."""
+        taken = {self._key(point) for point in (*self._search.pending(), *chosen)}
+        own = self._explored
+
+        def crowding(each: Forecaster) -> float:
+            return (len(each.search.samples) + len(own[each])) / (each.search.space.n + 1)
+
+        if not chosen:
+            own.clear()
+        for forecaster in sorted(self._forecasters.values(), key=crowding):
+            for point, lifted in forecaster.far_points(own[forecaster]):
+                key = self._key(lifted)
+                if key not in taken and self._search.samples.find(key) is None:
+                    own[forecaster].append(point)
+                    return lifted
+        return None
+
+    def _key(self, point: np.ndarray) -> int:
+        return self._search.space.keys(point[None])[0]

@@ -1,0 +1,1 @@
+"""Several objectives: the trade-off found so far, and aiming at one part of it."""

@@ -1,0 +1,152 @@
+"""The feasible designs of a run that no other dominates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import moocore
+import numpy as np
+
+from pyomo_blackbox.problem.case import Case
+from pyomo_blackbox.problem.completion.completion import Completed
+from pyomo_blackbox.problem.front import zones
+from pyomo_blackbox.problem.front.aim import AT_AN_END, Aim, AimedModel
+from pyomo_blackbox.problem.front.zones import Gap, Scale
+from pyomo_blackbox.subsolvers import seconds_left
+
+# As shares of how much each objective varies over the feasible samples.
+_ROUNDOFF = 1e-6  # A design that gains no more than this is no better.
+_ONE_POINT = 1e-5  # A front within this is the common optimum of objectives that do not conflict.
+_NARROWEST = 1e-4  # The least width of the scale, so that the search does not resolve roundoff.
+_WORTH_KEEPING = 5e-5  # The least gain in hypervolume of one more completion of a sample.
+
+
+class Design(NamedTuple):
+    """A sample with one choice of the other variables. ``values`` are in the minimized sense."""
+
+    index: int
+    case: Case
+    state: list[float]
+    rest: np.ndarray | None
+    values: np.ndarray
+
+
+class Archive:
+    """``recorded`` has the objectives of every sample as the history shows it; NaN if it failed.
+
+    Where variables that no black box sees can trade one objective for another, a sample gives
+    several designs.
+    """
+
+    def __init__(self, n_objectives: int) -> None:
+        self.designs: list[Design] = []
+        self.values = np.empty((0, n_objectives))
+        self.bounds = np.full((1, n_objectives), np.inf)  # Of the zones.
+        self.recorded: list[np.ndarray] = []
+        self.feasible: dict[int, Design] = {}
+        self._models: dict[Case, AimedModel] = {}
+        self._spread = np.ones(n_objectives)
+        self._tried: set[tuple[tuple[float, ...], int]] = set()
+
+    def model_of(self, case: Case) -> AimedModel:
+        if case not in self._models:
+            self._models[case] = AimedModel(case.problem)
+        return self._models[case]
+
+    def holds(self, index: int) -> bool:
+        return any(design.index == index for design in self.designs)
+
+    def add(self, case: Case, state: list[float], completed: Completed) -> None:
+        """Take the run's next sample."""
+        index, count = len(self.recorded), self.values.shape[1]
+        is_defined = np.isfinite(completed.objective)
+        values = self.model_of(case).values(state, completed.rest) if is_defined else np.nan
+        self.recorded.append(np.broadcast_to(values, count))
+        if np.isfinite(values).all() and completed.violation <= case.problem.tolerance:
+            design = Design(index, case, state, completed.rest, self.recorded[index])
+            self.feasible[index] = design
+            self._spread = _spread(np.array([each.values for each in self.feasible.values()]))
+            self._offer(design)
+            if case.problem.completion.has_freedom:
+                for objective in range(count):
+                    self.complete(index, Aim.at_end(objective, self.scale()), 0)
+                whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
+                self.complete(index, Aim.into(whole, self.scale()))
+                self.fill(count)
+
+    def complete(self, index: int, aim: Aim, least_gain: float = _WORTH_KEEPING) -> bool:
+        """Choose a sample's other variables anew, for an aim. True if that gave a design."""
+        design = self.feasible.get(index)
+        if design is None or design.rest is None or not design.case.problem.completion.has_freedom:
+            return False
+        model, scale = self.model_of(design.case), self.scale()
+        rest = model.complete(design.state, design.rest, aim)
+        if rest is None:
+            return False
+        values = model.values(design.state, rest)
+        is_worthwhile = zones.gain(scale(self.values), scale(values)) >= least_gain
+        return is_worthwhile and self._offer(design._replace(rest=rest, values=values))
+
+    def fill(self, attempts: int) -> None:
+        """Narrow the widest gaps with further completions of the samples beside them."""
+        while attempts > 0 and seconds_left():
+            scale = self.scale()
+            untried = (
+                (gap, design.index)
+                for gap in zones.gaps(self.values, self.bounds, scale)
+                for design in map(self.designs.__getitem__, gap.neighbours)
+                if gap.promise > _WORTH_KEEPING
+                and design.case.problem.completion.has_freedom
+                and (gap.key, design.index) not in self._tried
+            )
+            if (found := next(untried, None)) is None:
+                return
+            gap, index = found
+            self._tried.add((gap.key, index))
+            self.complete(index, Aim.into(gap, scale))
+            attempts -= 1
+
+    def scale(self) -> Scale:
+        """A design that gains a trifle in one objective at a vast price does not stretch it."""
+        ideal, least = self.values.min(axis=0), _NARROWEST * self._spread
+        width = np.ptp(self.values, axis=0) if len(self.values) > 1 else self._spread
+        unit = (self.values - ideal) / np.maximum(width, least)
+        tilted = unit + AT_AN_END / 10 * unit.sum(axis=1, keepdims=True)
+        proper = self.values[moocore.is_nondominated(tilted)]
+        width = proper.max(axis=0) - ideal if len(proper) > 1 else width
+        return Scale(ideal, np.maximum(width, least))
+
+    def hypervolume(self) -> float:
+        """As a share of the box from the best values to the reference."""
+        if not self.designs:
+            return 0.0
+        whole = zones.REFERENCE ** self.values.shape[1]
+        return zones.hypervolume(self.scale()(self.values)) / whole
+
+    def front(self) -> list[Design]:
+        """Sorted by the first objective."""
+        designs = [self.designs[i] for i in np.lexsort(self.values.T[::-1])]
+        if designs and (np.ptp(self.values, axis=0) <= _ONE_POINT * self._spread).all():
+            return designs[:1]
+        return designs
+
+    def _offer(self, design: Design) -> bool:
+        slack = _ROUNDOFF * self._spread
+        is_beaten = (self.values <= design.values + slack).all(axis=1)
+        is_kept = ~(design.values <= self.values + slack).all(axis=1)
+        is_better = (design.values <= self.values).all(axis=1) & (design.values < self.values).any(
+            1
+        )
+        if not np.isfinite(design.values).all() or (is_beaten & ~is_better).any():
+            return False
+        self.designs = [d for d, keep in zip(self.designs, is_kept) if keep] + [design]
+        self.values = np.array([d.values for d in self.designs])
+        self.bounds = zones.split(self.bounds, design.values)
+        return True
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """From the best value to the upper quartile, which an outlier does not move."""
+    best = values.min(axis=0)
+    spread = np.quantile(values, 0.75, axis=0) - best
+    return np.where(spread > 0, spread, np.where(best != 0, np.abs(best), 1.0))

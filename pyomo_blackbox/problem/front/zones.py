@@ -1,0 +1,75 @@
+"""The parts of objective space that no known point dominates.
+
+Klamroth, Lacour and Vanderpooten, "On the representation of the search region in multi-objective
+optimization". A *zone* is all that lies strictly below one local upper bound.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import moocore
+import numpy as np
+
+REFERENCE = 1.1  # Of the front's range, from its best values: a hypervolume then counts the ends.
+
+
+class Scale(NamedTuple):
+    """It maps the best values of a front to 0 and its worst to 1, whatever their units are."""
+
+    ideal: np.ndarray
+    width: np.ndarray
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.ideal) / self.width
+
+
+def hypervolume(points: np.ndarray, reference: np.ndarray | float = REFERENCE) -> float:
+    reference = np.broadcast_to(reference, points.shape[1:]).astype(float)
+    inside = points[(points < reference).all(axis=1)]
+    return float(moocore.hypervolume(inside, ref=reference)) if len(inside) else 0.0
+
+
+def gain(points: np.ndarray, new: np.ndarray) -> float:
+    """The hypervolume that a point would add. The reference gives way to one beyond the ends."""
+    reference = np.maximum(REFERENCE, new + REFERENCE - 1)
+    return float(np.prod(reference - new)) - hypervolume(np.maximum(points, new), reference)
+
+
+def split(bounds: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The local upper bounds once a point is added: their Algorithm 2."""
+    is_cut = (point < bounds).all(axis=1)
+    parts = [bounds[~is_cut]]
+    for axis in range(len(point) if is_cut.any() else 0):
+        new = bounds[is_cut]
+        new[:, axis] = point[axis]
+        new = np.unique(new, axis=0)
+        rivals = np.vstack([new, parts[0][parts[0][:, axis] == point[axis]]])
+        parts.append(new[(new[:, None] <= rivals).all(axis=2).sum(axis=1) == 1])
+    return np.vstack(parts)
+
+
+class Gap(NamedTuple):
+    """A zone between its ``neighbours``, which are rows of the points. ``key`` names it."""
+
+    key: tuple[float, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+    neighbours: np.ndarray
+
+    @property
+    def promise(self) -> float:
+        """What a point in the middle would add to the hypervolume."""
+        return float(np.prod((self.upper - self.lower) / 2))
+
+
+def gaps(points: np.ndarray, bounds: np.ndarray, scale: Scale) -> list[Gap]:
+    """The zones that have room between the points around them, scaled, the largest first."""
+    touches = (points <= bounds[:, None]).all(axis=2)
+    lower = scale(np.where(touches[..., None], points, np.inf).min(axis=1))
+    upper = np.minimum(scale(bounds), REFERENCE)
+    volumes = np.maximum(upper - lower, 0).prod(axis=1)
+    return [
+        Gap(tuple(bounds[i].tolist()), lower[i], upper[i], np.flatnonzero(touches[i]))
+        for i in np.argsort(-volumes, kind="stable")[: int((volumes > 0).sum())]
+    ]
