@@ -34,9 +34,10 @@ _MOST_CLOSING_STEPS = 5
 class _Outlook:
     """What is known of a gap or an end: its last predicted gain, when, and its disappointments."""
 
-    gain: float = np.inf
+    gain: float = 0.0
     seen_at: int = 0
-    setbacks: int = 0
+    blanks: int = 0  # Solves in a row that fell far short of its promise.
+    setbacks: int = 0  # Calls in a row that did not join the front.
 
 
 class _Goal(NamedTuple):
@@ -130,18 +131,20 @@ class FrontSearch:
             if has_enough or (best.gain if best else 0) >= self._hope(goal) / 2:
                 break
             found = self._pursue(goal)
-            goal.outlook.gain = found.gain if found else 0.0
-            goal.outlook.seen_at = len(self._search.samples)
+            outlook = goal.outlook
+            outlook.gain, outlook.seen_at = found.gain if found else 0.0, len(self._search.samples)
+            outlook.blanks = outlook.blanks + 1 if outlook.gain < _DOUBT * goal.promise else 0
             best = max(filter(None, (best, found)), key=lambda p: p.gain, default=None)
         return best
 
     def _hope(self, goal: _Goal) -> float:
-        """A gap that promised nothing is looked at again once the surrogates have learnt more."""
+        """A solve is local, so one that finds nothing is tried again, ever more rarely."""
         outlook, search = goal.outlook, self._search
-        if outlook.gain == np.inf:
-            return goal.promise
-        is_stale = len(search.samples) - outlook.seen_at > search.problem.n_searched + 1
-        return max(outlook.gain, is_stale * goal.promise * _DOUBT ** (1 + outlook.setbacks))
+        # Doubts fade as the surrogates learn.
+        faded = (len(search.samples) - outlook.seen_at) // (search.problem.n_searched + 1)
+        doubts = max(outlook.blanks - faded, 0) + outlook.setbacks
+        hope = goal.promise * (_DOUBT if goal.gap else _DOUBT**3) ** doubts
+        return max(outlook.gain, hope * (hope > _NEGLIGIBLE))
 
     def _goals(self) -> Iterator[_Goal]:
         """Points that are being simulated count as if their forecasts had come true."""
@@ -171,6 +174,9 @@ class FrontSearch:
         centre = np.array(start.state[: space.n])
         apart = np.abs(space.offsets(points, centre)[:, space.ordered]).max(initial=0)
         radius = max(forecaster.radius, 0.75 * apart) / 2**goal.outlook.setbacks
+        if goal.gap and goal.outlook.blanks % 2:  # From between them, and less far.
+            centre = np.where(space.ordered, space.snap(points.mean(axis=0)), centre)
+            radius /= 2
         return self._solve(goal, forecaster, centre, max(radius, 1e-4), start.rest)
 
     def _scout(self, goal: _Goal) -> _Proposal | None:

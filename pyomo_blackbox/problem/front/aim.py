@@ -25,6 +25,8 @@ from pyomo_blackbox.surrogates.outputs import Surrogate
 AT_AN_END, _IN_A_GAP = 1e-3, 1e-2
 _THINNEST = 0.1  # Of a gap's longest side: a thinner one would make the program ill-conditioned.
 _NEVER_BINDS = 1e3
+# A point of a front gets no second step, so its solve must not end as early as a step's may.
+_STRICT = {"acceptable_tol": 1e-6, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 5}
 
 
 class Aim(NamedTuple):
@@ -149,4 +151,4 @@ class AimedModel:
 
     @cached_property
     def _surrogate_model(self) -> SurrogateModel:
-        return SurrogateModel(self._algebra, self.problem.flowsheet, self._completion)
+        return SurrogateModel(self._algebra, self.problem.flowsheet, self._completion, **_STRICT)

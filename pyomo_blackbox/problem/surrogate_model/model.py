@@ -51,13 +51,16 @@ class Cut(NamedTuple):
 class SurrogateModel:
     """Serves refinement and projection. Each form of the block is compiled once."""
 
-    def __init__(self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion) -> None:
+    def __init__(
+        self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion, **ipopt_options: Any
+    ) -> None:
         self._algebra, self._flowsheet, self._completion = algebra, flowsheet, completion
         self._compiled: dict[tuple[int, bool], _Compiled] = {}
         self._attempts: list[tuple[np.ndarray, np.ndarray, bool]] = []  # A region, and if solved.
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(completion.rest))}
         self._ipopt_options = _CONSTRAINED | barrier if algebra.rows else _UNCONSTRAINED
+        self._ipopt_options = self._ipopt_options | ipopt_options
 
     def predict_states(
         self, models: Sequence[Surrogate], points: np.ndarray, deviations: np.ndarray | None = None
