@@ -117,6 +117,14 @@ def test_a_discrete_optimum_has_no_better_neighbour(n, scope):
     assert points_of(found.optima).tolist() == [np.rint(aim).tolist()]
 
 
+def test_an_equality_among_integers_does_not_make_every_point_an_optimum():
+    m = box_model(lambda x, y: (x - 7.2) ** 2 + y, [(0, 20)] * 2, integers=[0, 1])
+    m.total = pyo.Constraint(expr=m.x[0] + m.x[1] == 20)
+    m.x.set_values({0: 19, 1: 1})
+    assert not solve(m, "blackbox", max_evals=1).blackbox.optima
+    assert points_of(solve(m, "blackbox", scope="local").blackbox.optima).tolist() == [[8, 12]]
+
+
 def test_a_noisy_run_ends_by_itself_and_claims_no_optimum():
     rng = np.random.default_rng(0)
     m = box_model(lambda x, y: bowl(x, y) + 0.02 * rng.standard_normal(), noisy=True)

@@ -185,12 +185,9 @@ class Evidence:
             return
         for inner in _RIPPLE_DISTANCES:
             apart = separations(search, samples.points, best)
-            is_held = ~(samples.points != samples.points[best])[:, search.space.discrete].any(
-                axis=1
-            )
-            ring = np.flatnonzero(
-                samples.feasible & is_held & (inner < apart) & (apart <= 2 * inner)
-            )
+            steps = (samples.points - samples.points[best])[:, search.space.discrete]
+            is_start = samples.feasible & ~steps.any(axis=1)
+            ring = np.flatnonzero(is_start & (inner < apart) & (apart <= 2 * inner))
             if len(ring) and not self._has_ripples:
                 start = int(ring[samples.objectives[ring].argmin()])
                 end = yield from self._follow(start, [best], NEIGHBOURHOOD)
@@ -240,6 +237,6 @@ class Evidence:
             is_known = separations(search, samples.points[known], index).min() < reach
             return bool(is_known) or len(samples) >= limit
 
-        return (
-            None if give_up(start) else (yield from confirm(search, start, self._descents, give_up))
-        )
+        if give_up(start):
+            return None
+        return (yield from confirm(search, start, self._descents, give_up))

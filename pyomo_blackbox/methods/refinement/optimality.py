@@ -12,7 +12,7 @@ Derivative-Free Optimization", section 10.3. Lengths are shares of each variable
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 
 import numpy as np
@@ -88,7 +88,8 @@ def is_local_optimum(search: Search, index: int) -> bool:
     """The whole test. It makes no call."""
     if search.noisy or not search.samples.feasible[index] or is_refuted(search, index):
         return False
-    return not len(untried_steps(search, index)) and is_stationary(search, index, False)
+    is_all_tried = next(untried_steps(search, index), None) is None
+    return is_all_tried and is_stationary(search, index, holds_discrete=False)
 
 
 def is_refuted(search: Search, index: int) -> bool:
@@ -142,21 +143,28 @@ def _spanned(search: Search, index: int, radius: float) -> np.ndarray:
     return directions[extents >= constants.POISED * radius]
 
 
-def untried_steps(search: Search, index: int) -> np.ndarray:
+def untried_steps(search: Search, index: int) -> Iterator[np.ndarray]:
     """Test 3: the neighbours that are left. Beside continuous variables, categories are held."""
     space, samples, point = search.space, search.samples, search.samples.points[index]
     moves = space.moves(point)
     if not space.is_discrete:
         moves = moves[~moves[:, space.categories].any(axis=1)]
-    steps = point + moves
-    steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
-    steps = steps[search.constraints.satisfied(steps) & ~samples.known(steps)]
+    if not len(moves):
+        return
+    tried: set[bytes] = set()
     if not space.is_discrete:
         offsets = space.offsets(samples.points, point)[:, ~space.discrete]
         near = samples.points[np.abs(offsets).max(axis=1) <= constants.SAME_BASIN]
         tried = {row.tobytes() for row in near[:, space.discrete]}
-        steps = steps[[row.tobytes() not in tried for row in steps[:, space.discrete]]]
-    return steps[[search.constraints.admits(step) for step in steps]]
+    # An equality rules out every single step, so one must then be undone by another.
+    needs_pairs = space.is_discrete and search.constraints.n_equalities
+    starts = [point, *(point + moves)] if needs_pairs else [point]
+    for number, start in enumerate(starts):
+        steps = start + moves[number:]
+        steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
+        for step in steps[search.constraints.satisfied(steps) & ~samples.known(steps)]:
+            if step[space.discrete].tobytes() not in tried and search.constraints.admits(step):
+                yield step
 
 
 def _unspanned_points(search: Search, index: int) -> np.ndarray:
@@ -226,7 +234,7 @@ def _fill_gaps(search: Search, index: int) -> Generator[Batch, Outcomes, None]:
     """Make the calls that tests 1 and 3 lack, until one of them is clearly better."""
     samples = search.samples
     wanted = samples.objectives[index] - least_gain(search, index)
-    steps = search.rng.permutation(untried_steps(search, index))
+    steps = search.rng.permutation(list(untried_steps(search, index)))
     for first in range(0, len(steps), search.workers):
         batch = steps[first : first + search.workers]
         indices = (yield Batch(batch, "refinement: confirm", project=False)).indices
