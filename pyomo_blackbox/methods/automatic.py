@@ -17,6 +17,7 @@ from pyomo_blackbox.methods.refinement import has_useful_algebra
 _FIRST_DESIGN, _SECOND_DESIGN = 2, 4
 _FIRST_REFINEMENT, _LATER_REFINEMENT, _EXPLORATION = 30, 15, 5
 _OPEN_EXPLORATION = 10  # The global method's opening, where there is no budget to take a share of.
+_FEW_CALLS = 10  # A first design goes beyond the calls for a slope only up to so many in all.
 _CHEAP_CALLS = 500  # With such a budget, calls must be cheap, and a model for each is too slow.
 
 
@@ -129,11 +130,12 @@ def _regressions_first(explorer: type[Method]) -> Plan:
 def _design_first(search: Search, explorer: type[Method]) -> Plan:
     """One early descent serves a run that is cut short; a larger design then seeds the rest."""
     size, budget = search.space.n + 1, search.remaining()
-    first = max(min(_FIRST_DESIGN * size, budget // 4), min(size + 1, budget - 1))
-    descent: tuple[Phase, ...] = Phase(Activity.FIRST_DESIGN, first), Phase(Activity.DESCENT)
-    if search.problem.starting_point() is not None:
-        descent = (Phase(Activity.FIRST_DESCENT),)
-    opening = (*descent, Phase(Activity.DESIGN, _SECOND_DESIGN * size, share=1 / 4))
+    first = max(min(_FIRST_DESIGN * size, _FEW_CALLS, budget // 4), size + 1)
+    opening = (
+        Phase(Activity.FIRST_DESIGN, first),
+        Phase(Activity.FIRST_DESCENT),
+        Phase(Activity.DESIGN, _SECOND_DESIGN * size, share=1 / 4),
+    )
     choice = f"a design, then refinement with restarts and turns of {explorer.name}"
     return _restarts(search, explorer, opening, choice)
 

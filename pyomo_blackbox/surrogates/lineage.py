@@ -8,7 +8,9 @@ import numpy as np
 
 from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning
 
-_MOST_CALLS, _MOST_NOISY_CALLS = 90, 150  # A fit takes cubic time.
+# A fit takes cubic time, so it gets at most 90 calls, or eight for each input up to 240.
+_MOST_CALLS, _CALLS_AN_INPUT, _MOST_CALLS_EVER = 90, 8, 240
+_MOST_NOISY_CALLS = 150
 _EXACT = 1e-4  # Of the change of an output: after a smaller error there is nothing to tune.
 _RENEWAL = 0.15  # Once this share of a model's calls is new, a fit from scratch competes.
 _CATCHING_UP = 3.0  # In nats a fit: axes whose likelihood lags by more sit out as many fits.
@@ -61,7 +63,8 @@ class Lineage:
         Likelihoods compare only on the same calls, so the last winner's metric picks them.
         """
         n, last = inputs.shape[1], self._winner
-        count = min((n + 1) * (n + 2) + 6, _MOST_CALLS)
+        most = max(_MOST_CALLS, min(_CALLS_AN_INPUT * n, _MOST_CALLS_EVER))
+        count = min((n + 1) * (n + 2) + 6, most)
         count = max(min(3 * count, _MOST_NOISY_CALLS) if self._noisy else count, 2 * n + 2)
         if last is None:
             scaled = axes(inputs)

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from kit import assert_true_and_feasible, bowl, box_model, solve
-from scipy.optimize import LinearConstraint, milp
+from scipy.optimize import LinearConstraint, milp, minimize
 
 
 def test_a_curved_valley():
@@ -74,6 +74,23 @@ def test_undeclared_noise_is_not_chased():
     calls, answer = np.array(m.simulator.calls), [x.value for x in m.x.values()]
     assert bowl(*answer) < 1.003
     assert (np.abs(calls - answer).max(axis=1) < 1e-3).mean() < 1 / 3
+
+
+def test_a_nearly_separable_function_needs_fewer_calls_than_a_quadratic_has_terms():
+    def chain(*x):
+        d = np.array(x) - np.linspace(-1, 1, 12)
+        return np.arange(1, 13) @ d**2 + d[0] * d[1] + d[5] * d[6]
+
+    found = solve(box_model(chain, [(-2, 3)] * 12), "blackbox", max_evals=85, target=1e-3).blackbox
+    assert found.stop_reason == "target"
+
+
+def test_digits_that_the_simulator_does_not_print_are_not_chased():
+    m = box_model(lambda x, y: float(f"{bowl(x, y) + 0.1 * math.sin(3 * x * y):.4g}"))
+    found = solve(m, "blackbox", max_evals=60).blackbox
+    least = minimize(lambda x: bowl(*x) + 0.1 * math.sin(3 * x[0] * x[1]), [0.3, -0.6])
+    assert found.best.objective == pytest.approx(least.fun, abs=2e-4)
+    assert (np.abs(np.array(m.simulator.calls) - least.x).max(axis=1) < 0.02).sum() < 20
 
 
 @pytest.mark.parametrize(("budget", "share"), [(30, 1 / 3), (200, 1 / 2)])

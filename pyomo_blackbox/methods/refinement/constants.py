@@ -26,6 +26,7 @@ FAST_SHRINK = 0.5  # After more poor steps in a row than a slope needs, the caus
 FAILED_CALL_SHRINK = 0.8  # The edge of failure has moved, which is most of the lesson.
 FIRST_PENALTY = 0.3  # Of the samples' weight on violation. It is raised as steps show the need.
 NEGLIGIBLE_GAIN = 1e-9  # Of the objective's size or variation: no simulator is more precise.
+PRINTED_SAMPLES = 20  # If so many objectives in a row have few digits, the simulator rounds them.
 
 # Geometry: the surrogates' slopes are believed if the samples nearby span every direction
 

@@ -54,6 +54,7 @@ class Descent:
         self._rest = search.problem.completion.start
         self._setbacks = 0  # Poor steps and geometry calls since the last good step.
         self._neighbours_tried = 0
+        self._poor_step: np.ndarray | None = None  # The last one, if it made things worse.
         self._way_to_zero = np.inf  # If the last success had followed a parabola with minimum zero.
         self._seen = len(search.samples)
 
@@ -84,6 +85,7 @@ class Descent:
             region = self.fit(self.radius)
             if region is None:
                 return
+            region = self._without_unheeded_step(region)
             step = self.step_in(region)
             length = self.radius if step is None else self.distance(step.point)
             self.expected_gain = self.gain_of(step) if step else 0.0
@@ -202,6 +204,7 @@ class Descent:
             self.radius *= constants.FAILED_CALL_SHRINK
         else:
             self.radius = self._radius_after_setback(length)
+            self._poor_step = step.point if ratio < 0 else None
             region = region.resized(self.point, self.radius)
             if self._setbacks > 1 and not region.is_poised():
                 yield from self._mend_geometry(region)
@@ -222,6 +225,16 @@ class Descent:
         is_noise = self._setbacks > self.search.space.n + 3
         shrink = constants.FAST_SHRINK if is_noise else constants.SLOW_SHRINK
         return max(min(self.radius * shrink, 4 * length), self.radius / 5)
+
+    def _without_unheeded_step(self, region: TrustRegion) -> TrustRegion:
+        """A poor step may lie beyond the calls that are fitted, and so would be taken again."""
+        step, self._poor_step = self._poor_step, None
+        if step is None or not region.can_screen:
+            return region
+        if region.merits(step[None])[0] >= self._merit(self.centre):
+            return region
+        self.radius = min(self.radius, constants.FAST_SHRINK * self.distance(step))
+        return region.resized(self.point, self.radius)
 
     def _mend_geometry(self, region: TrustRegion) -> Attempt:
         """Step 6. Call where the surrogates know least."""

@@ -14,6 +14,7 @@ class Merit:
 
     def __init__(self, search: Search) -> None:
         self._samples, self._tolerance = search.samples, search.problem.tolerance
+        self._has_continuous = not search.space.is_discrete
         self.penalty = constants.FIRST_PENALTY * search.samples.penalty_weight()
 
     def __call__(self, index: int) -> float:
@@ -52,4 +53,14 @@ class Merit:
         """A gain that is not worth a call, or that roundoff would hide."""
         objective = self.objective(centre)
         typical = np.nanmedian(np.abs(self._samples.objectives - objective))
-        return max(constants.NEGLIGIBLE_GAIN * min(typical, abs(objective)), 1e-13 * abs(objective))
+        hidden = self._printed_precision() * abs(objective)
+        return max(constants.NEGLIGIBLE_GAIN * min(typical, abs(objective)), hidden)
+
+    def _printed_precision(self) -> float:
+        """The relative roundoff of the objective: more than a float's if it has few digits."""
+        latest = self._samples.objectives[-constants.PRINTED_SAMPLES :].tolist()
+        if len(set(latest)) > 2 and self._has_continuous:
+            for digits in range(1, 13):
+                if all(float(f"{value:.{digits}g}") == value or value != value for value in latest):
+                    return 0.5 * 10.0**-digits
+        return 1e-13

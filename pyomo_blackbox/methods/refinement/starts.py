@@ -65,5 +65,7 @@ def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> b
         return False
     lag = value - samples.best_objective
     if len(descent.visited) <= constants.YOUNG_DESCENT * (search.space.n + 1):
+        if descent.visited[0] == users_start(search):
+            return False  # The user may know of a basin that the samples do not show.
         lag = min(lag, values[descent.visited[0]] - value)
     return max(descent.expected_gain, descent.last_gain) < constants.HOPELESS_GAIN * lag
