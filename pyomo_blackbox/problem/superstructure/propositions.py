@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.completion.elastic import elastic_block
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import constraint_block, violations
@@ -15,11 +16,18 @@ from pyomo_blackbox.problem.reading.disjunctions import Part
 from pyomo_blackbox.problem.reading.expressions import variables_in
 from pyomo_blackbox.problem.space import Bounds
 from pyomo_blackbox.problem.superstructure.layout import Key, Layout
-from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
+
+
+class UndecidedLogic(ModelError):
+    """The subsolver found neither values that meet the logic nor a proof that none do."""
 
 
 class Propositions:
-    """The disjunctions and logical constraints as one integer program."""
+    """The disjunctions and logical constraints as one integer program.
+
+    Each "no" rests on a proof. Without one, the question raises ``UndecidedLogic``.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -65,4 +73,8 @@ class Propositions:
             return None
         lower, upper = (side[self._columns] for side in bounds)
         solution = self._program.solve(lower=lower, upper=upper)
-        return solution if solution.ok else None
+        if solution.ok:
+            return solution
+        if solution.status is Status.INFEASIBLE and solution.proven:
+            return None
+        raise UndecidedLogic(f"The logic of the disjunctions was not solved: {solution.message}")

@@ -19,7 +19,7 @@ from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.problem.superstructure.configuration import Configuration, statement_of
 from pyomo_blackbox.problem.superstructure.layout import Key, Layout
 from pyomo_blackbox.problem.superstructure.master import Covering
-from pyomo_blackbox.problem.superstructure.propositions import Propositions
+from pyomo_blackbox.problem.superstructure.propositions import Propositions, UndecidedLogic
 from pyomo_blackbox.problem.superstructure.ranges import Propagation
 from pyomo_blackbox.subsolvers import until
 
@@ -71,7 +71,7 @@ class Superstructure(Problem):
                     self._configurations[key] = self._configure(key)
             except ModelError as error:
                 names = ", ".join(part.disjunct.name for part in self.layout.chosen(key)[1:])
-                if self._is_strict:
+                if self._is_strict and not isinstance(error, UndecidedLogic):
                     raise ModelError(f"{error} (With the disjuncts {names}.)") from None
                 self.notes.append(f"The flowsheet of {names} was left out. {error}")
                 self._configurations[key] = None
@@ -100,7 +100,10 @@ class Superstructure(Problem):
     def contradiction(self) -> dict[str, float] | None:
         if self.covering or not self._is_proven_infeasible:
             return None
-        key = self._propositions.any_key()
+        try:
+            key = self._propositions.any_key()
+        except UndecidedLogic:
+            return {}  # No flowsheet can hold, but the logic may not be the cause.
         if key is None:
             return self._propositions.broken_rows()
         self.configuration(key)
@@ -149,7 +152,7 @@ class Superstructure(Problem):
             rewards |= dict.fromkeys(left, 1.0) | ({} if found else self._start_rewards())
             case = self.next_possible(covering, rewards)
             if case is None or (found and not set(left).intersection(case.parts)):
-                self._is_proven_infeasible = covering.is_spent and not found
+                self._is_proven_infeasible = covering.is_spent and not (found or self.notes)
                 break
             found.append(case)
         return found
