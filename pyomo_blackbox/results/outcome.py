@@ -67,6 +67,7 @@ class BlackBoxResults:
     knee: Record | None = None
     _maximized: Mapping[str, bool] = field(default_factory=dict)
     _has_journal: bool = False
+    _max_evals: int = 0
     _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
 
@@ -165,6 +166,7 @@ def _collect(
         _designs=Designs(study, history, answer),
         _slices=answer and Slices(study.search, answer, active),
         _story=explanation.story,
+        _max_evals=study.max_evals,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.results.front import front_table
+from pyomo_blackbox.simulation.command.command import KEPT
 from pyomo_blackbox.simulation.tables.cells import is_number
 
 _MOST_LINES = 15
@@ -33,8 +34,7 @@ def summarize(results: Any) -> str:
         lines += _section("Outputs", _outputs(results, _given(shown.outputs)))
     lines += _section("Active constraints", _active(results))
     lines += _section("Other local optima", [_optimum(r) for r in results.optima if r != shown])
-    causes = Counter(r.error.strip().partition("\n")[0][:160] for r in recent if r.error)
-    lines += _section("Failures", [f"{count} x {cause}" for cause, count in causes.most_common(3)])
+    lines += _section("Failures", _failures(recent))
     lines += _section("Notes", results.notes)
     lines += _section("What to try next", _advice(results, recent))
     return "\n".join(lines)
@@ -94,6 +94,18 @@ def _active(results: Any) -> list[str]:
     ]
 
 
+def _failures(records: Sequence[Any]) -> list[str]:
+    """The commonest causes. Those that differ only in a Command's directory show the first."""
+    errors = [record.error.strip().partition("\n")[0] for record in records if record.error]
+    causes = [error.partition(KEPT)[0][:160] for error in errors]
+    lines = []
+    for cause, count in Counter(causes).most_common(3):
+        _, kept, directory = errors[causes.index(cause)].partition(KEPT)
+        where = " The first one's directory: " if kept and count > 1 else kept
+        lines.append(f"{count} x {cause}{where}{directory}")
+    return lines
+
+
 def _optimum(record: Any) -> str:
     shown = (
         f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in record.inputs.items()
@@ -136,10 +148,9 @@ def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
     reason = results.stop_reason
     same = further = "initial_data=results.blackbox.history"
     if results._has_journal:
-        same, further = (
-            "the same journal",
-            f"the same journal and max_evals above {results.n_evals}",
-        )
+        # A noisy run may leave part of its budget unspent, and would do so again.
+        spent = max(results.n_evals, results._max_evals * (reason is StopReason.MAX_EVALS))
+        same, further = "the same journal", f"the same journal and max_evals above {spent}"
     if reason is StopReason.OUTAGE:
         return f"Once it works again, go on with {same}: the points that it missed are repeated."
     if reason is StopReason.CALLBACK:

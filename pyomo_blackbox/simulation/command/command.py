@@ -27,6 +27,7 @@ from pyomo_blackbox.simulation.signals import interrupt_deferred
 PathLike = str | os.PathLike[str]
 _STDOUT, _STDERR = "stdout.log", "stderr.log"
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
+KEPT = " Its directory is kept: "  # In a failure's message, between the cause and the path.
 
 
 class CommandError(BlackBoxError):
@@ -172,7 +173,7 @@ class Command:
     def _failure(self, folder: Path, what: str) -> CommandError:
         last_words = _text_of(folder / _STDERR).strip()[-1000:]
         return CommandError(
-            f"{os.path.basename(self._args[0])} {what}. Its directory is kept: {folder}"
+            f"{os.path.basename(self._args[0])} {what}.{KEPT}{folder}"
             + (f"\nStandard error ends with:\n{last_words}" if last_words else "")
         )
 
