@@ -32,6 +32,7 @@ class Course:
         if (
             start is not None
             and not samples.known(start[None])[0]
+            and not search.would_repeat(start)
             and problem.input_constraints.admits(start)
         ):
             yield Batch(start[None], "start", project=False)

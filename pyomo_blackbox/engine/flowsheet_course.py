@@ -10,6 +10,7 @@ from pyomo_blackbox.engine.course import Course
 from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Search, Strategy
 from pyomo_blackbox.methods.flowsheets import Synthesis, Visit, Visits
 from pyomo_blackbox.problem.superstructure.configuration import Configuration
+from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 
 
 class FlowsheetCourse(Course):
@@ -45,7 +46,7 @@ class FlowsheetCourse(Course):
         return Ending(False, "the answer is replicated")
 
     def spare(self) -> Batch | None:
-        visit = None if self._replicated else next(iter(self._visits), None)
+        visit = None if self._replicated else self._least_known() or next(iter(self._visits), None)
         return visit and visit.lifted(self._course(visit).spare())
 
     @property
@@ -62,6 +63,14 @@ class FlowsheetCourse(Course):
     @property
     def _is_paper(self) -> bool:
         return issubclass(self._strategy, Method)
+
+    def _least_known(self) -> Visit | None:
+        """A covering flowsheet with too few points for a slope, and so to be ranked."""
+        assert isinstance(self._search.problem, Superstructure)
+        visits = (self._visits.of(flowsheet) for flowsheet in self._search.problem.covering)
+        counts = {v: len(v.samples) + len(v.search.pending()) for v in visits if v.size > 1}
+        lacking = (visit for visit, count in counts.items() if count < visit.size)
+        return min(lacking, key=counts.__getitem__, default=None)
 
     def _leading_visit(self) -> Visit | None:
         with np.errstate(all="ignore"):

@@ -98,7 +98,28 @@ class InitialData:
         optional = [Column(title, others, options[title]) for title, others in aliases.items()]
         where = [(_switch_column(name), value) for name, value in case.switches.items()]
         rows = read_rows(source, self._input_columns(), self._output_columns(), optional, where)
-        return [self._take(row, dict(zip(aliases, row.optional))) for row in rows]
+        givens = [dict(zip(aliases, row.optional)) for row in rows]
+        self._note_assumptions([given for row, given in zip(rows, givens) if row.outputs])
+        return [self._take(row, given) for row, given in zip(rows, givens)]
+
+    def _note_assumptions(self, givens: list[dict[str, Any]]) -> None:
+        """Results under other conditions would pass unnoticed if the table does not state them."""
+        stated = {
+            (condition.box, condition.position)
+            for condition in self._conditions
+            if not condition.is_part and any(row[condition.title] is not None for row in givens)
+        }
+        assumed = dict.fromkeys(
+            f"{condition.title} = {condition.shown(condition.value)}"
+            for condition in self._conditions
+            if condition.value is not None
+            and not condition.is_implied
+            and (condition.box, condition.position) not in stated
+            and all(row[condition.title] is None for row in givens)
+        )
+        note = f"initial_data does not say so, but is taken to be from {', '.join(assumed):.200}."
+        if givens and assumed and note not in self.notes:
+            self.notes.append(note)
 
     def _input_columns(self) -> list[Column]:
         """A variable also answers to its name within its block, and to its keyword."""

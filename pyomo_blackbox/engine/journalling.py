@@ -26,8 +26,11 @@ class Journalling:
         self.n_checks = sum(entry.step == outage.STEP for entry in journal.entries)
         self.entries: list[Entry] = []
         self._open = as_listed(journal.open, problem)
+        self._streaks: dict[int, list[Entry]] = {}
         duplicates = Counter(map(_identity, given))
         for stored, entry in zip(journal.entries, as_listed(journal.entries, problem)):
+            if not (entry.has_failed or entry.call.low_fidelity):
+                self._streaks.pop(entry.call.box, None)
             if retry_failed and entry.has_failed and points_of([entry], problem):
                 journal.withdraw(stored.call, entry.point, entry.step)
                 self._open.append(entry._replace(result=None))
@@ -35,6 +38,8 @@ class Journalling:
                 duplicates[_identity(entry)] -= 1
             elif entry.step != outage.STEP:
                 self.entries.append(entry)
+                if entry.has_failed:
+                    self._streaks.setdefault(entry.call.box, []).append(entry)
         self._listed: Counter[Call] = Counter(entry.call for entry in self._open)
 
     def recorded_points(self) -> list[EarlierPoint]:
@@ -48,6 +53,11 @@ class Journalling:
             entries += [entry] if left[entry.call] > 0 else []
             left[entry.call] -= 1
         return points_of(entries, self._problem)
+
+    def last_failures(self) -> list[tuple[Call, list[float]]]:
+        """The calls, with their points, that failed since their black box last worked."""
+        streaks = (entry for streak in self._streaks.values() for entry in streak)
+        return [(e.call, p.values) for e in streaks for p in points_of([e], self._problem)]
 
     def note_request(self, request: Request, is_written: bool) -> None:
         if self._listed[request.call]:
@@ -64,6 +74,8 @@ class Journalling:
         self._journal.withdraw(request.call, self._named(request), request.step)
 
     def _named(self, request: Request) -> dict[str, Any]:
+        if request.step == outage.STEP:
+            return {}  # A check belongs to no point.
         case = self._problem.case_of(request.point)
         return case.values(np.array(case.own(request.point)))
 

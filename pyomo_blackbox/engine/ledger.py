@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from pyomo_blackbox.engine.outage import OutageWatch
 from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
@@ -18,11 +19,14 @@ class Ledger:
     """``n_evals`` counts the points that cost a call, so no black box is called more often.
 
     ``under_way`` holds the points that have begun and are not on record, oldest first.
+    ``has_news`` says that one of them may be able to move on.
     """
 
     def __init__(self, problem: Problem, samples: Samples, rules: StopRules) -> None:
         self.problem, self.samples, self.rules = problem, samples, rules
         self.requests = Requests(problem)
+        self.outages = OutageWatch(problem)
+        self.has_news = False
         self.n_evals = self.n_failed = self.limit = 0
         self.under_way: list[Trial] = []
         self._free: list[int] = []  # The samples that cost no call.
@@ -62,6 +66,7 @@ class Ledger:
         is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible
         if rest is not None and is_kept:
             self.rests[trial.index] = rest
+        self.outages.see(trial)
         return self.rules.after(trial.index, objective, trial.is_charged)
 
     def state_of(self, index: int) -> list[float]:

@@ -29,6 +29,10 @@ class OutageWatch:
         self._streaks: dict[int, list[Request]] = {}
         self._patience = _FIRST_PATIENCE
 
+    def resume(self, n_checks: int) -> None:
+        """Allow for the checks that passed in earlier runs."""
+        self._patience *= 2**n_checks
+
     def see(self, trial: Trial) -> None:
         """Take note of a point that is on record."""
         if not trial.failed and not self._streaks:

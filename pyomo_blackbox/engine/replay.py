@@ -76,6 +76,9 @@ class Backlog:
                     continue
                 trial.failed = True
                 ledger.samples.failed_earlier.add(len(ledger.samples))
+            if point.failed:  # The journal may hold the failure too, and name its black box.
+                for request in filter(None, trial.requests):
+                    request.is_free = True
             reason = ledger.record(trial)
             # Old failures and stalls say nothing about the method that starts now.
             if reason not in (StopReason.STALL, StopReason.ALL_FAILED):

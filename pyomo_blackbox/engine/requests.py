@@ -71,6 +71,12 @@ class Requests:
             if self._is_a_draw(request.call):
                 self._waiting[request.call].appendleft(request)
 
+    def revive(self, call: Call, point: Sequence[float]) -> None:
+        """Let a stored failure count toward an outage, as one of this run does."""
+        for request in self._waiting.get(call, ()):
+            if request.result is not None and request.result.status != OK:
+                request.point, request.is_live = point, not request.is_free
+
     def create(self, call: Call, point: Sequence[float], step: str) -> Request:
         request = Request(call, point, step, None, None, False, True)
         if self.on_new is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,28 +13,16 @@ from pyomo_blackbox.engine.flowsheet_course import FlowsheetCourse
 from pyomo_blackbox.engine.initial_data import InitialData
 from pyomo_blackbox.engine.journalling import Journalling
 from pyomo_blackbox.engine.ledger import Ledger
-from pyomo_blackbox.engine.low_fidelity import CheapRound, LowFidelity
+from pyomo_blackbox.engine.low_fidelity import LowFidelity
 from pyomo_blackbox.engine.options import RunOptions
-from pyomo_blackbox.engine.outage import OutageWatch
 from pyomo_blackbox.engine.replay import Backlog
 from pyomo_blackbox.engine.requests import Request
-from pyomo_blackbox.engine.rounds import Round
+from pyomo_blackbox.engine.steering import Steering
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.methods.contract import (
-    Batch,
-    Ending,
-    Meanwhile,
-    Proposals,
-    Report,
-    Search,
-    Strategy,
-)
-from pyomo_blackbox.methods.front import FrontSearch
-from pyomo_blackbox.methods.replication import replication_budget
+from pyomo_blackbox.methods.contract import Ending, Report, Search, Strategy
 from pyomo_blackbox.problem import Problem, Samples
-from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
 from pyomo_blackbox.problem.superstructure.reading import read_problem
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
@@ -43,13 +30,6 @@ from pyomo_blackbox.simulation.signals import interrupt_deferred
 from pyomo_blackbox.simulation.workers.runners import default_workers
 from pyomo_blackbox.subsolvers import until
 
-_REPLICATE_AFTER = (
-    StopReason.MAX_EVALS,
-    StopReason.TARGET,
-    StopReason.STALL,
-    StopReason.CONVERGED,
-    StopReason.FINISHED,
-)
 _SECONDS_FOR_THE_REPORT = 2
 _SECONDS_FOR_THE_BACKLOG = 3  # Past the deadline: the journal may hold the best point.
 
@@ -102,22 +82,19 @@ class Study:
         course = FlowsheetCourse if problem.switches else Course
         self.course = course(search, strategy, method_options, options.refine)
         self.archive = self.rules.archive
-        self._front: FrontSearch | None = None
-        self.outages = OutageWatch(problem)
-        self.reason: StopReason | None = None
-        self.ending: Ending | None = None
+        self.outages = ledger.outages
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
-
-        noisy = (case.problem for case in problem.cases if case.problem.noisy and not self.archive)
-        reserves = (replication_budget(each, self.max_evals) for each in noisy)
-        self._reserve = max(reserves, default=0)
-        ledger.limit = self.max_evals - (self._reserve if problem.space.n else 0)
-        self._search_reason: StopReason | None = None  # Why the search ended, while replicating.
+        self._steering = Steering(search, self.course, ledger, self.low_fidelity, self.max_evals)
         self._journalling: Journalling | None = None
-        self._backlog = Backlog(ledger, [])
-        self._round: Round | None = None
-        self._has_news = False
+
+    @property
+    def reason(self) -> StopReason | None:
+        return self._steering.reason
+
+    @property
+    def ending(self) -> Ending | None:
+        return self._steering.ending
 
     def open(self, stack: ExitStack, journals_requests: bool) -> None:
         """Read the earlier data and the journal, which stays locked until ``stack`` closes."""
@@ -125,7 +102,7 @@ class Study:
         with until(self.rules.deadline):
             self.contradiction = problem.contradiction()
             if self.contradiction is not None:
-                self.reason = StopReason.INFEASIBLE
+                self._steering.stop(StopReason.INFEASIBLE)
                 return
             given = InitialData(options.initial_data, problem, options.retry_failed)
             self.notes += given.notes
@@ -135,23 +112,18 @@ class Study:
                 journal = stack.enter_context(Journal(options.journal, simulators))
                 journalling = Journalling(journal, problem, given.entries, options.retry_failed)
                 self._read_journal(journalling, journals_requests)
-            self._follow(lambda: self._search(given.untried))
-            self.reason = Backlog(ledger, given.points).absorb()
-            if options.asynchronous:  # Timing made the recorded path, so it cannot be followed.
-                self._leave_recorded_path()
-
-    def _search(self, untried: np.ndarray) -> Proposals:
-        if self.archive is None:
-            return self.course.search(untried)
-        self._front = FrontSearch(self.search, self.archive)
-        return self._front.propose(self.course.search(untried), len(untried))
+            self._steering.start(given.points, given.untried)
 
     def _read_journal(self, journalling: Journalling, journals_requests: bool) -> None:
         ledger, self._journalling = self.ledger, journalling
         ledger.requests.store(journalling.entries)
         ledger.requests.on_new = lambda new: journalling.note_request(new, journals_requests)
         ledger.n_evals += journalling.n_checks
-        self._backlog = Backlog(ledger, journalling.recorded_points())
+        ledger.outages.resume(journalling.n_checks)
+        for call, point in journalling.last_failures():
+            ledger.requests.revive(call, point)
+        self._steering.backlog = Backlog(ledger, journalling.recorded_points())
+        self._steering.open_points = journalling.open_points
 
     def ask(self, count: int) -> list[Request]:
         """At most so many new requests: none if the run is over or must first hear an answer."""
@@ -162,7 +134,7 @@ class Study:
             with until(self.rules.deadline):
                 self._prepare(count)
             if self.rules.out_of_time():
-                self.reason = self.reason or StopReason.TIME_LIMIT
+                self._steering.stop(StopReason.TIME_LIMIT)
                 return []
         return [unasked.popleft() for _ in range(min(count, len(unasked)))]
 
@@ -172,7 +144,7 @@ class Study:
             with interrupt_deferred():
                 self._journalling.note_result(request, result)
                 request.result = result
-        request.result, self._has_news = result, True
+        request.result, self.ledger.has_news = result, True
         self.ledger.requests.n_calls[request.call.box] += not request.call.low_fidelity
 
     def report(self) -> Report:
@@ -182,33 +154,32 @@ class Study:
             return Report() if self.archive else self.course.report()
 
     def interrupt(self) -> None:
-        self.reason, self._search_reason = StopReason.INTERRUPTED, None
+        self._steering.reason, self._steering.search_reason = StopReason.INTERRUPTED, None
         self.rules.deadline = time.monotonic()
 
     def close(self, reason: StopReason = StopReason.INTERRUPTED) -> None:
         """Record every point that is finished. ``reason`` holds if the run has no other."""
+        steering = self._steering
         self.ledger.requests.on_new, deadline = None, self.rules.deadline
         with until(deadline):
             self._settle(in_order=False)
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_BACKLOG)):
-            self._backlog.absorb()
-        if self.reason is None and self.ledger.n_evals >= self.max_evals:
-            self.reason = StopReason.MAX_EVALS
-        self.reason = self.reason or reason
+            steering.backlog.absorb()
+        steering.stop(StopReason.MAX_EVALS if self.ledger.n_evals >= self.max_evals else reason)
         if self.outages.is_confirmed:
-            self.reason = StopReason.OUTAGE
+            steering.reason = StopReason.OUTAGE
             for request in self.outages.excuse():
                 if self._journalling is not None:
                     self._journalling.withdraw(request)
         elif self.reason is StopReason.MAX_EVALS or self.reason is StopReason.FINISHED:
-            self.reason = self._search_reason or self.reason
+            steering.reason = steering.search_reason or self.reason
 
     def _prepare(self, count: int) -> None:
         unasked, in_order = self.ledger.requests.unasked, not self.options.asynchronous
         while True:
-            if self._has_news:
+            if self.ledger.has_news:
                 self._settle(in_order)
-            if len(unasked) >= count or not self._advance():
+            if len(unasked) >= count or not self._steering.advance():
                 return
 
     def _settle(self, in_order: bool) -> None:
@@ -224,132 +195,19 @@ class Study:
             self._record(trial)
         if check is not None and check.result is not None:
             self.outages.judge()
-            self.reason = StopReason.OUTAGE if self.outages.is_confirmed else self.reason
-        self._has_news = False
+            if self.outages.is_confirmed:
+                self._steering.reason = StopReason.OUTAGE
+        self.ledger.has_news = False
 
     def _record(self, trial: Trial) -> None:
         try:
             if trial.cheap:
                 self.low_fidelity.record(trial)
             else:
-                reason = self.ledger.record(trial)
-                self.reason = self.reason or reason
-                self.outages.see(trial)
+                self._steering.stop(self.ledger.record(trial))
         finally:
             if trial.index is not None:
                 self.ledger.under_way.remove(trial)
-
-    def _advance(self) -> bool:
-        """Take one step toward a new request. False if none is possible without an answer."""
-        ledger, round_ = self.ledger, self._round
-        if self.reason is not None:
-            return not ledger.under_way and self._begin_replication()
-        if self.outages.check is not None:
-            return False
-        if self.outages.suspect is not None and ledger.remaining():
-            ledger.n_evals += 1
-            ledger.requests.unasked.append(self.outages.begin_check())
-        elif round_ is not None and round_.has_unbegun:
-            return self._begin_point(round_)
-        elif round_ is None or round_.is_over():
-            self._next_round()
-        elif not self.options.asynchronous:
-            return False
-        elif round_.batch.meanwhile is not None and round_.batch.meanwhile.is_overtaken():
-            self._next_round()
-        else:
-            return bool(ledger.remaining()) and self._begin_spare(round_.batch.meanwhile)
-        return True
-
-    def _begin_point(self, round_: Round) -> bool:
-        ledger, before = self.ledger, len(self.ledger.under_way)
-        if self.rules.out_of_time():
-            self.reason = StopReason.TIME_LIMIT
-        elif not round_.begin_next():
-            if ledger.under_way:
-                return False  # One of them may turn out to cost nothing.
-            self.reason = StopReason.MAX_EVALS
-        elif len(ledger.under_way) > before and ledger.under_way[-1].advance(ledger.requests):
-            self._has_news = True
-        return True
-
-    def _begin_spare(self, meanwhile: Meanwhile | None) -> bool:
-        ledger, before = self.ledger, len(self.ledger.under_way)
-        source = self._front if self._front and self._front.has_begun else self.course
-        for propose in (*([meanwhile.spare] if meanwhile else []), source.spare):
-            with np.errstate(all="ignore"):
-                batch = propose()
-            if batch is not None and (round_ := Round(batch, ledger)).has_unbegun:
-                self._begin_point(round_)
-            if len(ledger.under_way) > before:
-                return True
-        return False
-
-    def _next_round(self) -> None:
-        """Send the method its outcomes, and take its next batch."""
-        ledger, outcomes = self.ledger, self._round and self._round.outcomes()
-        if self.problem.is_exhausted(self.samples):
-            self._end_search(StopReason.EXHAUSTED)
-            return
-        try:
-            with np.errstate(all="ignore"):
-                batch = self._proposals.send(outcomes)  # type: ignore[arg-type]
-        except StopIteration as end:
-            self.ending = self.ending or end.value
-            is_spent = not end.value.converged and not ledger.remaining()
-            own = StopReason.CONVERGED if end.value.converged else StopReason.FINISHED
-            self._end_search(StopReason.MAX_EVALS if is_spent else own)
-            return
-        if ledger.n_evals >= ledger.limit:
-            self.reason = StopReason.MAX_EVALS
-        elif self.rules.out_of_time():
-            self.reason = StopReason.TIME_LIMIT
-        elif batch.low_fidelity:
-            self._round = CheapRound(batch, ledger, self.low_fidelity.remaining())
-        else:
-            self._round = Round(batch, ledger)
-            if not self._backlog.follow(self._round.points[self._round.rows]):
-                self._leave_recorded_path()
-
-    def _end_search(self, reason: StopReason) -> None:
-        """Subsolvers give up at the deadline, so what a method concludes after it means nothing."""
-        is_late = reason is not StopReason.MAX_EVALS and self.rules.out_of_time()
-        doubt = None
-        if reason is StopReason.EXHAUSTED:
-            doubt = doubt_of_exhaustion(self.problem)
-        elif reason is StopReason.CONVERGED and self.samples.best is not None:
-            best = self.samples.points[self.samples.best].tolist()
-            case = self.problem.case_of(best)
-            doubt = doubt_of_convergence(case.problem, np.array(case.own(best)))
-        if doubt is not None:
-            self.ending, reason = Ending(False, doubt), StopReason.FINISHED
-        self.reason = StopReason.TIME_LIMIT if is_late else reason
-
-    def _follow(self, start: Callable[[], Proposals]) -> None:
-        self._start, self._round = start, None
-        self._proposals = self._open_requests_first(start, [])
-
-    def _leave_recorded_path(self) -> None:
-        reason = self._backlog.absorb()
-        self.reason, self._round = self.reason or reason, None
-        left_open = self._journalling.open_points() if self._journalling else []
-        self._proposals = self._open_requests_first(self._start, [p.values for p in left_open])
-
-    def _open_requests_first(
-        self, start: Callable[[], Proposals], points: list[list[float]]
-    ) -> Proposals:
-        if points:
-            yield Batch(np.array(points), "left open", project=False)
-        return (yield from start())
-
-    def _begin_replication(self) -> bool:
-        is_due = self.problem.noisy and self.rules.searching and self.archive is None
-        if not is_due or self.reason not in _REPLICATE_AFTER:
-            return False
-        self._search_reason, self.reason, self.rules.searching = self.reason, None, False
-        self.ledger.limit = min(self.max_evals, self.ledger.n_evals + self._reserve)
-        self._follow(self.course.replicate)
-        return True
 
 
 def _check_size(problem: Problem, strategy: type[Strategy]) -> None:

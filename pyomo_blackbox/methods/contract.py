@@ -167,6 +167,13 @@ class Search:
     def noisy(self) -> bool:
         return self.problem.noisy
 
+    def would_repeat(self, point: np.ndarray) -> bool:
+        """Whether a resumed asynchronous run has this point already, and no cache would tell."""
+        if not (self.noisy and self.asynchronous):
+            return False
+        key, *pending = self.space.keys(np.vstack([point, self.pending()]))
+        return key in pending or self.samples.find(key) is not None
+
     def chance_of_success(self, points: np.ndarray) -> np.ndarray:
         return self.problem.failures.chance(points, self.samples)
 

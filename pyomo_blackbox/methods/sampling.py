@@ -74,4 +74,5 @@ def first_design(search: Search, size: int) -> Steps:
     size = math.ceil((size - len(search.samples)) / search.workers) * search.workers
     if size > 0:
         middle = search.space.from_unit(np.full(search.space.n, 0.5))
-        yield Batch(np.vstack([middle, design(search, size - 1, tries=10)]), "design")
+        first = [] if search.would_repeat(middle) else [middle]
+        yield Batch(np.vstack([*first, design(search, size - len(first), tries=10)]), "design")

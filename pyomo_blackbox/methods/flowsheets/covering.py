@@ -48,8 +48,8 @@ def _sample(visit: Visit, count: int) -> Steps:
     if not problem.space.n:
         yield Batch(np.empty((count if problem.noisy else 1, 0)), "design")
         return
-    is_new = start is not None and not samples.known(start[None])[0]
-    if start is not None and is_new and problem.input_constraints.admits(start):
+    is_known = start is None or samples.known(start[None])[0] or visit.search.would_repeat(start)
+    if start is not None and not is_known and problem.input_constraints.admits(start):
         yield Batch(start[None], "start", project=False)
     yield from first_design(visit.search, size)
 

@@ -27,14 +27,15 @@ __all__ = ["Column", "TableRow", "is_journal", "read_rows"]
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _MOST_TITLE_ROWS = 100
 _FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
+_OUTAGE = "outage"  # The status of a point that a black box missed while it was down.
 _TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
 _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at average conditions.
 
 
 class TableRow(NamedTuple):
-    """``outputs`` is None if the row failed or has inputs alone.
+    """``outputs`` is None if the row failed or lacks any.
 
-    ``partial`` holds the outputs that a failed row does give, with None for the others. A
+    ``partial`` holds the outputs that such a row does give, with None for the others. A
     column of names gives the option, or else the text that is none of them.
     """
 
@@ -269,15 +270,18 @@ class _Reader:
         status = self._found.header.status
         verdicts = [self._cell(cells, index) for index in self._outputs]
         verdicts += [cells[status]] if status is not None and status < len(cells) else []
-        if any(isinstance(cell, str) and fold(cell) in _FAILURES for cell in verdicts):
+        words = {fold(cell) for cell in verdicts if isinstance(cell, str)}
+        if words & _FAILURES:
             return TableRow(inputs, None, True, optional, self._partial_outputs(label, cells))
         values = [self._number(label, cells, index) for index in self._outputs]
         outputs = [value for value in values if value is not None]
         if not all(map(math.isfinite, outputs)):
             return TableRow(inputs, None, True, optional)
-        if outputs and None in values:
+        if None not in values:
+            return TableRow(inputs, outputs, False, optional)
+        if outputs and _OUTAGE not in words:
             self._partial.append(self._where(label, self._outputs[values.index(None)]))
-        return TableRow(inputs, None if None in values else outputs, False, optional)
+        return TableRow(inputs, None, False, optional, values if outputs else ())
 
     def _partial_outputs(self, label: Any, cells: Sequence[Any]) -> Sequence[float | None]:
         """A failed row that fills every output holds placeholders, and not results."""
