@@ -37,7 +37,7 @@ class _Outlook:
     gain: float = 0.0
     seen_at: int = 0
     blanks: int = 0  # Solves in a row that fell far short of its promise.
-    setbacks: int = 0  # Calls in a row that did not join the front.
+    setbacks: int = 0  # Calls in a row that did not serve it.
 
 
 class _Goal(NamedTuple):
@@ -222,7 +222,8 @@ class FrontSearch:
         scale = self._archive.scale()
         known, new = scale(self._expected()), scale(values)
         further = 0.0 if goal.gap else float((known.min(axis=0) - new)[goal.objective])
-        return max(zones.gain(known, new), further)
+        # Surrogates overshoot where an objective levels off, so only an end may pass the ideal.
+        return max(zones.gain(known, np.maximum(new, known.min(axis=0))), further)
 
     def _learn(self, chosen: list[np.ndarray]) -> None:
         """Judge the forecasts whose points have been simulated."""
@@ -248,8 +249,11 @@ class FrontSearch:
         archive.complete(index, proposal.aim)
         if state is not None and index not in archive.feasible and self._close(proposal):
             return
-        outlook = proposal.goal.outlook
-        outlook.setbacks = 0 if archive.holds(index) else outlook.setbacks + 1
+        goal, has_served = proposal.goal, archive.holds(index)
+        if goal.objective is not None:
+            moved = archive.scale()(proposal.aim.target)[goal.objective]
+            has_served = has_served and moved > _DOUBT * proposal.gain
+        goal.outlook.setbacks = 0 if has_served else goal.outlook.setbacks + 1
 
     def _close(self, missed: _Proposal) -> bool:
         """Follow a point that misses the constraints with the nearest that should meet them."""
