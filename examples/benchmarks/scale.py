@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -76,6 +77,18 @@ def pipe_model(n: int, function: Callable) -> Any:
     return m
 
 
+def heat_pump(load: float, fan: float, ambient: float) -> float:
+    return load * (0.3 - 0.007 * ambient + 0.01 * load / np.sqrt(fan)) + 0.35 * fan**3
+
+
+def year_model(function: Callable) -> Any:
+    """The heat pump's model over 365 periods, with ``function`` as its simulator."""
+    from benchmarks.models import heat_pump_day
+
+    with mock.patch.object(heat_pump_day, "power_drawn", function):
+        return heat_pump_day.build_model(365)
+
+
 @dataclass(frozen=True)
 class Workload:
     """With ``warm_up``, the seconds of that many first calls are left out of the time a call."""
@@ -109,6 +122,7 @@ WORKLOADS = {
     "20_variables": Workload("sgo", partial(box_model, 20), ripples, 20_000),
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
     "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
+    "365_periods": Workload("blackbox", year_model, heat_pump, 10),
     "1_worker": _sleeping(workers=1, calls=40),
     "8_workers": _sleeping(workers=8, calls=160),
 }

@@ -42,6 +42,7 @@ OPTIMA = {
         "furnace_wall": 191.5366,
         "two_loop_network": 419_000,
     },
+    "periods": {"heat_pump_day": 14.25078},  # By IPOPT, with the simulator written as algebra.
 }
 
 
@@ -79,6 +80,7 @@ SUITES = {
     "choices": Suite(
         "Catalogues and categories", list(OPTIMA["choices"]), ("optuna-tpe", "nomad"), 3, Choosing
     ),
+    "periods": Suite("One function in 24 periods", list(OPTIMA["periods"]), (), seeds=5),
     "noisy": Suite("Grey-box problems with noise", _SEEN, _ROUGH, 3, Noisy),
     "noisy-unseen": Suite("With noise, kept aside", list(OPTIMA["unseen"]), _ROUGH, 3, Noisy),
     "failing": Suite("Grey-box problems of which a third fails", _SEEN, _ROUGH, 2, Failing),

@@ -38,7 +38,7 @@ class OutageWatch:
         if not trial.failed and not self._streaks:
             return
         for request in trial.requests:
-            if request is None or request.result is None or not request.is_live:
+            if request is None or request.result is None or not (request.origin or request).is_live:
                 continue
             box = request.call.box
             if request.result.status != OK:
@@ -75,4 +75,4 @@ class OutageWatch:
             failures = self._boxes[request.call.box].calls.failures
             assert request.row is not None
             failures[request.row] = failures[request.row]._replace(status=STATUS)
-        return excused
+        return [request for request in excused if request.origin is None]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.reading.families import same_function
 from pyomo_blackbox.problem.samples import NOT_CALLED
 from pyomo_blackbox.simulation.calls import OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry
@@ -14,7 +15,11 @@ from pyomo_blackbox.simulation.journal import Entry
 
 @dataclass(slots=True, eq=False)
 class Request:
-    """One call for one point. ``row`` is set once it is in its black box's record of calls."""
+    """One call for one point. ``row`` is set once it is in its black box's record of calls.
+
+    One with an ``origin`` is never asked for: it takes the result of that request, which another
+    black box of the same function has made.
+    """
 
     call: Call
     point: Sequence[float]
@@ -23,6 +28,13 @@ class Request:
     row: int | None = None
     is_free: bool = False
     is_live: bool = False  # It was asked for in this run, and not read from a file.
+    origin: Request | None = None
+    is_paid: bool = False  # A point on record has been charged for it.
+
+    def answer(self) -> Result | None:
+        if self.result is None and self.origin is not None:
+            self.result = self.origin.result
+        return self.result
 
 
 class Requests:
@@ -38,6 +50,9 @@ class Requests:
         self.n_calls: Counter[int] = Counter()
         self._boxes = problem.boxes
         self._waiting: dict[Call, deque[Request]] = defaultdict(deque)
+        groups = same_function([box.simulator for box in problem.boxes])
+        self._function_of = {number: group[0] for group in groups for number in group}
+        self._origins: dict[Call, Request] = {}  # By the call of the function's first black box.
 
     def store(self, entries: Iterable[Entry], free: bool = False) -> None:
         """Keep earlier results for the points that turn out to need them."""
@@ -51,6 +66,7 @@ class Requests:
                     continue
                 queue.clear()  # It worked when it was tried again.
             queue.append(Request(call, (), step, result, is_free=free))
+            self._offer(queue[-1])
 
     def find(self, call: Call) -> Request | None:
         """The call, if it has been made or asked for. A noisy result is handed out once."""
@@ -63,7 +79,13 @@ class Requests:
         if row is not None:
             return Request(call, (), "", log.result_of(row), row)
         queue = self._waiting.get(call)
-        return queue[0] if queue else None
+        if queue:
+            return queue[0]
+        origin = self._origins.get(self._of_function(call)) if self._origins else None
+        if origin is None:
+            return None
+        self._waiting[call].append(Request(call, (), "", origin.result, origin=origin))
+        return self._waiting[call][0]
 
     def put_back(self, requests: Iterable[Request | None]) -> None:
         """Undo ``find`` for a point that is not recorded after all."""
@@ -83,6 +105,7 @@ class Requests:
             self.on_new(request)
         if not self._is_a_draw(call):
             self._waiting[call].append(request)
+        self._offer(request)
         self.unasked.append(request)
         return request
 
@@ -97,12 +120,25 @@ class Requests:
                 call, box = request.call, self._boxes[request.call.box]
                 log = box.cheap_calls if call.low_fidelity else box.calls
                 request.row = log.add(call.inputs, request.result)
-                seconds += request.result.seconds
-                is_charged = is_charged or not request.is_free
+                origin = request.origin or request
+                if not origin.is_paid:
+                    seconds, origin.is_paid = seconds + request.result.seconds, True
+                    is_charged = is_charged or not origin.is_free
                 if not self._is_a_draw(call):
                     del self._waiting[call]
             rows.append(request.row)
         return rows, seconds, is_charged
+
+    def _offer(self, request: Request) -> None:
+        """Let the function's other black boxes find it. A success takes a failure's place."""
+        if request.call.box in self._function_of and not self._is_a_draw(request.call):
+            call = self._of_function(request.call)
+            earlier = self._origins.setdefault(call, request).result
+            if earlier is not None and earlier.status != OK:
+                self._origins[call] = request
+
+    def _of_function(self, call: Call) -> Call:
+        return call._replace(box=self._function_of.get(call.box, -1))
 
     def _is_a_draw(self, call: Call) -> bool:
         return self._boxes[call.box].simulator.noisy and not call.low_fidelity

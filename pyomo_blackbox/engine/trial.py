@@ -44,9 +44,9 @@ class Trial:
         stages = self._flowsheet.stages
         while not self.is_done:
             for box, request in self._awaited:
-                if request.result is None:
+                if (result := request.answer()) is None:
                     return False
-                outputs = request.result.outputs
+                outputs = result.outputs
                 if outputs is None:
                     self.failed = True
                 else:

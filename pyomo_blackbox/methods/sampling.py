@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
+from pyomo_blackbox.methods.members import parallel_axes
 
 _POOL_SIZE = 20_000
 _DOUBTFUL = 0.3  # A chance of success. It is below a half, so that designs still probe an edge.
@@ -52,6 +53,10 @@ def design(
     if count <= 0:
         return np.empty((0, space.n))
     unit = latin_hypercube(search.rng, count, space.n, tries)
+    for axes in parallel_axes(search.problem):
+        # The calls of all members together are one design for their function.
+        shared = latin_hypercube(search.rng, count * len(axes), axes.shape[1], tries)
+        unit[:, axes] = shared.reshape(count, *axes.shape)
     points = space.sample(unit, within)
     outside = np.flatnonzero(~search.constraints.satisfied(points))
     if len(outside):
@@ -70,9 +75,14 @@ def design(
 
 
 def first_design(search: Search, size: int) -> Steps:
-    """Bring the samples to ``size``, beginning with the middle of the box."""
+    """Bring the samples to ``size``, beginning with the middle of the box.
+
+    Not so if black boxes of one function would all be called there.
+    """
     size = math.ceil((size - len(search.samples)) / search.workers) * search.workers
-    if size > 0:
+    if size > 0 and parallel_axes(search.problem):
+        yield Batch(design(search, size, tries=10), "design")
+    elif size > 0:
         middle = search.space.from_unit(np.full(search.space.n, 0.5))
         first = [] if search.would_repeat(middle) else [middle]
         yield Batch(np.vstack([*first, design(search, size - len(first), tries=10)]), "design")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,7 +25,7 @@ class Failures:
 
     def __init__(self, flowsheet: Flowsheet) -> None:
         self._flowsheet = flowsheet
-        self._fates = [_Fates() for _ in flowsheet.boxes]
+        self._fates: dict[object, _Fates] = defaultdict(_Fates)
         self._other_fates = _Fates()
         self._unexplained: list[int] = []
         self._examined = 0
@@ -34,9 +35,11 @@ class Failures:
         chances = np.ones(len(points))
         if not samples.n_failed or not len(points):
             return chances
-        for number, box, features in self._features(points):
-            if (fates := self._fates[number]).is_behind(len(box.calls)):
-                fates.learn(box.features(box.calls.inputs), ~np.isnan(box.calls.outputs[:, 0]))
+        for box, features in self._features(points):
+            relatives = box.relatives
+            if (fates := self._fates[relatives[0]]).is_behind(sum(len(b.calls) for b in relatives)):
+                known, outputs = box.pooled_calls()
+                fates.learn(known, ~np.isnan(outputs[:, 0]))
             chances *= fates.chance(features)
         if len(rows := self.beyond_calls(samples)):
             encode = self._flowsheet.space.encode
@@ -59,19 +62,19 @@ class Failures:
             return np.empty(0, dtype=int)
         return np.union1d(np.flatnonzero(~np.isnan(samples.objectives)), self._unexplained)
 
-    def _features(self, points: np.ndarray) -> Iterator[tuple[int, BlackBox, np.ndarray]]:
+    def _features(self, points: np.ndarray) -> Iterator[tuple[BlackBox, np.ndarray]]:
         """Each black box that has failed, with the features that it would get at the points."""
         flowsheet = self._flowsheet
         states = flowsheet.blank_states(points)
         for depth, stage in enumerate(flowsheet.stages, 1):
             later = (flowsheet.boxes[k] for each in flowsheet.stages[depth:] for k in each)
-            feeds_a_failure = any(box.calls.failures for box in later)
+            feeds_a_failure = any(box.has_failed for box in later)
             for number in stage:
                 box = flowsheet.boxes[number]
-                if box.calls.failures or feeds_a_failure:
+                if box.has_failed or feeds_a_failure:
                     features = box.features(box.batch_inputs(states))
-                    if box.calls.failures:
-                        yield number, box, features
+                    if box.has_failed:
+                        yield box, features
                     if feeds_a_failure:
                         states[:, box.outputs] = _rough_outputs(box, features)
 

@@ -19,6 +19,7 @@ from pyomo_blackbox.results.answer import (
     variable_values,
     violated_constraints,
 )
+from pyomo_blackbox.results.counts import CallCounts
 from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.disjuncts import chosen_disjuncts, tied_booleans, users_constraints
 from pyomo_blackbox.results.explanation import Explanation, explain
@@ -104,8 +105,8 @@ def values_at(problem: Problem, answer: Answer) -> Any:
 
 
 def count_calls(study: Study) -> dict[str, int]:
-    counts, boxes = study.ledger.requests.n_calls, study.problem.boxes
-    return {box.simulator.wiring.name: counts[number] for number, box in enumerate(boxes)}
+    counts = study.ledger.requests.n_calls
+    return CallCounts((box.component, counts[k]) for k, box in enumerate(study.problem.boxes))
 
 
 def _collect(

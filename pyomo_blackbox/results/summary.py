@@ -15,6 +15,7 @@ from pyomo_blackbox.simulation.tables.cells import is_number
 _MOST_LINES = 15
 _BOUNDS = ("the lower bound of ", "the upper bound of ")
 _RECENT_RECORDS = 2000  # Advice rests on these, so that printing a long run stays quick.
+_MOST_COUNTS = 4
 
 
 def summarize(results: Any) -> str:
@@ -46,7 +47,19 @@ def _calls(results: Any) -> str:
         f"Calls: {results.n_evals}, of which {results.n_failed} failed"
         + (f", and {cheap} of low fidelity" if cheap else "")
         + f", in {results.seconds:.1f} s"
+        + _runs(results)
     )
+
+
+def _runs(results: Any) -> str:
+    """A call is a point, at which several black boxes may run."""
+    counts = results.n_calls
+    if len(counts.members) < 2:
+        return ""
+    total = f"; {sum(counts.values())} simulator runs"
+    if not 1 < len(counts) <= _MOST_COUNTS:
+        return total
+    return f"{total} ({', '.join(f'{name}: {count}' for name, count in counts.items())})"
 
 
 def _objective(results: Any, record: Any) -> str:

@@ -40,7 +40,7 @@ class Classifier:
     ) -> None:
         chosen = _representatives(inputs, worked)
         self._x, self._labels = inputs[chosen], np.where(worked[chosen], 1.0, -1.0)
-        self._prior = np.r_[np.full(inputs.shape[1], -0.5 * np.log(inputs.shape[1])), np.log(0.02)]
+        self._prior = np.r_[np.full(inputs.shape[1], -0.5 * np.log(inputs.shape[1])), np.log(0.1)]
         self.parameters = self._prior if parameters is None else parameters
         if tune:
             bounds = [(-6, 4)] * inputs.shape[1] + [(np.log(_LEAST_NUGGET), np.log(_MOST_NUGGET))]

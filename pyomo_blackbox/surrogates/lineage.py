@@ -62,12 +62,18 @@ class Lineage:
 
         Likelihoods compare only on the same calls, so the last winner's metric picks them.
         """
-        n, last = inputs.shape[1], self._winner
+        order = np.argsort(self._distances(inputs, axes), kind="stable")
+        return order[: self._count(inputs.shape[1])]
+
+    def _count(self, n: int) -> int:
         most = max(_MOST_CALLS, min(_CALLS_AN_INPUT * n, _MOST_CALLS_EVER))
         count = min((n + 1) * (n + 2) + 6, most)
-        count = max(min(3 * count, _MOST_NOISY_CALLS) if self._noisy else count, 2 * n + 2)
+        return max(min(3 * count, _MOST_NOISY_CALLS) if self._noisy else count, 2 * n + 2)
+
+    def _distances(self, inputs: np.ndarray, axes: Axes) -> np.ndarray:
+        last = self._winner
         if last is None:
             scaled = axes(inputs)
         else:
             scaled = replace(last.axes, centre=axes.centre)(inputs) @ last.posterior.metric.T
-        return np.argsort((scaled * scaled).sum(axis=1), kind="stable")[:count]
+        return (scaled * scaled).sum(axis=1)

@@ -38,9 +38,9 @@ def failure_cuts(
 
     found: list[Cut] = []
     for box in problem.boxes:
-        if box.calls.failures:
-            known, moved = box.features(box.calls.inputs), box.features(box.batch_inputs(states))
-            found += cuts(known, np.isnan(box.calls.outputs[:, 0]), moved)
+        if box.has_failed:
+            (known, outputs), moved = box.pooled_calls(), box.features(box.batch_inputs(states))
+            found += cuts(known, np.isnan(outputs[:, 0]), moved)
     if len(rows := problem.failures.beyond_calls(samples)):
         found += cuts(samples.points[rows], np.isnan(samples.objectives[rows]), points)
     return found

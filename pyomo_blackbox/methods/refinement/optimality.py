@@ -18,6 +18,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
+from pyomo_blackbox.methods.members import spans_each_box
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.kinks import has_kink
@@ -126,7 +127,12 @@ def _gain(
 def is_surrounded(search: Search, index: int, radii: tuple[float, ...] = _RADII) -> bool:
     """Test 1."""
     wanted = _n_directions(search)
-    return any(len(_spanned(search, index, radius)) >= wanted for radius in radii)
+    problem, is_continuous = search.problem, ~search.space.discrete
+    return any(
+        spans_each_box(problem, _nearby(search, index, r), is_continuous, constants.POISED * r)
+        or len(_spanned(search, index, r)) >= wanted
+        for r in radii
+    )
 
 
 def _n_directions(search: Search) -> int:
@@ -135,12 +141,16 @@ def _n_directions(search: Search) -> int:
 
 def _spanned(search: Search, index: int, radius: float) -> np.ndarray:
     """An orthonormal basis of the directions in which the samples nearby extend."""
+    _, extents, directions = np.linalg.svd(_nearby(search, index, radius), full_matrices=False)
+    return directions[extents >= constants.POISED * radius]
+
+
+def _nearby(search: Search, index: int, radius: float) -> np.ndarray:
+    """The offsets of the successful samples nearby that differ in no discrete axis."""
     space, samples = search.space, search.samples
     offsets = space.offsets(samples.points[~np.isnan(samples.objectives)], samples.points[index])
     is_near = np.abs(offsets).max(axis=1, initial=0) <= constants.NEARBY * radius
-    offsets = offsets[is_near & ~offsets[:, space.discrete].any(axis=1)]
-    _, extents, directions = np.linalg.svd(offsets, full_matrices=False)
-    return directions[extents >= constants.POISED * radius]
+    return offsets[is_near & ~offsets[:, space.discrete].any(axis=1)]
 
 
 def untried_steps(search: Search, index: int) -> Iterator[np.ndarray]:

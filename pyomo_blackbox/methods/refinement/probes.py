@@ -53,7 +53,7 @@ def _cheaper_first(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray
 
 def _scatter(region: TrustRegion) -> np.ndarray:
     """Candidates in every direction, along a few axes, and along the valley so far."""
-    samples, rng, n = region.search.samples, region.search.rng, len(region.centre)
+    samples, rng, n = region.search.samples, region.search.rng, region.breadth
     pool = region.random_points(60 + 20 * n)
     moves = rng.random(pool.shape) < rng.choice([1.5 / n, 1], (len(pool), 1))
     best = samples.points[np.argsort(samples.values(), kind="stable")[: 4 * n + 4]]
@@ -92,8 +92,9 @@ def informative_points(
 
 def _on_the_rim(region: TrustRegion, count: int) -> np.ndarray:
     search, space = region.search, region.search.space
-    directions = search.rng.standard_normal((30 + 4 * space.n + 2 * count, space.n))
+    directions = search.rng.standard_normal((30 + 4 * region.breadth + 2 * count, space.n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions *= np.sqrt(space.n / region.breadth)  # Members move as far as if they were few.
     # Rounding would undo nearly every move of an integer that may change by one.
     directions[:, region.reach == space.step] *= 0.7 * np.sqrt(space.n)
     pool = np.clip(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Search
+from pyomo_blackbox.methods.members import breadth, spans_each_box
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.edge import failure_cuts, has_failed_there
 from pyomo_blackbox.methods.refinement.rounding import round_along_ray, round_within_constraints
@@ -45,6 +46,11 @@ class TrustRegion:
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self.can_screen = not self._problem.completion.rest
 
+    @property
+    def breadth(self) -> int:
+        """The dimension by which pools of candidates are sized."""
+        return breadth(self._problem)
+
     def resized(self, centre: np.ndarray, radius: float) -> TrustRegion:
         """Another region on the same surrogates."""
         return TrustRegion(self.search, self.models, centre, radius, self.penalty)
@@ -65,7 +71,7 @@ class TrustRegion:
         scale = (objective, self._objective_spread(objective))
         start = self.centre
         if self.can_screen:
-            pool = np.vstack([self.centre, self.random_points(40 + 10 * len(start))])
+            pool = np.vstack([self.centre, self.random_points(40 + 10 * self.breadth)])
             start = pool[self.merits(pool).argmin()]
         if self._can_round():
             return self._relax_and_round(start, scale, rest)
@@ -190,6 +196,8 @@ class TrustRegion:
         samples = self.search.samples
         offsets = (samples.points[~np.isnan(samples.objectives)] - self.centre) / self.reach
         offsets = offsets[np.abs(offsets).max(axis=1) <= constants.NEARBY]
+        if spans_each_box(self._problem, offsets, self.search.space.ordered, constants.POISED):
+            return True
         directions = self.search.space.ordered.sum() - self.search.constraints.n_equalities
         if len(offsets) <= directions:
             return False

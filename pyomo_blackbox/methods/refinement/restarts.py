@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.methods.members import points_for_slopes
 from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.closing import precision_notes
@@ -83,7 +84,7 @@ class Refinement:
 
         Each black box needs only enough calls for a slope in its own inputs.
         """
-        size = max(len(box.varying) for box in self._search.problem.boxes) + 2
+        size = max(map(points_for_slopes, self._search.problem.boxes))
         yield from first_design(self._search, size)
         best, own = self._next_start(), users_start(self._search)
         radius = constants.FIRST_RADIUS if self._search.problem.is_plain else constants.WIDE_RADIUS

@@ -19,6 +19,7 @@ from pyomo_blackbox.problem.axes import Axis, Integer
 from pyomo_blackbox.problem.reading.algebra import Algebra, Port
 from pyomo_blackbox.problem.reading.bounds import bounds_of_inputs
 from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.families import Family, find_families
 from pyomo_blackbox.problem.reading.features import Features
 from pyomo_blackbox.problem.reading.sequencing import Feed, find_feeds, sequence
 from pyomo_blackbox.problem.reading.tabulation import Table, tabulate
@@ -46,6 +47,7 @@ class Simulated:
     """A black box's function, and all its calls so far."""
 
     def __init__(self, component: ExternalBlackBoxData) -> None:
+        self.component = component
         self.simulator = Simulator(
             component._wiring(),
             component._function.target,
@@ -91,12 +93,29 @@ class BlackBox(Simulated):
             for i, own in enumerate(self.slots)
             if own == slot[index]
         }
+        self.family: Family | None = None
         self._inputs = CompiledExpressions(port.inputs, known)
 
     def share(self, other: Simulated, varying: list[int], tables: list[Table]) -> None:
         """Use the calls of other flowsheets too, in which the inputs at ``varying`` may differ."""
         self.calls, self.cheap_calls, self.varying = other.calls, other.cheap_calls, varying
+        self.family = None
         self.features = Features(self.port, varying, self.simulator.wiring, tables)
+
+    @property
+    def relatives(self) -> list[BlackBox]:
+        """Those whose calls tell of this one, in the same features. It is among them."""
+        return [self] if self.family is None or self.family.is_abreast else self.family.members
+
+    @property
+    def has_failed(self) -> bool:
+        return any(box.calls.failures for box in self.relatives)
+
+    def pooled_calls(self, boxes: Sequence[BlackBox] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """The features and outputs of the calls of all relatives, or of these."""
+        boxes = boxes or self.relatives
+        inputs = np.vstack([box.calls.inputs for box in boxes])
+        return self.features(inputs), np.vstack([box.calls.outputs for box in boxes])
 
     def inputs(self, state: list[float]) -> list[float]:
         """The function's inputs. Those that follow from earlier outputs enter the state."""
@@ -149,6 +168,11 @@ class Flowsheet:
         self._blank = [math.nan if i in feeds else float(lower[i]) for i in self.following]
         self._blank += [math.nan] * len(outputs)
         self.boxes = [self._make_box(algebra, box, inputs[box], feeds) for box in order]
+        find_families(self.boxes, self.tables)
+
+    @property
+    def families(self) -> list[Family]:
+        return list(dict.fromkeys(box.family for box in self.boxes if box.family is not None))
 
     def _decisions(self, port: Port) -> list[int]:
         """The variables that decide a black box's inputs. A choice counts as its position."""

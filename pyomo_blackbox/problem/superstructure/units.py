@@ -22,7 +22,7 @@ class Unit(Simulated):
         outputs: list[int],
     ) -> None:
         super().__init__(component)
-        self.component, self.part = component, part
+        self.part = part
         self.varying, self.inputs, self.outputs = list(inputs), list(inputs.values()), outputs
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
+from pyomo_blackbox.problem.surrogate_model.fitting import feature_bounds
 from pyomo_blackbox.surrogates.outputs import output_groups
 from pyomo_blackbox.surrogates.regression import (
     Draws,
@@ -103,25 +104,40 @@ class Learner:
     def fit(self, point: np.ndarray) -> Beliefs | None:
         """None while some black box has never succeeded."""
         state, fits = self._problem.flowsheet.blank_state(point.tolist()), []
+        shared: dict[BlackBox, list[Regression]] = {}
         for box, lineages in zip(self._problem.boxes, self._lineages):
-            centre = np.array([box.inputs(state)], dtype=float)
-            succeeded = ~np.isnan(box.calls.outputs[:, 0])
-            if not succeeded.any() or not np.isfinite(centre).all():
+            centre = box.features(np.array([box.inputs(state)], dtype=float))[0]
+            if not np.isfinite(centre).all():
                 return None
-            centre, inputs = box.features(centre)[0], box.features(box.calls.inputs[succeeded])
-            scales, outputs = self._scales(box, inputs), box.calls.outputs[succeeded]
-            if len(inputs) > _MOST_CALLS:
-                near = np.argpartition(_distances(scales[0], inputs, centre), _MOST_CALLS)
-                inputs, outputs = inputs[near[:_MOST_CALLS]], outputs[near[:_MOST_CALLS]]
-            draws = Draws.gather(inputs, outputs, box.simulator.noisy)
-            fits.append([lineage.fit(draws, centre, scales) for lineage in lineages])
+            if box not in shared:
+                # Black boxes of one function share a regression, as many as it has room for.
+                count = max(_MOST_SITES // max(len(box.calls), 1), 1)
+                boxes = [other for other in box.relatives if other not in shared][:count]
+                if not (parts := self._regress(boxes, lineages, centre)):
+                    return None
+                shared |= dict.fromkeys(boxes, parts)
+            fits.append(shared[box])
             state[box.outputs] = np.hstack([f.mean.predict(centre[None])[0] for f in fits[-1]])
         return Beliefs(self._problem, fits)
 
-    def _scales(self, box: BlackBox, inputs: np.ndarray) -> list[Scale]:
+    def _regress(
+        self, boxes: list[BlackBox], lineages: list[_Lineage], centre: np.ndarray
+    ) -> list[Regression]:
+        inputs, outputs = boxes[0].pooled_calls(boxes)
+        succeeded = ~np.isnan(outputs[:, 0])
+        if not succeeded.any():
+            return []
+        inputs, outputs = inputs[succeeded], outputs[succeeded]
+        scales = self._scales(boxes, inputs)
+        if len(inputs) > _MOST_CALLS:
+            near = np.argpartition(_distances(scales[0], inputs, centre), _MOST_CALLS)
+            inputs, outputs = inputs[near[:_MOST_CALLS]], outputs[near[:_MOST_CALLS]]
+        draws = Draws.gather(inputs, outputs, boxes[0].simulator.noisy)
+        return [lineage.fit(draws, centre, scales) for lineage in lineages]
+
+    def _scales(self, boxes: list[BlackBox], inputs: np.ndarray) -> list[Scale]:
         """The inputs as they are and, if any has a wide positive range, with logarithms."""
-        indices = [e.index() if e.is_variable_type() else -1 for e in box.features.expressions]
-        lower, upper = self._bounds[:, indices]
+        lower, upper = feature_bounds(boxes, *self._bounds)
         bounded = np.isfinite(upper - lower) & (upper > lower)
         low, seen = inputs.min(axis=0), np.ptp(inputs, axis=0)
         lower = np.where(bounded, lower, low)
