@@ -29,7 +29,7 @@ def noise_notes(problem: Problem) -> list[str]:
         rows = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))[-_MOST_CALLS:]
         if len(rows) < 2 * _PAIR_COUNTS[0]:
             continue
-        pairs, distances = _closest_pairs(box.calls.inputs[rows][:, box.varying])
+        pairs, distances = _closest_pairs(box.features(box.calls.inputs[rows]))
         stride = -(-len(box.port.outputs) // _MOST_OUTPUTS)
         for index, values in list(zip(box.port.outputs, box.calls.outputs[rows].T))[::stride]:
             if deviation := _noise_level(values[pairs], distances):

@@ -101,8 +101,8 @@ class Descent:
     def hop(self, count: int) -> Attempt:
         """Try promising points at every scale around the optimum, until one is better."""
         search, space = self.search, self.search.space
-        shortest = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
-        shortest = min(shortest[space.ordered].max(initial=0) or 0.1, 0.1)
+        least = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
+        shortest = min(float(least[space.ordered].max(initial=0)) or 0.1, 0.1)
         for number in range(count):
             radius = shortest * (constants.LONGEST_HOP / shortest) ** search.rng.random()
             region = self.fit(radius, Tuning.KEEP if number % 3 else Tuning.IMPROVE)

@@ -122,7 +122,7 @@ class _Folder(Rewriter):
         folded = terms.pop(None)
         for owner, own in terms.items():
             assert owner is not None
-            values = sum(c * owner.table[var.index()] for c, var in map(_factors, own))
+            values = np.sum([c * owner.table[v.index()] for c, v in map(_factors, own)], axis=0)
             folded.append(self._column(owner, values) if own[1:] else own[0])
         return sum(folded) if terms else super()._rebuild(node, args)
 
