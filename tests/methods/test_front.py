@@ -93,6 +93,18 @@ def test_one_call_gives_a_whole_front_if_other_variables_make_the_trade():
     assert values[[0, -1], 0] == pytest.approx([1, 4], abs=1e-4)
 
 
+def test_inputs_and_other_variables_share_the_trade():
+    m = box_model(lambda x: math.exp(-x), [(0, 2)])
+    m.cost.deactivate()
+    m.z = pyo.Var(bounds=(0, 2))
+    m.goal = pyo.Objective(
+        [0, 1], rule=lambda m, i: m.box.output + pyo.exp(-m.z) if i else m.x[0] + m.z
+    )
+    _, values = front_of(m, max_evals=12)
+    excess = values[:, 1] / (2 * np.exp(-values[:, 0] / 2)) - 1
+    assert len(values) > 20 and np.median(excess) < 0.005 and excess.max() < 0.1
+
+
 def test_each_point_of_a_recycle_is_closed():
     m = pyo.ConcreteModel()
     m.size, m.inlet = pyo.Var(bounds=(0.5, 3)), pyo.Var(bounds=(1, 6))

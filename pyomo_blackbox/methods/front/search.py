@@ -51,7 +51,10 @@ class _Goal(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """``point`` is one of the run. ``closings`` counts the steps that led to it from a miss."""
+    """``point`` is one of the run, and ``gain`` is over the values ``known`` then.
+
+    ``closings`` counts the steps that led to it from a miss.
+    """
 
     gain: float
     point: np.ndarray
@@ -59,6 +62,7 @@ class _Proposal(NamedTuple):
     aim: Aim
     forecaster: Forecaster
     forecast: Forecast
+    known: np.ndarray
     closings: int = 0
 
 
@@ -212,15 +216,16 @@ class FrontSearch:
             self._archive.complete(index, aim)  # It needs no call.
         if index is not None or key in self._awaited:
             return None
-        gain = self._gain(forecast.values, goal) * _DOUBT**goal.outlook.setbacks
+        known = self._expected()
+        gain = self._gain(forecast.values, goal, known) * _DOUBT**goal.outlook.setbacks
         if gain < (_ENOUGH if goal.gap and not self._search.has_budget else _NEGLIGIBLE):
             return None
-        return _Proposal(gain, batch.points[0], goal, aim, forecaster, forecast)
+        return _Proposal(gain, batch.points[0], goal, aim, forecaster, forecast, known)
 
-    def _gain(self, values: np.ndarray, goal: _Goal) -> float:
+    def _gain(self, values: np.ndarray, goal: _Goal, known: np.ndarray) -> float:
         """Hypervolume hardly rewards the last bit of an end, so its own gain counts as well."""
         scale = self._archive.scale()
-        known, new = scale(self._expected()), scale(values)
+        known, new = scale(known), scale(values)
         further = 0.0 if goal.gap else float((known.min(axis=0) - new)[goal.objective])
         # Surrogates overshoot where an objective levels off, so only an end may pass the ideal.
         return max(zones.gain(known, np.maximum(new, known.min(axis=0))), further)
@@ -249,10 +254,9 @@ class FrontSearch:
         archive.complete(index, proposal.aim)
         if state is not None and index not in archive.feasible and self._close(proposal):
             return
-        goal, has_served = proposal.goal, archive.holds(index)
-        if goal.objective is not None:
-            moved = archive.scale()(proposal.aim.target)[goal.objective]
-            has_served = has_served and moved > _DOUBT * proposal.gain
+        goal, joined = proposal.goal, (d.values for d in archive.designs if d.index == index)
+        gains = (self._gain(values, goal, proposal.known) for values in joined)
+        has_served = max(gains, default=0) > _DOUBT**2 * proposal.gain
         goal.outlook.setbacks = 0 if has_served else goal.outlook.setbacks + 1
 
     def _close(self, missed: _Proposal) -> bool:

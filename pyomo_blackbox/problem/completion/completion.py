@@ -45,6 +45,7 @@ class Completion:
         self._judge = judge = Judge(algebra, known, self.rest, tolerance)
         self.evaluate, self.evaluate_batch = judge.evaluate, judge.evaluate_batch
         self.row_values = judge.row_values
+        self.refresh = judge.refresh
         first = usable_start(algebra.initial, algebra.lower, algebra.upper)[self.rest]
         self._best = Completed(math.inf, math.inf, first)
         self._best_rank = (math.inf, math.inf)  # Of the simulated states.

@@ -37,6 +37,7 @@ class Judge:
         self._algebra, self._rest, self._order = algebra, rest, known + rest
         expressions = [algebra.objective, *(row.body for row in algebra.rows)]
         self._values = CompiledExpressions(expressions, algebra.variables(self._order))
+        self.refresh = self._values.refresh  # For an algebra that holds mutable Params.
         self._limits = [(row.lower, row.upper) for row in algebra.rows]
         self._is_solved_for = np.append(np.zeros(len(known), bool), ~algebra.integer[rest])
 

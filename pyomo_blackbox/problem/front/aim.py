@@ -94,6 +94,7 @@ class AimedModel:
     def complete(self, state: list[float], rest: np.ndarray, aim: Aim) -> np.ndarray | None:
         """The feasible rest that serves the aim best, starting from a given one."""
         self._load(aim, np.zeros(len(self.guarded)))
+        self._completion.refresh()
         start = np.append(rest, aim.level(self.values(state, rest)))
         _, violation, found = self._completion.complete(state, start, simulated=False)
         return found[:-1] if found is not None and violation <= self.problem.tolerance else None
