@@ -41,6 +41,7 @@ OPTIMA = {
         "tube_cooler": 3476.896,
         "furnace_wall": 191.5366,
         "two_loop_network": 419_000,
+        "treatment_train": 32.21973,
     },
     "periods": {"heat_pump_day": 14.25078},  # By IPOPT, with the simulator written as algebra.
 }
@@ -78,7 +79,11 @@ SUITES = {
     "extra": Suite("More grey-box problems", list(OPTIMA["extra"]), _CONSTRAINED, seeds=5),
     "unseen": Suite("Grey-box problems kept aside", list(OPTIMA["unseen"]), _CONSTRAINED, seeds=5),
     "choices": Suite(
-        "Catalogues and categories", list(OPTIMA["choices"]), ("optuna-tpe", "nomad"), 3, Choosing
+        "Catalogues, categories and superstructures",
+        list(OPTIMA["choices"]),
+        ("optuna-tpe", "nomad"),
+        3,
+        Choosing,
     ),
     "periods": Suite("One function in 24 periods", list(OPTIMA["periods"]), (), seeds=5),
     "noisy": Suite("Grey-box problems with noise", _SEEN, _ROUGH, 3, Noisy),
@@ -105,11 +110,13 @@ def build_case(suite: str, problem: str, seed: int = 0, br17: Path | None = None
         return box_cases.table_2(problem)
     # Imported late, so that a peer on a box problem shares its process with nothing of ours.
     from benchmarks.model_cases import ModelCase
+    from benchmarks.superstructure_cases import StagesCase
 
     package = "greybox" if group == "greybox" else "benchmarks.models"
     is_example = Path(__file__).parents[1].joinpath(f"{problem}.py").exists()
     module = problem if is_example else f"{package}.{problem}"
-    return ModelCase(module, OPTIMA[group][problem], SUITES[suite].version(seed))
+    case = StagesCase if problem == "treatment_train" else ModelCase
+    return case(module, OPTIMA[group][problem], SUITES[suite].version(seed))
 
 
 def perform(run: Run, br17: Path | None = None) -> Outcome:

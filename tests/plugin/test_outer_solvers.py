@@ -1,0 +1,34 @@
+"""Our solvers as the subsolvers of Pyomo's own."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from kit import box_model
+from superstructures import BEST_REACTOR_COST, chosen, reactors
+
+
+def test_gdpopt_enumerates_flowsheets_with_local_solves():
+    m = reactors()
+    m.price.bounds = m.conversion.bounds = (0, 10)
+    pyo.SolverFactory("gdpopt.enumerate").solve(
+        m, nlp_solver="blackbox", nlp_solver_args={"scope": "local"}, mip_solver="appsi_highs"
+    )
+    assert chosen(m) == {"reactor[tube]"}
+    assert pyo.value(m.cost) == pytest.approx(BEST_REACTOR_COST)
+
+
+def test_multistart_keeps_the_best_of_local_solves(monkeypatch):
+    monkeypatch.setattr("random.random", iter(np.linspace(0.05, 0.95, 4).tolist()).__next__)
+    m = box_model(lambda x: math.sin(3 * x) + 0.1 * x, bounds=[(-3, 3)])
+    m.x[0].value = 2.0
+    pyo.SolverFactory("multistart").solve(
+        m,
+        solver="blackbox",
+        solver_args={"scope": "local"},
+        iterations=4,
+        suppress_unbounded_warning=True,
+    )
+    x = np.linspace(-3, 3, 20001)
+    assert pyo.value(m.cost) == pytest.approx((np.sin(3 * x) + 0.1 * x).min(), abs=1e-5)
