@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_blackbox.engine.course import Course
 from pyomo_blackbox.methods.contract import Batch, Ending, Method, Proposals, Search, Strategy
-from pyomo_blackbox.methods.flowsheets import Synthesis, Visit, Visits
+from pyomo_blackbox.methods.flowsheets import Synthesis, TurnTaking, Visit, Visits
 from pyomo_blackbox.problem.superstructure.configuration import Configuration
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 
@@ -35,7 +35,8 @@ class FlowsheetCourse(Course):
                 yield from visit.simulate(Batch(own, "initial data", project=False))
         # A paper's method keeps a third of the budget. The descents between its turns are ours.
         owed = search.remaining() // 3 if self._refine and self._is_paper else 0
-        self._synthesis = Synthesis(search, self._visits, self._explore, self._refine, owed)
+        turns = TurnTaking(search, self._explore, owed)
+        self._synthesis = Synthesis(search, self._visits, turns, self._refine)
         return (yield from self._synthesis.propose())
 
     def replicate(self) -> Proposals:
@@ -47,12 +48,12 @@ class FlowsheetCourse(Course):
 
     def spare(self) -> Batch | None:
         visit = None if self._replicated else self._least_known() or next(iter(self._visits), None)
-        return visit and visit.lifted(self._course(visit).spare())
+        return visit.lifted(self._course(visit).spare()) if visit else None
 
     @property
     def leader(self) -> Configuration | None:
         visit = self._replicated or self._leading_visit()
-        return visit and visit.flowsheet
+        return visit.flowsheet if visit else None
 
     def search_of(self, flowsheet: Configuration) -> Search:
         return self._visits.of(flowsheet).search

@@ -27,8 +27,9 @@ def test_the_best_unit_is_chosen_and_only_chosen_units_are_called(solver):
 def test_units_in_series_reach_the_optimum_of_enumeration(solver):
     train = Train(stages=2, units=2, seed=1)
     m = train.model()
-    found = solve(m, solver, max_evals=24).blackbox
-    assert pyo.value(m.cost) == pytest.approx(min(train.costs().values()), rel=1e-3)
+    least = min(train.costs().values())
+    found = solve(m, solver, max_evals=24, target=least * 1.001).blackbox
+    assert pyo.value(m.cost) == pytest.approx(least, rel=1e-3)
     assert found.bound is None and not found.n_failed
     assert_true_and_feasible(m)
 

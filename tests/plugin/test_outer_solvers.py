@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from kit import box_model
+from pyomo.contrib.multistart.reinit import strategies
 from superstructures import BEST_REACTOR_COST, chosen, reactors
 
 
@@ -20,7 +21,8 @@ def test_gdpopt_enumerates_flowsheets_with_local_solves():
 
 
 def test_multistart_keeps_the_best_of_local_solves(monkeypatch):
-    monkeypatch.setattr("random.random", iter(np.linspace(0.05, 0.95, 4).tolist()).__next__)
+    starts = iter([-0.4, -2.5, 1.4, 2.9])
+    monkeypatch.setitem(strategies, "rand", lambda *_: next(starts))
     m = box_model(lambda x: math.sin(3 * x) + 0.1 * x, bounds=[(-3, 3)])
     m.x[0].value = 2.0
     pyo.SolverFactory("multistart").solve(

@@ -18,7 +18,7 @@ from pyomo_blackbox.problem.completion.elastic import usable_start
 from pyomo_blackbox.problem.reading.disjunctions import Part
 from pyomo_blackbox.problem.superstructure.envelopes import Envelopes
 from pyomo_blackbox.problem.superstructure.layout import Key
-from pyomo_blackbox.problem.superstructure.master import Master, Suggestion
+from pyomo_blackbox.problem.superstructure.master import Master
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 from pyomo_blackbox.surrogates.outputs import BoxModel
@@ -87,14 +87,14 @@ class Forecasts:
 
     def _master(self, optimism: float, excluded: set[Key], one_of: Sequence[Part]) -> Master | None:
         layout, (envelopes, ranges) = self._problem.layout, self._envelopes.at(optimism)
-        master = ranges and Master(layout, ranges, envelopes, sorted(excluded))
+        master = Master(layout, ranges, envelopes, sorted(excluded)) if ranges else None
         if master is not None and one_of:
             master.require(sum(layout.indicators[part] for part in one_of) >= 1)
         return master
 
     def _next(self, master: Master | None, bar: float) -> Forecast | None:
         for _ in range(_MOST_REJECTIONS):
-            suggestion: Suggestion | None = master and master.suggest()
+            suggestion = master.suggest() if master else None
             if suggestion is None or suggestion.objective >= bar:
                 break
             if flowsheet := self._problem.possible(suggestion.key):

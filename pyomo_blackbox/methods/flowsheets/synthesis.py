@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, 
 from pyomo_blackbox.methods.flowsheets import descents
 from pyomo_blackbox.methods.flowsheets.covering import cover
 from pyomo_blackbox.methods.flowsheets.forecasts import Forecast, Forecasts, guess
+from pyomo_blackbox.methods.flowsheets.turn_taking import TURN, TurnTaking
 from pyomo_blackbox.methods.flowsheets.visit import Visit, Visits
 from pyomo_blackbox.methods.refinement import Refinement
 from pyomo_blackbox.methods.turns import Turns
@@ -37,10 +38,8 @@ from pyomo_blackbox.subsolvers import seconds_left
 Attempt = Generator[Batch, Outcomes, bool]  # Steps that tell whether there was anything to do.
 
 # In calls for each searched variable of a flowsheet, plus one.
-_TURN, _LONGEST_DESCENT, _POLISH_RESERVE = 4, 10, 1
+_LONGEST_DESCENT, _POLISH_RESERVE = 10, 1
 
-_EXPECTED_SHARE = 2 / 3  # Of the calls that are left: what a method plans with in a flowsheet.
-_RANK_POWER = 1.5  # The k-th best flowsheet gets k to the minus this of the calls of the best.
 _WORTHWHILE = 1e-4  # Of the objective: a smaller gain is left to the polish.
 _EARLY_WORTHWHILE = 1e-2  # Of the objective's scatter: the same, while a unit awaits its descent.
 _SETBACKS = 2  # A flowsheet whose forecast has misled so often is left to the solver's method.
@@ -52,25 +51,17 @@ _MOST_FREE_STEPS = 60  # In a row. Flowsheets that differ only in their algebra 
 
 
 class Synthesis:
-    """``explore`` starts the solver's own method on a flowsheet, which is ``owed`` so many calls.
+    """``turns`` runs the solver's own method.
 
     Without ``refine`` that method makes all calls but those of step 1, and the forecasts only
     choose its flowsheet.
     """
 
-    def __init__(
-        self,
-        search: Search,
-        visits: Visits,
-        explore: Callable[[Visit], Proposals],
-        refine: bool,
-        owed: int,
-    ) -> None:
+    def __init__(self, search: Search, visits: Visits, turns: TurnTaking, refine: bool) -> None:
         assert isinstance(search.problem, Superstructure)
         self._search, self._problem, self._visits = search, search.problem, visits
-        self._explore, self._refine, self._owed = explore, refine, owed
+        self._turns, self._refine = turns, refine
         self._forecasts = Forecasts(search, search.problem, visits)
-        self._methods: dict[Visit, Turns] = {}
         self._refinements: dict[Visit, Turns] = {}
         self._setbacks: Counter[Key] = Counter()
         self._tried: set[Key] = set()
@@ -138,7 +129,7 @@ class Synthesis:
         self._descended.update(new)
         if forecast is not None:
             yield from self._simulate(forecast)
-        if self._refine or visit.size > 1 and forecast is None:
+        if self._refine or forecast is None:
             yield from self._improve(visit, max(len(unit.varying) for unit in new))
         return True
 
@@ -162,7 +153,7 @@ class Synthesis:
         is_due = samples.best_objective < self._polished - 1e-6 * abs(samples.best_objective)
         if visit is None or not is_due or not self._can_descend(visit):
             return False
-        calls = self._search.remaining() - self._owed
+        calls = self._search.remaining() - self._turns.owed(self._ranked())
         if calls <= 0:
             return False
         yield from visit.follow(Turns(visit.search, descents.polish(visit)).take(calls))
@@ -170,7 +161,7 @@ class Synthesis:
         return True
 
     def _look_further(self) -> Attempt:
-        best, before, rival = self.best(), len(self._tried), self._next_rival()
+        best, before, rival = self.best(), len(self._tried), self._turns.next_of(self._ranked())
         samples = self._search.samples
         is_weary = self._n_last_hopes > _LAST_HOPES * len(self._problem.boxes)
         if rival is None and is_weary and samples.best is not None and not self._is_finite():
@@ -187,34 +178,9 @@ class Synthesis:
             yield from self._take_turn(rival)
         return len(self._tried) > before or rival is not None
 
-    def _next_rival(self) -> Visit | None:
-        """The flowsheet whose method has had least for its rank."""
-        ranks = enumerate(self._rivals(), 1)
-        dues = {v: (self._spent(v) / v.size + _TURN) * k**_RANK_POWER for k, v in ranks}
-        rival = min((v for v in dues if not self._has_ended(v)), key=dues.__getitem__, default=None)
-        best = next(iter(dues), None)
-        if (
-            rival
-            and best in self._methods
-            and self._has_ended(best)
-            and not self._search.has_budget
-        ):
-            # The evidence that ended the search of the best flowsheet also limits the others.
-            return rival if not self._spent(rival) or dues[rival] <= dues[best] else None
-        return rival
-
     def _is_finite(self) -> bool:
         """Whether every flowsheet so far had only a few points, which are all simulated."""
         return all(visit.is_exhausted for visit in self._visits)
-
-    def _rivals(self) -> list[Visit]:
-        """The two best flowsheets, and the best of each unit."""
-        rivals: list[Visit] = []
-        for visit in self._ranked():
-            seen = {unit for rival in rivals for unit in rival.flowsheet.units}
-            if len(rivals) < 2 or not seen.issuperset(visit.flowsheet.units):
-                rivals.append(visit)
-        return rivals
 
     def _last_resort(self) -> Forecast | None:
         """A flowsheet without samples that the surrogates may be all wrong about."""
@@ -266,22 +232,12 @@ class Synthesis:
         elif self._refine:
             if visit not in self._refinements:
                 self._refinements[visit] = Turns(visit.search, Refinement(visit.search).propose())
-            yield from visit.follow(self._refinements[visit].take(min(calls, _TURN * visit.size)))
+            yield from visit.follow(self._refinements[visit].take(min(calls, TURN * visit.size)))
         else:
             yield from self._take_turn(visit)
 
     def _take_turn(self, visit: Visit) -> Steps:
-        search = self._search
-        if visit not in self._methods:
-            self._methods[visit] = Turns(visit.search, self._explore(visit))
-        before = search.remaining()
-        calls = max(_TURN * visit.size, self._spent(visit) // 2, search.workers)
-        reserve = _POLISH_RESERVE * visit.size * self._refine
-        calls = min(calls, before - reserve) if before > reserve else before
-        visit.share = _EXPECTED_SHARE
-        yield from visit.follow(self._methods[visit].take(max(calls, 1)))
-        visit.share = 1.0
-        self._owed = max(self._owed - (before - search.remaining()), 0)
+        yield from self._turns.take(visit, _POLISH_RESERVE * visit.size * self._refine)
         if self._refine and not self._can_descend(visit):
             yield from self._improve(visit, 0)
 
@@ -291,17 +247,9 @@ class Synthesis:
 
     def _spare(self, visit: Visit) -> int:
         """The calls that are neither owed to the solver's method nor kept for the last polish."""
-        is_owed = self._owed and not all(map(self._has_ended, self._rivals()))
         is_short = self._search.remaining() <= 2 * _POLISH_RESERVE * visit.size
         reserve = 0 if is_short and visit is self.best() else _POLISH_RESERVE * (visit.size - 1)
-        return self._search.remaining() - (self._owed if is_owed else 0) - reserve
-
-    def _spent(self, visit: Visit) -> int:
-        return self._methods[visit].spent if visit in self._methods else 0
-
-    def _has_ended(self, visit: Visit) -> bool:
-        has_returned = visit in self._methods and self._methods[visit].ending is not None
-        return has_returned or visit.is_exhausted or visit.size == 1
+        return self._search.remaining() - self._turns.owed(self._ranked()) - reserve
 
     def _bar(self) -> float:
         """The objective that another flowsheet must promise."""
@@ -323,7 +271,7 @@ class Synthesis:
         best = self.best()
         if best is None or best.samples.best is None:
             return Ending(False, "no flowsheet is left to try")
-        ending = self._methods[best].ending if best in self._methods else None
+        ending = self._turns.ending_in(best)
         if ending is None:
             ending = Ending(True, "every point of the best flowsheet is simulated")
         doubts = (doubt_of_exhaustion(v.problem) for v in self._visits if v.is_exhausted)

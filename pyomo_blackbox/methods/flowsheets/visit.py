@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,9 @@ class Visit:
         self.problem, self.samples = flowsheet.problem, flowsheet.samples
         self.size = flowsheet.problem.space.n + 1  # The calls that a slope costs.
         self.share = 1.0  # Of the run's remaining calls: what the flowsheet may expect.
-        lists = {f.name: [] for f in fields(run) if isinstance(getattr(run, f.name), list)}
+        lists: dict[str, Any] = {
+            f.name: [] for f in fields(run) if isinstance(getattr(run, f.name), list)
+        }
         self.search = replace(
             run,
             problem=self.problem,
@@ -80,7 +83,7 @@ class Visit:
         rows = [p if k is None else self.samples.points[k] for p, k in zip(points, known)]
         lifted = np.array([self.flowsheet.lift(row.tolist()) for row in rows])
         guesses = None if batch.guesses is None else batch.guesses[usable]
-        meanwhile = batch.meanwhile and _Lifted(self, batch.meanwhile)
+        meanwhile = _Lifted(self, batch.meanwhile) if batch.meanwhile else None
         return replace(
             batch, points=lifted[usable], within=None, guesses=guesses, meanwhile=meanwhile
         )

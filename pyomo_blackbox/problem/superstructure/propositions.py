@@ -50,7 +50,7 @@ class Propositions:
 
     def any_key(self) -> Key | None:
         solution = self._solve((self._layout.algebra.lower, self._layout.algebra.upper))
-        return solution and self._layout.key_of(solution)
+        return self._layout.key_of(solution) if solution else None
 
     def broken_rows(self) -> dict[str, float]:
         """The fewest that must give way, in a logic that cannot hold."""

@@ -67,7 +67,8 @@ class Propagation:
         lower, upper = np.array(outer)
         indicator = self._layout.indicators[part]
         switch = [var.index() for var in variables_in(indicator)]
-        for columns, low, high in [(switch, 1, 1), *limits.get(part, ())]:
+        one = np.ones(len(switch))
+        for columns, low, high in [(switch, one, one), *limits.get(part, ())]:
             lower[columns] = np.maximum(lower[columns], low)
             upper[columns] = np.minimum(upper[columns], high)
         if (lower > upper).any() or not (switch or indicator):

@@ -114,7 +114,7 @@ class Superstructure(Problem):
         return False  # The search over flowsheets tells.
 
     def new_covering(self) -> Covering | None:
-        return self.ranges and Covering(self.layout, self.ranges, self.tolerance)
+        return Covering(self.layout, self.ranges, self.tolerance) if self.ranges else None
 
     def next_possible(
         self, covering: Covering, rewards: Mapping[Part, float]

@@ -61,7 +61,7 @@ def test_a_disjunction_that_is_not_exclusive_may_choose_several():
         add_unit(m.use[i], m.gain[i], least)
     m.some = Disjunction(expr=list(m.use.values()), xor=False)
     m.cost = pyo.Objective(expr=sum(m.use[i].binary_indicator_var * m.gain[i] for i in m.use))
-    solve(m, "blackbox", max_evals=15)
+    solve(m, "blackbox", max_evals=15, target=-2.999)
     assert chosen(m) == {"use[0]", "use[2]"}
     assert pyo.value(m.cost) == pytest.approx(-3, abs=1e-3)
 
@@ -168,7 +168,7 @@ def test_disjuncts_may_decide_the_inputs_of_a_black_box_outside_them():
     oil = m.fluid.chosen["oil"]
     m.level = Disjunction(expr=[[m.p == 1, oil == 1], [m.p == 4, oil == 0], [m.p == 5]])
     m.cost = pyo.Objective(expr=m.box.output)
-    solve(m, "blackbox", max_evals=40)
+    solve(m, "blackbox", max_evals=40, target=0.112)
     assert (m.fluid.value, m.p.value) == ("oil", 5)
     assert pyo.value(m.cost) == pytest.approx(1 / 9, abs=1e-3)
 

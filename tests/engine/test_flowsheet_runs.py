@@ -120,5 +120,5 @@ def test_noisy_units(solver):
 
 def test_low_fidelity_functions_serve_in_each_flowsheet():
     m = reactors(low_fidelity=lambda T: (0.8 - (T - 0.6) ** 2, -1, 2))
-    found = solve(m, "rbfopt", max_evals=25).blackbox
+    found = solve(m, "rbfopt", max_evals=21, max_low_fidelity_evals=6).blackbox
     assert found.n_low_fidelity_evals and chosen(m) == {"reactor[tube]"}
