@@ -21,6 +21,7 @@ from pyomo_blackbox.results.front_outcome import with_front
 from pyomo_blackbox.results.history import History, Objectives
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import FrontProgress, Progress, Screen
+from pyomo_blackbox.results.unfinished import unfinished_rows
 
 logger = logging.getLogger("pyomo_blackbox")
 
@@ -68,6 +69,7 @@ class Session:
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
+        self.history._unfinished = unfinished_rows(study.ledger.under_way)
         if isinstance(self.history, FlowsheetHistory):
             found, values, duals = conclude_superstructure(study, self.history, self._name)
         else:

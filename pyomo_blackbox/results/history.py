@@ -67,6 +67,8 @@ class Objectives(NamedTuple):
 class History(Sequence[Record]):
     """The records in the order of their calls. They are built on demand from compact arrays."""
 
+    _unfinished: Sequence[dict[str, Any]] = ()  # No records, but earlier data for the next run.
+
     def __init__(
         self, problem: Problem, samples: Samples, objectives: Objectives | None = None
     ) -> None:
@@ -163,7 +165,7 @@ class History(Sequence[Record]):
 
     def _rows_with_every_input(self) -> list[dict[str, Any]]:
         header, rows = self._table(with_implied=True)
-        return [dict(zip(header, row)) for row in rows]
+        return [*(dict(zip(header, row)) for row in rows), *self._unfinished]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point. ``initial_data=`` reads the file back exactly."""

@@ -139,3 +139,17 @@ def test_a_table_that_does_not_state_a_param_gets_a_note(stated):
 def test_the_advised_budget_is_above_one_that_was_left_unspent(tmp_path):
     found = solve(two_units(noisy=True), "blackbox", max_evals=15, journal=tmp_path / "run")
     assert found.blackbox.n_evals < 15 and "max_evals above 15" in str(found.blackbox)
+
+
+@pytest.mark.parametrize("n_answers", [1, 5])
+def test_a_history_passes_on_the_calls_of_a_point_that_was_left_halfway(n_answers, caplog):
+    with study_of(in_series(), max_evals=10, workers=1) as study:
+        for _ in range(n_answers):
+            [request] = study.ask(1)
+            study.tell(request, 0.25)
+    history = study.results.blackbox.history
+    assert request.box == "first" and len(history) == n_answers // 2
+    first, second = Counted(lambda a: a), []
+    m = in_series(first, lambda y, b: second.append(y) or b)
+    solve(m, "blackbox", max_evals=1, initial_data=history)
+    assert not first.calls and second == [0.25] and not caplog.records

@@ -27,7 +27,8 @@ __all__ = ["Column", "TableRow", "is_journal", "read_rows"]
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _MOST_TITLE_ROWS = 100
 _FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
-_OUTAGE = "outage"  # The status of a point that a black box missed while it was down.
+UNFINISHED = "unfinished"
+_CUT_SHORT = {"outage", UNFINISHED}  # A row of such a status lacks outputs for a known reason.
 _TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
 _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at average conditions.
 
@@ -279,7 +280,7 @@ class _Reader:
             return TableRow(inputs, None, True, optional)
         if None not in values:
             return TableRow(inputs, outputs, False, optional)
-        if outputs and _OUTAGE not in words:
+        if outputs and not words & _CUT_SHORT:
             self._partial.append(self._where(label, self._outputs[values.index(None)]))
         return TableRow(inputs, None, False, optional, values if outputs else ())
 
