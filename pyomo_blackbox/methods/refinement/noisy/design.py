@@ -23,6 +23,8 @@ def sharpening_points(
     optimum lies. The other is that of its value at ``best``, which decides the constraints.
     """
     space = search.space
+    if count <= 0:
+        return np.empty((0, space.n))
     offsets = space.offsets(rivals, best)[:, space.ordered]
     doubt = max(math.sqrt((offsets**2).sum(axis=1).mean()), 1e-6)
     directions = _around(search, best, np.full(_DIRECTIONS, doubt / math.sqrt(space.n)))
