@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem.front.archive import Design
+from pyomo_blackbox.problem.front.archive import WORTH_SHOWING, Design
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.results.disjuncts import chosen_disjuncts
 from pyomo_blackbox.results.front import knee_of
@@ -23,7 +23,7 @@ def with_front(study: Study, found: BlackBoxResults) -> tuple[BlackBoxResults, A
     archive, objectives = study.archive, found.history._objectives
     assert archive is not None and objectives is not None
     with until(study.rules.deadline):
-        archive.fill(_LAST_COMPLETIONS)
+        archive.fill(_LAST_COMPLETIONS, WORTH_SHOWING)
 
     def record_of(design: Design) -> Record:
         named = objectives.named(design.values)

@@ -22,7 +22,9 @@ _FIRST_RADIUS, _SMALLEST_RADIUS = 0.5, 0.02
 _GROWTH, _SHRINKAGE = 1.5, 0.7
 _MEMORY = 5  # The predictions whose errors set the margins.
 _CAUTION = 1.5  # A point keeps this many typical errors away from a limit on an output.
-_ON_A_BOUND, _SAME_POINT, _FAR = 1e-5, 1e-4, 0.1  # As shares of each range.
+# As shares of each range.
+_ON_A_BOUND, _STILL_ON_A_BOUND = 1e-5, 2e-3  # The second, if the search began on it.
+_SAME_POINT, _FAR = 1e-4, 0.1
 _STARTS = 100  # Random points, screened in NumPy as starts or for exploration.
 
 
@@ -84,7 +86,8 @@ class Forecaster:
         if found is not None:
             # IPOPT stops short of a bound, and a point just inside an end would never be dominated.
             unit, ends = search.space.to_unit(found.point), (search.space.lower, search.space.upper)
-            point = np.select([unit < _ON_A_BOUND, unit > 1 - _ON_A_BOUND], ends, found.point)
+            near = [np.where(centre == end, _STILL_ON_A_BOUND, _ON_A_BOUND) for end in ends]
+            point = np.select([unit < near[0], unit > 1 - near[1]], ends, found.point)
             found = found._replace(point=point)
         return self._forecast(models, found)
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,42 +10,18 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
 from pyomo_blackbox.methods.front.flowsheets import Forecasters
 from pyomo_blackbox.methods.front.forecaster import Forecast, Forecaster
+from pyomo_blackbox.methods.front.goals import DOUBT, NEGLIGIBLE, Goal, Goals
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
-from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.problem.front.aim import Aim
-from pyomo_blackbox.problem.front.archive import Archive, Design
+from pyomo_blackbox.problem.front.archive import Archive
 from pyomo_blackbox.subsolvers import seconds_left
 
-# Gains are hypervolumes, with the front scaled to the unit cube.
-_NEGLIGIBLE = 1e-6
 _ENOUGH = 2e-4  # Without a budget, smaller gains end the run: two objectives have some 30 points.
-_END_PROMISE = 0.1  # An end that has not been looked at comes before most gaps.
 _MOST_SOLVES = 4  # For one call.
 _SCOUTED_GOALS = 10
-_DOUBT = 0.25  # What is left of a gap's promise each time that it disappoints.
 _EXPLORE_EVERY = 12  # Calls. The surrogates cannot point to a part of the front that none has seen.
 _MOST_CLOSING_STEPS = 5
-
-
-@dataclass
-class _Outlook:
-    """What is known of a gap or an end: its last predicted gain, when, and its disappointments."""
-
-    gain: float = 0.0
-    seen_at: int = 0
-    blanks: int = 0  # Solves in a row that fell far short of its promise.
-    setbacks: int = 0  # Calls in a row that did not serve it.
-
-
-class _Goal(NamedTuple):
-    """A gap, or the end of an ``objective``, with the designs beside it."""
-
-    outlook: _Outlook
-    promise: float
-    gap: zones.Gap | None
-    objective: int | None
-    beside: list[Design]
 
 
 class _Proposal(NamedTuple):
@@ -58,7 +32,7 @@ class _Proposal(NamedTuple):
 
     gain: float
     point: np.ndarray
-    goal: _Goal
+    goal: Goal
     aim: Aim
     forecaster: Forecaster
     forecast: Forecast
@@ -72,7 +46,7 @@ class FrontSearch:
     def __init__(self, search: Search, archive: Archive) -> None:
         self._search, self._archive = search, archive
         self._forecasters = Forecasters(search, archive)
-        self._outlooks: dict[Hashable, _Outlook] = {}
+        self._goals = Goals(archive, search.problem.n_searched)
         self._awaited: dict[int, _Proposal] = {}  # By the key of the point.
         self._closings: list[_Proposal] = []
         self._explored: dict[Forecaster, list[np.ndarray]] = defaultdict(list)  # In this batch.
@@ -126,50 +100,23 @@ class FrontSearch:
 
     def _most_promising(self) -> _Proposal | None:
         """Solve for the goals in the order of their promise, until none can beat the best."""
-        goals = sorted(self._goals(), key=self._hope, reverse=True)
+        goals = sorted(self._goals.given(self._forecasts()), key=self._goals.hope, reverse=True)
         rng = self._search.rng
         widest = sorted(goals, key=lambda goal: goal.promise, reverse=True)
         best = self._scout(widest[rng.integers(min(len(goals), _SCOUTED_GOALS))])
+        # A part of the front that has no wide gap may still lie far behind the true one.
+        best = _better(best, self._pursue(goals[rng.integers(len(goals))]))
         for number, goal in enumerate(goals[: 2 * _MOST_SOLVES]):
             has_enough = best is not None and best.gain > _ENOUGH and number >= _MOST_SOLVES
-            if has_enough or (best.gain if best else 0) >= self._hope(goal) / 2:
+            if has_enough or (best.gain if best else 0) >= self._goals.hope(goal) / 2:
                 break
-            found = self._pursue(goal)
-            outlook = goal.outlook
-            outlook.gain, outlook.seen_at = found.gain if found else 0.0, len(self._search.samples)
-            outlook.blanks = outlook.blanks + 1 if outlook.gain < _DOUBT * goal.promise else 0
-            best = max(filter(None, (best, found)), key=lambda p: p.gain, default=None)
+            best = _better(best, self._pursue(goal))
         return best
 
-    def _hope(self, goal: _Goal) -> float:
-        """A solve is local, so one that finds nothing is tried again, ever more rarely."""
-        outlook, search = goal.outlook, self._search
-        # Doubts fade as the surrogates learn.
-        faded = (len(search.samples) - outlook.seen_at) // (search.problem.n_searched + 1)
-        doubts = max(outlook.blanks - faded, 0) + outlook.setbacks
-        hope = goal.promise * (_DOUBT if goal.gap else _DOUBT**3) ** doubts
-        return max(outlook.gain, hope * (hope > _NEGLIGIBLE))
+    def _forecasts(self) -> list[np.ndarray]:
+        return [proposal.forecast.values for proposal in self._awaited.values()]
 
-    def _goals(self) -> Iterator[_Goal]:
-        """Points that are being simulated count as if their forecasts had come true."""
-        archive, bounds = self._archive, self._archive.bounds
-        for proposal in self._awaited.values():
-            bounds = zones.split(bounds, proposal.forecast.values)
-        scale, expected = archive.scale(), self._expected()
-        for objective, column in enumerate(archive.values.T):
-            outlook = self._outlooks.setdefault(objective, _Outlook())
-            yield _Goal(outlook, _END_PROMISE, None, objective, [archive.designs[column.argmin()]])
-        for gap in zones.gaps(expected, bounds, scale):
-            distances = np.abs(scale(archive.values) - (gap.lower + gap.upper) / 2).max(axis=1)
-            rows = [i for i in gap.neighbours if i < len(archive.designs)] or [distances.argmin()]
-            outlook = self._outlooks.setdefault(gap.key, _Outlook())
-            yield _Goal(outlook, gap.promise, gap, None, [archive.designs[i] for i in rows])
-
-    def _expected(self) -> np.ndarray:
-        forecasts = (proposal.forecast.values for proposal in self._awaited.values())
-        return np.vstack([self._archive.values, *forecasts])
-
-    def _pursue(self, goal: _Goal) -> _Proposal | None:
+    def _pursue(self, goal: Goal) -> _Proposal | None:
         """From one of the designs beside the goal, in a region that reaches toward the others."""
         start = goal.beside[self._search.rng.integers(len(goal.beside))]
         forecaster = self._forecasters[start.case]
@@ -178,12 +125,14 @@ class FrontSearch:
         centre = np.array(start.state[: space.n])
         apart = np.abs(space.offsets(points, centre)[:, space.ordered]).max(initial=0)
         radius = max(forecaster.radius, 0.75 * apart) / 2**goal.outlook.setbacks
-        if goal.gap and goal.outlook.blanks % 2:  # From between them, and less far.
+        if goal.objective is None and goal.outlook.blanks % 2:  # From between them, and less far.
             centre = np.where(space.ordered, space.snap(points.mean(axis=0)), centre)
             radius /= 2
-        return self._solve(goal, forecaster, centre, max(radius, 1e-4), start.rest)
+        found = self._solve(goal, forecaster, centre, radius, start.rest)
+        self._goals.note(goal, found.gain if found else 0.0)
+        return found
 
-    def _scout(self, goal: _Goal) -> _Proposal | None:
+    def _scout(self, goal: Goal) -> _Proposal | None:
         """From anywhere, in any category or flowsheet: another design may serve the goal better."""
         forecasters = list(self._forecasters.values())
         forecaster = forecasters[self._search.rng.integers(len(forecasters))]
@@ -194,19 +143,18 @@ class FrontSearch:
 
     def _solve(
         self,
-        goal: _Goal,
+        goal: Goal,
         forecaster: Forecaster,
         centre: np.ndarray,
         radius: float,
         rest: np.ndarray | None,
     ) -> _Proposal | None:
-        scale = self._archive.scale()
-        aim = Aim.into(goal.gap, scale) if goal.gap else Aim.at_end(goal.objective or 0, scale)
+        aim = goal.aim()
         forecast = forecaster.best(aim, centre, radius, rest)
         return self._proposal(goal, aim, forecaster, forecast)
 
     def _proposal(
-        self, goal: _Goal, aim: Aim, forecaster: Forecaster, forecast: Forecast | None
+        self, goal: Goal, aim: Aim, forecaster: Forecaster, forecast: Forecast | None
     ) -> _Proposal | None:
         batch = forecast and forecaster.lift(Batch(forecast.point[None], "", project=False))
         if forecast is None or batch is None:
@@ -216,19 +164,13 @@ class FrontSearch:
             self._archive.complete(index, aim)  # It needs no call.
         if index is not None or key in self._awaited:
             return None
-        known = self._expected()
-        gain = self._gain(forecast.values, goal, known) * _DOUBT**goal.outlook.setbacks
-        if gain < (_ENOUGH if goal.gap and not self._search.has_budget else _NEGLIGIBLE):
+        known = np.vstack([self._archive.values, *self._forecasts()])
+        gain = self._goals.gain(goal, forecast.values, known) * DOUBT**goal.outlook.setbacks
+        if gain < (
+            _ENOUGH if goal.objective is None and not self._search.has_budget else NEGLIGIBLE
+        ):
             return None
         return _Proposal(gain, batch.points[0], goal, aim, forecaster, forecast, known)
-
-    def _gain(self, values: np.ndarray, goal: _Goal, known: np.ndarray) -> float:
-        """Hypervolume hardly rewards the last bit of an end, so its own gain counts as well."""
-        scale = self._archive.scale()
-        known, new = scale(known), scale(values)
-        further = 0.0 if goal.gap else float((known.min(axis=0) - new)[goal.objective])
-        # Surrogates overshoot where an objective levels off, so only an end may pass the ideal.
-        return max(zones.gain(known, np.maximum(new, known.min(axis=0))), further)
 
     def _learn(self, chosen: list[np.ndarray]) -> None:
         """Judge the forecasts whose points have been simulated."""
@@ -249,14 +191,16 @@ class FrontSearch:
             values, scale = forecaster.model.values(state, forecast.rest), archive.scale()
             error = np.abs(scale(values) - scale(forecast.values)).max()
             is_accurate = error < proposal.gain ** (1 / len(values)) / 2
+        if is_accurate:
+            self._goals.aimed.add(index)
         if not proposal.closings:
             forecaster.learn(forecast, state, is_accurate)
-        archive.complete(index, proposal.aim)
+        archive.complete(index, proposal.aim, NEGLIGIBLE)
         if state is not None and index not in archive.feasible and self._close(proposal):
             return
         goal, joined = proposal.goal, (d.values for d in archive.designs if d.index == index)
-        gains = (self._gain(values, goal, proposal.known) for values in joined)
-        has_served = max(gains, default=0) > _DOUBT**2 * proposal.gain
+        gains = (self._goals.gain(goal, values, proposal.known) for values in joined)
+        has_served = max(gains, default=0) > DOUBT**2 * proposal.gain
         goal.outlook.setbacks = 0 if has_served else goal.outlook.setbacks + 1
 
     def _close(self, missed: _Proposal) -> bool:
@@ -290,3 +234,7 @@ class FrontSearch:
 
     def _key(self, point: np.ndarray) -> int:
         return self._search.space.keys(point[None])[0]
+
+
+def _better(first: _Proposal | None, second: _Proposal | None) -> _Proposal | None:
+    return max(filter(None, (first, second)), key=lambda each: each.gain, default=None)

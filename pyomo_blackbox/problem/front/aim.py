@@ -22,7 +22,7 @@ from pyomo_blackbox.subsolvers import CompiledExpressions
 from pyomo_blackbox.surrogates.outputs import Surrogate
 
 # The weights of the objectives that do not bind. They keep a solution from being dominated.
-AT_AN_END, _IN_A_GAP = 1e-3, 1e-2
+AT_AN_END, _BESIDE_AN_END, _IN_A_GAP = 1e-3, 3e-2, 1e-2
 _THINNEST = 0.1  # Of a gap's longest side: a thinner one would make the program ill-conditioned.
 _NEVER_BINDS = 1e3
 # A point of a front gets no second step, so its solve must not end as early as a step's may.
@@ -46,6 +46,14 @@ class Aim(NamedTuple):
         is_own = np.arange(len(scale.width)) == objective
         return cls(
             scale.ideal, is_own / scale.width, ~is_own * _NEVER_BINDS, AT_AN_END / scale.width
+        )
+
+    @classmethod
+    def beside_end(cls, objective: int, scale: Scale) -> Aim:
+        """The best in the others that is no worse in this one, which may have levelled off."""
+        end = cls.at_end(objective, scale)
+        return end._replace(
+            leeway=0 * end.leeway, tilt=_BESIDE_AN_END * end.leeway / _NEVER_BINDS / scale.width
         )
 
     @classmethod

@@ -18,7 +18,9 @@ from pyomo_blackbox.subsolvers import seconds_left
 _ROUNDOFF = 1e-6  # A design that gains no more than this is no better.
 _ONE_POINT = 1e-5  # A front within this is the common optimum of objectives that do not conflict.
 _NARROWEST = 1e-4  # The least width of the scale, so that the search does not resolve roundoff.
-_WORTH_KEEPING = 5e-5  # The least gain in hypervolume of one more completion of a sample.
+# The least gain in hypervolume of one more completion of a sample. While calls are still being
+# made it is larger, since a crowd of completions would hide the gaps that need a call.
+_WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
 
 
 class Design(NamedTuple):
@@ -46,6 +48,7 @@ class Archive:
         self.feasible: dict[int, Design] = {}
         self._models: dict[Case, AimedModel] = {}
         self._spread = np.ones(n_objectives)
+        self._winner: Design | None = None
         self._tried: set[tuple[tuple[float, ...], int]] = set()
 
     def model_of(self, case: Case) -> AimedModel:
@@ -72,7 +75,7 @@ class Archive:
                     self.complete(index, Aim.at_end(objective, self.scale()), 0)
                 whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
                 self.complete(index, Aim.into(whole, self.scale()))
-                self.fill(count)
+                self.fill(3 * count)
 
     def complete(self, index: int, aim: Aim, least_gain: float = _WORTH_KEEPING) -> bool:
         """Choose a sample's other variables anew, for an aim. True if that gave a design."""
@@ -87,23 +90,27 @@ class Archive:
         is_worthwhile = zones.gain(scale(self.values), scale(values)) >= least_gain
         return is_worthwhile and self._offer(design._replace(rest=rest, values=values))
 
-    def fill(self, attempts: int) -> None:
+    def fill(self, attempts: int, least_gain: float = _WORTH_KEEPING) -> None:
         """Narrow the widest gaps with further completions of the samples beside them."""
-        while attempts > 0 and seconds_left():
+        self._tried = self._tried if least_gain == _WORTH_KEEPING else set()
+        is_free = any(model.problem.completion.has_freedom for model in self._models.values())
+        while is_free and attempts > 0 and seconds_left():
             scale = self.scale()
+            gaps = zones.gaps(self.values, self.bounds, scale)
+            pairs = [(gap, self.designs[row]) for gap in gaps for row in gap.neighbours]
+            # A sample that has just displaced designs may displace the next ones too.
+            winning = [pair for pair in pairs if pair[1] is self._winner]
             untried = (
                 (gap, design.index)
-                for gap in zones.gaps(self.values, self.bounds, scale)
-                for design in map(self.designs.__getitem__, gap.neighbours)
-                if gap.promise > _WORTH_KEEPING
-                and design.case.problem.completion.has_freedom
+                for gap, design in winning + [p for p in pairs if p[0].promise > least_gain]
+                if design.case.problem.completion.has_freedom
                 and (gap.key, design.index) not in self._tried
             )
             if (found := next(untried, None)) is None:
                 return
             gap, index = found
             self._tried.add((gap.key, index))
-            self.complete(index, Aim.into(gap, scale))
+            self.complete(index, Aim.into(gap, scale), least_gain)
             attempts -= 1
 
     def scale(self) -> Scale:
@@ -139,6 +146,7 @@ class Archive:
         )
         if not np.isfinite(design.values).all() or (is_beaten & ~is_better).any():
             return False
+        self._winner = self._winner if is_kept.all() else design
         self.designs = [d for d, keep in zip(self.designs, is_kept) if keep] + [design]
         self.values = np.array([d.values for d in self.designs])
         self.bounds = zones.split(self.bounds, design.values)
