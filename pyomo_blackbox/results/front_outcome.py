@@ -14,7 +14,7 @@ from pyomo_blackbox.results.history import Record
 from pyomo_blackbox.results.outcome import BlackBoxResults, values_at
 from pyomo_blackbox.subsolvers import until
 
-_LAST_COMPLETIONS = 60
+_LAST_GAPS = 30
 _NOISY = "The calls are noisy, and each point of the front rests on one draw, which flatters it."
 
 
@@ -23,7 +23,7 @@ def with_front(study: Study, found: BlackBoxResults) -> tuple[BlackBoxResults, A
     archive, objectives = study.archive, found.history._objectives
     assert archive is not None and objectives is not None
     with until(study.rules.deadline):
-        archive.fill(_LAST_COMPLETIONS, WORTH_SHOWING)
+        archive.fill(_LAST_GAPS, WORTH_SHOWING)
 
     def record_of(design: Design) -> Record:
         named = objectives.named(design.values)

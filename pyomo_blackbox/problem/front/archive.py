@@ -48,8 +48,7 @@ class Archive:
         self.feasible: dict[int, Design] = {}
         self._models: dict[Case, AimedModel] = {}
         self._spread = np.ones(n_objectives)
-        self._winner: Design | None = None
-        self._tried: set[tuple[tuple[float, ...], int]] = set()
+        self._tried: set[tuple[tuple[float, ...], float]] = set()
 
     def model_of(self, case: Case) -> AimedModel:
         if case not in self._models:
@@ -75,7 +74,7 @@ class Archive:
                     self.complete(index, Aim.at_end(objective, self.scale()), 0)
                 whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
                 self.complete(index, Aim.into(whole, self.scale()))
-                self.fill(3 * count)
+                self.fill(1)
 
     def complete(self, index: int, aim: Aim, least_gain: float = _WORTH_KEEPING) -> bool:
         """Choose a sample's other variables anew, for an aim. True if that gave a design."""
@@ -90,28 +89,20 @@ class Archive:
         is_worthwhile = zones.gain(scale(self.values), scale(values)) >= least_gain
         return is_worthwhile and self._offer(design._replace(rest=rest, values=values))
 
-    def fill(self, attempts: int, least_gain: float = _WORTH_KEEPING) -> None:
-        """Narrow the widest gaps with further completions of the samples beside them."""
-        self._tried = self._tried if least_gain == _WORTH_KEEPING else set()
+    def fill(self, count: int, least_gain: float = _WORTH_KEEPING) -> None:
+        """Narrow so many of the widest gaps, with further completions of the samples near them."""
         is_free = any(model.problem.completion.has_freedom for model in self._models.values())
-        while is_free and attempts > 0 and seconds_left():
+        for _ in range(count * is_free):
             scale = self.scale()
             gaps = zones.gaps(self.values, self.bounds, scale)
-            pairs = [(gap, self.designs[row]) for gap in gaps for row in gap.neighbours]
-            # A sample that has just displaced designs may displace the next ones too.
-            winning = [pair for pair in pairs if pair[1] is self._winner]
-            untried = (
-                (gap, design.index)
-                for gap, design in winning + [p for p in pairs if p[0].promise > least_gain]
-                if design.case.problem.completion.has_freedom
-                and (gap.key, design.index) not in self._tried
-            )
-            if (found := next(untried, None)) is None:
+            gap = next((gap for gap in gaps if (gap.key, least_gain) not in self._tried), None)
+            if gap is None or gap.promise < least_gain or not seconds_left():
                 return
-            gap, index = found
-            self._tried.add((gap.key, index))
-            self.complete(index, Aim.into(gap, scale), least_gain)
-            attempts -= 1
+            self._tried.add((gap.key, least_gain))
+            distances = np.abs(scale(self.values) - (gap.lower + gap.upper) / 2).max(axis=1)
+            nearest = dict.fromkeys(self.designs[row].index for row in np.argsort(distances))
+            for index in list(nearest)[: self.values.shape[1] + 1]:
+                self.complete(index, Aim.into(gap, scale), 0)
 
     def scale(self) -> Scale:
         """A design that gains a trifle in one objective at a vast price does not stretch it."""
@@ -146,7 +137,6 @@ class Archive:
         )
         if not np.isfinite(design.values).all() or (is_beaten & ~is_better).any():
             return False
-        self._winner = self._winner if is_kept.all() else design
         self.designs = [d for d, keep in zip(self.designs, is_kept) if keep] + [design]
         self.values = np.array([d.values for d in self.designs])
         self.bounds = zones.split(self.bounds, design.values)
