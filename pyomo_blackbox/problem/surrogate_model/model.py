@@ -19,6 +19,7 @@ _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.
 _FEW_NODES = 3
 _GAP = 0.1  # A step needs most of the gain that the best integers promise, and not all of it.
+_NEARLY_FEASIBLE = 1e-5  # IPOPT may stop so short of a degenerate vertex. It is still a good step.
 _LAST_ATTEMPTS = 5
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
 _CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
@@ -109,7 +110,9 @@ class SurrogateModel:
         )
         if objective:
             self._attempts.append((*region, solution.ok))
-        if not solution.ok:
+        is_continuous = relax_integers or not compiled.program.has_integers
+        is_usable = is_continuous and solution.violation < _NEARLY_FEASIBLE
+        if not solution.ok and not (is_usable and np.isfinite(solution.objective)):
             return None
         u = solution.x[compiled.u]
         values[compiled.indices] = solution.x[compiled.positions]
