@@ -153,3 +153,8 @@ def test_a_history_passes_on_the_calls_of_a_point_that_was_left_halfway(n_answer
     m = in_series(first, lambda y, b: second.append(y) or b)
     solve(m, "blackbox", max_evals=1, initial_data=history)
     assert not first.calls and second == [0.25] and not caplog.records
+
+
+def test_a_noisy_superstructure_survives_a_unit_that_never_works():
+    found = solve(two_units(lambda x: None, noisy=True), "blackbox", max_evals=15).blackbox
+    assert found.best.inputs["way[0].indicator_var"] == 1 and found.n_failed

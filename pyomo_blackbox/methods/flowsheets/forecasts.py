@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.flowsheets.visit import Visit, Visits
@@ -83,7 +84,7 @@ class Forecasts:
             objective = float(visit.samples.objectives[visit.leader])
             point = visit.samples.points[visit.leader].copy()
             last = Forecast(visit, objective, point, visit.problem.completion.start)
-        return self._solve(last or guess(visit, {}, math.inf))
+        return self._solve(last or guess(visit))
 
     def _master(self, optimism: float, excluded: set[Key], one_of: Sequence[Part]) -> Master | None:
         layout, (envelopes, ranges) = self._problem.layout, self._envelopes.at(optimism)
@@ -139,9 +140,10 @@ class Forecasts:
         return float(low), float(max(middle - low, 1e-2 * abs(low)) or 1.0)
 
 
-def guess(visit: Visit, values: Any, objective: float) -> Forecast:
+def guess(visit: Visit, values: Any = None, objective: float = math.inf) -> Forecast:
     """The flowsheet's point and other variables that are nearest to values of the user's own."""
     problem, algebra = visit.problem, visit.problem.algebra
+    values = ComponentMap() if values is None else values
     x = np.array(
         [math.nan if isinstance(s, str) else values.get(s, math.nan) for s in algebra.sources]
     )

@@ -201,7 +201,7 @@ class Synthesis:
         # With nothing feasible, or nothing but single points to search, every flowsheet is tried.
         is_blind = self._search.samples.best is None or self._is_finite()
         is_new = not rewards.keys().isdisjoint(flowsheet.parts)
-        return guess(self._visits.of(flowsheet), {}, math.inf) if is_blind or is_new else None
+        return guess(self._visits.of(flowsheet)) if is_blind or is_new else None
 
     def _simulate(self, forecast: Forecast) -> Steps:
         visit = forecast.visit
