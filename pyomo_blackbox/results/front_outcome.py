@@ -29,7 +29,7 @@ def with_front(study: Study, found: BlackBoxResults) -> tuple[BlackBoxResults, A
         named = objectives.named(design.values)
         rest = () if design.rest is None else tuple(design.rest.tolist())
         first = next(iter(named.values()))
-        return replace(found.history[design.index], objective=first, objectives=named, _rest=rest)
+        return replace(found.history[design.sample], objective=first, objectives=named, _rest=rest)
 
     designs = archive.front()
     front, problem = list(map(record_of, designs)), designs[0].case.problem

@@ -108,7 +108,8 @@ class History(Sequence[Record]):
         step, seconds, call_rows = samples.origin(index)
         inputs = self._space.values(samples.points[index])
         outputs: dict[str, float | None] = {}
-        failure, directories = None, {}
+        directories: dict[str, str] = {}
+        failure = None
         for box, log, names, row in zip(self._box_names, self._logs, self._output_names, call_rows):
             found = None if row == NOT_CALLED else log.outputs_of(row)
             outputs |= dict(zip(names, found)) if found else dict.fromkeys(names)

@@ -15,7 +15,7 @@ from pyomo_blackbox.problem.front.aim import Aim, AimedModel
 from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.local import Tuning
-from pyomo_blackbox.surrogates.outputs import Surrogate
+from pyomo_blackbox.surrogates.outputs import BoxModel, Surrogate
 
 # The trust radius, as a share of each range. It follows the accuracy of the predictions.
 _FIRST_RADIUS, _SMALLEST_RADIUS = 0.5, 0.02
@@ -126,7 +126,7 @@ class Forecaster:
             error = rows(state, forecast.rest) - rows(forecast.state.tolist(), forecast.rest)
             self._errors.append(np.nan_to_num(np.abs(error[self.model.guarded])))
 
-    def _fit(self, centre: np.ndarray) -> Sequence[Surrogate] | None:
+    def _fit(self, centre: np.ndarray) -> list[BoxModel] | None:
         count, tuned_at = len(self.search.samples), self._tuned_at
         self._tuned_at = count
         return self._fitter.fit(centre, Tuning.KEEP if count == tuned_at else Tuning.IMPROVE)

@@ -95,7 +95,9 @@ class Goals:
     def _around_unaimed(self, gaps: list[zones.Gap]) -> Iterator[zones.Gap]:
         """The gap that there would be without such a design."""
         for row, design in enumerate(self._archive.designs):
-            if design.index not in self.aimed and (own := [g for g in gaps if row in g.neighbours]):
+            if design.sample not in self.aimed and (
+                own := [g for g in gaps if row in g.neighbours]
+            ):
                 lower = np.min([gap.lower for gap in own], axis=0)
                 upper = np.max([gap.upper for gap in own], axis=0)
                 yield zones.Gap((np.inf, *design.values.tolist()), lower, upper, np.array([row]))

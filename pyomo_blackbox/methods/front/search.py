@@ -198,7 +198,7 @@ class FrontSearch:
         archive.complete(index, proposal.aim, NEGLIGIBLE)
         if state is not None and index not in archive.feasible and self._close(proposal):
             return
-        goal, joined = proposal.goal, (d.values for d in archive.designs if d.index == index)
+        goal, joined = proposal.goal, (d.values for d in archive.designs if d.sample == index)
         gains = (self._goals.gain(goal, values, proposal.known) for values in joined)
         has_served = max(gains, default=0) > DOUBT**2 * proposal.gain
         goal.outlook.setbacks = 0 if has_served else goal.outlook.setbacks + 1

@@ -45,7 +45,7 @@ class Companions:
         if self._fitted_at != len(search.samples):
             self._fitted_at, self._near = len(search.samples), None
             region = descent.fit(descent.radius)
-            step = region and descent.step_in(region)
+            step = descent.step_in(region) if region else None
             if region is None or step is None:
                 return None
             self._near = _near(descent, region, step)

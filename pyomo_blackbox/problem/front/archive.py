@@ -26,7 +26,7 @@ _WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
 class Design(NamedTuple):
     """A sample with one choice of the other variables. ``values`` are in the minimized sense."""
 
-    index: int
+    sample: int
     case: Case
     state: list[float]
     rest: np.ndarray | None
@@ -56,7 +56,7 @@ class Archive:
         return self._models[case]
 
     def holds(self, index: int) -> bool:
-        return any(design.index == index for design in self.designs)
+        return any(design.sample == index for design in self.designs)
 
     def add(self, case: Case, state: list[float], completed: Completed) -> None:
         """Take the run's next sample."""
@@ -100,7 +100,7 @@ class Archive:
                 return
             self._tried.add((gap.key, least_gain))
             distances = np.abs(scale(self.values) - (gap.lower + gap.upper) / 2).max(axis=1)
-            nearest = dict.fromkeys(self.designs[row].index for row in np.argsort(distances))
+            nearest = dict.fromkeys(self.designs[row].sample for row in np.argsort(distances))
             for index in list(nearest)[: self.values.shape[1] + 1]:
                 self.complete(index, Aim.into(gap, scale), 0)
 
@@ -137,7 +137,7 @@ class Archive:
         )
         if not np.isfinite(design.values).all() or (is_beaten & ~is_better).any():
             return False
-        self.designs = [d for d, keep in zip(self.designs, is_kept) if keep] + [design]
+        self.designs = [self.designs[row] for row in np.flatnonzero(is_kept)] + [design]
         self.values = np.array([d.values for d in self.designs])
         self.bounds = zones.split(self.bounds, design.values)
         return True

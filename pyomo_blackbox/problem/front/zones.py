@@ -65,7 +65,7 @@ class Gap(NamedTuple):
 
 def gaps(points: np.ndarray, bounds: np.ndarray, scale: Scale) -> list[Gap]:
     """The zones that have room between the points around them, scaled, the largest first."""
-    touches = (points <= bounds[:, None]).all(axis=2)
+    touches = np.asarray((points <= bounds[:, None]).all(axis=2))
     lower = scale(np.where(touches[..., None], points, np.inf).min(axis=1))
     upper = np.minimum(scale(bounds), REFERENCE)
     volumes = np.maximum(upper - lower, 0).prod(axis=1)
