@@ -35,7 +35,7 @@ class Answer:
 def find_answer(study: Study, history: History) -> Answer | None:
     if study.problem.noisy and study.archive is None:
         estimate = study.course.noisy_answer()
-        return estimate and _mean_answer(study, history, estimate)
+        return None if estimate is None else _mean_answer(study, history, estimate)
     best = study.samples.best
     if best is None:
         return None
