@@ -98,13 +98,6 @@ class LocalModel:
         trend = (terms * self.posterior.term_variances) @ terms.T
         return 1 + kernel(cdist(points, points, "sqeuclidean")) + trend - explained.T @ explained
 
-    def signal_to_noise(self, inputs: np.ndarray) -> float:
-        """The range of the predictions in deviations of the noise: the median over the outputs."""
-        fit = self.posterior
-        _, less_one, terms = self._basis(inputs)
-        signal = np.ptp(less_one @ fit.weights + terms @ self.coefficients, axis=0)
-        return float(np.median(signal / np.sqrt(fit.variance * fit.nuggets[0])))
-
     def _basis(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points in the metric, their ``kernel`` with each call, and their trend's terms."""
         x = self.axes(inputs)

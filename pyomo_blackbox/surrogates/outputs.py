@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from pyomo_blackbox.subsolvers.derivatives.vector_node import VectorFunction
 from pyomo_blackbox.surrogates.expansion import Expansion
 from pyomo_blackbox.surrogates.local import LocalModel
 
@@ -25,8 +26,8 @@ def output_groups(count: int) -> list[slice]:
     return [slice(position, position + 1) for position in range(count)]
 
 
-class Surrogate(Protocol):
-    """What stands in for a black box in the whole model. It is a ``VectorFunction`` as well."""
+class Surrogate(VectorFunction, Protocol):
+    """What stands in for a black box in the whole model."""
 
     @property
     def spread(self) -> np.ndarray:
@@ -53,9 +54,6 @@ class BoxModel:
 
     def ignorance(self, inputs: np.ndarray) -> np.ndarray:
         return np.mean([model.ignorance(inputs) for model, _ in self._parts], axis=0)
-
-    def signal_to_noise(self, inputs: np.ndarray) -> float:
-        return float(np.median([model.signal_to_noise(inputs) for model, _ in self._parts]))
 
     @cached_property
     def _expansion(self) -> Expansion:
