@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_blackbox.engine.requests import Request
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.reading.families import same_function
 from pyomo_blackbox.simulation.calls import OK, Call
 
 STEP = "outage check"
@@ -70,7 +71,10 @@ class OutageWatch:
 
     def excuse(self) -> list[Request]:
         """Mark the failures that a confirmed outage caused, and return them."""
-        excused = self._streaks.get(self.check.call.box, []) if self.check else []
+        down = [self.check.call.box] if self.check else []
+        groups = same_function([box.simulator for box in self._boxes])
+        down = next((group for group in groups if set(down) & set(group)), down)
+        excused = [request for box in down for request in self._streaks.get(box, [])]
         for request in excused:
             failures = self._boxes[request.call.box].calls.failures
             assert request.row is not None

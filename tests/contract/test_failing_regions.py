@@ -102,3 +102,14 @@ def test_failures_by_chance_hide_nothing():
     m = box_model(lambda x, y: bowl(x, y) if rng.random() > 0.25 else None)
     solve(m, "blackbox", max_evals=50)
     assert pyo.value(m.cost) == pytest.approx(1, abs=1e-5)
+
+
+def test_an_optimum_on_an_oblique_edge_in_five_dimensions():
+    normal = np.array([1, -2, 2, 4, 0]) / 5
+
+    def beyond(*x):
+        offset = np.array(x) - 0.45
+        return ((offset - normal / 4) ** 2).sum() if offset @ normal <= 0 else None
+
+    found = solve(box_model(beyond, [(0, 1)] * 5), "blackbox", max_evals=70, target=1 / 16 + 1e-3)
+    assert found.blackbox.stop_reason == "target"

@@ -157,3 +157,17 @@ def test_a_fit_to_experiments_as_members():
     m.misfit = pyo.Objective(expr=sum((m.run[t].output - decay(0.4, 2, t)) ** 2 for t in times))
     solve(m, "blackbox", max_evals=20)
     assert (m.rate.value, m.level.value) == pytest.approx((0.4, 2), abs=1e-3)
+
+
+def test_an_outage_is_held_against_no_members_inputs(tmp_path):
+    def licensed(load, weight):
+        if len(first.simulator.calls) > 9:
+            raise OSError("The server is down.")
+        return square(load, weight)
+
+    first, second = (sharing_a_load(function, (1, 2, 3)) for function in (licensed, square))
+    options = {"max_evals": 16, "journal": tmp_path / "calls.jsonl"}
+    assert solve(first, "blackbox", **options).blackbox.stop_reason == "outage"
+    found = solve(second, "blackbox", **options).blackbox
+    assert {record.status for record in found.history} == {"ok"}
+    assert pyo.value(second.cost) == pytest.approx(36 / (1 + 1 / 2 + 1 / 3), rel=1e-5)

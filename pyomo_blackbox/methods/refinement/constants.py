@@ -38,7 +38,9 @@ NEARLY_AS_UNKNOWN = 0.3  # Of the largest variance: such a point mends the geome
 
 EDGE_REACH = 4  # In radii: farther calls say little about a curved edge.
 EDGE_SHARE = 0.3  # Of the way from successes to failures, which teach the surrogates nothing.
+STREAK = 4  # After so many successes in a row, or failures, the edge is probably no one plane.
 MOST_PLANES = 4  # For each black box.
+BESIDE_FAILURE = 0.2  # Of its distance from any success: a step this near a failure is shortened.
 SAME_FAILURE = 0.02  # Other integers that have failed this near to a step would fail again.
 
 # Restarts

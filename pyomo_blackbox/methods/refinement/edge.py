@@ -12,6 +12,8 @@ from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.problem.surrogate_model.model import Cut
 from pyomo_blackbox.surrogates.outputs import BoxModel
 
+_NEWTON_STEPS = 30
+
 
 def failure_cuts(
     search: Search, models: Sequence[BoxModel], centre: np.ndarray, radius: float
@@ -56,6 +58,21 @@ def has_failed_there(search: Search, point: np.ndarray, centre: np.ndarray) -> b
     return bool(is_beside.any() and np.isnan(samples.objectives[is_beside]).all())
 
 
+def repeats_a_failure(search: Search, point: np.ndarray) -> bool:
+    """Whether a point lies far nearer to a failed sample than to any that worked.
+
+    A plane allows that where the failing region is convex, and successes lie on either side.
+    """
+    samples = search.samples
+    if not 0 < samples.n_failed < len(samples):
+        return False
+    [gaps], failed = (
+        search.space.distances(point[None], samples.points),
+        np.isnan(samples.objectives),
+    )
+    return bool(gaps[failed].min() < constants.BESIDE_FAILURE * gaps[~failed].min())
+
+
 def _planes_among(
     search: Search, offsets: np.ndarray, failed: np.ndarray, slopes: np.ndarray, radius: float
 ) -> Iterator[tuple[np.ndarray, float]]:
@@ -70,17 +87,21 @@ def _planes_among(
     near = np.flatnonzero(is_alike & (distances <= constants.EDGE_REACH))
     near = near[np.argsort(distances[near], kind="stable")[: 10 * (moves.sum() + 1)]]
     scale = np.where(moves, radius * width, np.inf)
-    for normal, level in _planes(offsets[near] / scale, failed[near]):
+    # One plane for all can be wedged between two sides of a corner, and then hardly moves.
+    is_wedged = len(set(np.isnan(search.samples.objectives[-constants.STREAK :]))) == 1
+    for normal, level in _planes(offsets[near] / scale, failed[near], one_each=is_wedged):
         yield normal / scale, level
 
 
-def _planes(points: np.ndarray, failed: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+def _planes(
+    points: np.ndarray, failed: np.ndarray, one_each: bool
+) -> Iterator[tuple[np.ndarray, float]]:
     """Cut off the failures, nearest first. A corner or a curved edge takes several planes."""
     successes, failures = points[~failed], points[failed]
     for _ in range(constants.MOST_PLANES):
         if not len(failures) or not len(successes):
             return
-        plane = _plane_for_most(successes, failures)
+        plane = _plane_for_most(successes, failures[:1] if one_each else failures)
         if plane is None:
             failures = failures[1:]  # It lies among successes, as a failure by chance does.
         else:
@@ -90,7 +111,7 @@ def _planes(points: np.ndarray, failed: np.ndarray) -> Iterator[tuple[np.ndarray
 
 def _plane_for_most(successes: np.ndarray, failures: np.ndarray) -> tuple[np.ndarray, float] | None:
     """A plane that cuts off many of the first failures, and leaves the first successes."""
-    while (plane := _widest_gap(successes, failures)) is None:
+    while (plane := _separating_plane(successes, failures)) is None:
         if len(failures) > 1:
             failures = failures[: len(failures) * 2 // 3]
         elif len(successes) > 2 * successes.shape[1] + 2:
@@ -100,7 +121,9 @@ def _plane_for_most(successes: np.ndarray, failures: np.ndarray) -> tuple[np.nda
     return plane
 
 
-def _widest_gap(successes: np.ndarray, failures: np.ndarray) -> tuple[np.ndarray, float] | None:
+def _separating_plane(
+    successes: np.ndarray, failures: np.ndarray
+) -> tuple[np.ndarray, float] | None:
     """The normal and the level of a separating plane, if there is one."""
     # Least-distance programming (Lawson and Hanson, "Solving Least Squares Problems", 23.27).
     # The large constant column makes the plane's offset almost free.
@@ -113,4 +136,28 @@ def _widest_gap(successes: np.ndarray, failures: np.ndarray) -> tuple[np.ndarray
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     safe, unsafe = (successes @ normal).max(), (failures @ normal).min()
-    return (normal, safe + constants.EDGE_SHARE * (unsafe - safe)) if safe < unsafe else None
+    if not safe < unsafe:
+        return None
+    normal = _central_normal(points, signs, np.r_[normal, -(safe + unsafe) / 2])
+    safe, unsafe = (successes @ normal).max(), (failures @ normal).min()
+    return normal, safe + constants.EDGE_SHARE * (unsafe - safe)
+
+
+def _central_normal(points: np.ndarray, signs: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """Of the analytic centre of all separating planes, by damped Newton steps from one of them.
+
+    The widest gap rests on a few calls and may be tilted far from where the others point. The next
+    call beside the centre rules out about half of the planes.
+    """
+    rows = signs[:, None] * np.column_stack([points, np.ones(len(points))])
+    pull = np.diag(np.r_[np.full(points.shape[1], len(points)), 0])  # Keeps the normal's length.
+    plane = plane / np.linalg.norm(plane[:-1])
+    for _ in range(_NEWTON_STEPS):
+        scaled = rows / (rows @ plane)[:, None]
+        descent = scaled.sum(axis=0) - pull @ plane
+        step = np.linalg.lstsq(scaled.T @ scaled + pull, descent, rcond=None)[0]
+        decrement = np.sqrt(max(step @ descent, 0))
+        plane = plane + step / (1 + decrement)
+        if not decrement > 0.05:
+            break
+    return plane[:-1]

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.members import breadth, spans_each_box
 from pyomo_blackbox.methods.refinement import constants
-from pyomo_blackbox.methods.refinement.edge import failure_cuts, has_failed_there
+from pyomo_blackbox.methods.refinement.edge import failure_cuts, has_failed_there, repeats_a_failure
 from pyomo_blackbox.methods.refinement.rounding import round_along_ray, round_within_constraints
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.surrogates.outputs import BoxModel
@@ -61,11 +61,15 @@ class TrustRegion:
         The arguments describe the centre.
         """
         step = self._best_step(objective, rest, violation)
-        if step is None or not has_failed_there(self.search, step.point, self.centre):
+        space, narrower = self.search.space, copy(self)
+        if step is not None and has_failed_there(self.search, step.point, self.centre):
+            narrower.lower, narrower.upper = space.pinned(self.centre, (self.lower, self.upper))
+        elif step is not None and repeats_a_failure(self.search, step.point):
+            length = np.abs(space.offsets(step.point, self.centre)).max()
+            narrower.lower, narrower.upper = space.around(self.centre, length / 2)
+        else:
             return step
-        pinned = copy(self)
-        pinned.lower, pinned.upper = self.search.space.pinned(self.centre, (self.lower, self.upper))
-        return pinned._best_step(objective, rest, violation)
+        return narrower._best_step(objective, rest, violation)
 
     def _best_step(self, objective: float, rest: np.ndarray, violation: float) -> Step | None:
         scale = (objective, self._objective_spread(objective))
