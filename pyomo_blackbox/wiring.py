@@ -69,12 +69,24 @@ class Wiring:
     def _takes_plain_floats(self) -> bool:
         return not self.options and all(a == Argument(None, None, False) for a in self.arguments)
 
+    @cached_property
+    def _takes_one_float_array(self) -> bool:
+        return not self.options and self.arguments == (
+            Argument(None, len(self.input_names), False),
+        )
+
     def call(self, function: Callable[..., Any], inputs: Sequence[float]) -> Any:
         """Call ``function`` and return its raw result. Its own exceptions pass through."""
         if hasattr(type(function), "_expecting"):
             # To a Command, a run that lacks an output is a failed call, not a wiring error.
             function = function._expecting(self.output_names)  # type: ignore[attr-defined]
-        args, kwargs = (inputs, {}) if self._takes_plain_floats else self._arrange(inputs)
+        args: Sequence[Any]
+        if self._takes_plain_floats:
+            args, kwargs = inputs, {}
+        elif self._takes_one_float_array:
+            args, kwargs = (np.array(inputs, dtype=float),), {}
+        else:
+            args, kwargs = self._arrange(inputs)
         try:
             return function(*args, **kwargs)
         except TypeError as error:
@@ -108,9 +120,9 @@ class Wiring:
     def _array(self, values: list[Any], positions: range) -> np.ndarray:
         """Its type depends on the options alone, so that it is the same at every call."""
         kind: type = float
-        if any(i in self.categories for i in positions):
+        if self.categories and any(i in self.categories for i in positions):
             kind = object
-        elif all(
+        elif self.options and all(
             isinstance(x, int) for i in positions for x in (*self.options.get(i, [0.0]), values[i])
         ):
             kind = np.int64

@@ -71,7 +71,7 @@ class Requests:
     def find(self, call: Call) -> Request | None:
         """The call, if it has been made or asked for. A noisy result is handed out once."""
         if self._is_a_draw(call):
-            queue = self._waiting.get(call)
+            queue = self._waiting and self._waiting.get(call)
             return queue.popleft() if queue else None
         box = self._boxes[call.box]
         log = box.cheap_calls if call.low_fidelity else box.calls
@@ -105,7 +105,7 @@ class Requests:
             self.on_new(request)
         if not self._is_a_draw(call):
             self._waiting[call].append(request)
-        self._offer(request)
+            self._offer(request)
         self.unasked.append(request)
         return request
 

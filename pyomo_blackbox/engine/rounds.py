@@ -23,6 +23,7 @@ class Round:
         # For each row that has begun: its own trial, another's, or the index of a known sample.
         self._sources: list[Trial | int] = []
         self._own: set[int] = set()
+        self._charged: list[int] = []
 
     @property
     def has_unbegun(self) -> bool:
@@ -34,7 +35,13 @@ class Round:
 
     def begin_next(self) -> bool:
         """Begin a row. False if it needs a call and the budget has none to give."""
-        ledger, row = self._ledger, self.rows[len(self._sources)]
+        ledger, sources = self._ledger, self._sources
+        row, last = self.rows[len(sources)], sources[-1] if sources else 0
+        if not isinstance(last, int) and last.index is not None:
+            # Thousands of finished trials would keep the garbage collector busy.
+            sources[-1], previous = last.index, self.rows[len(sources) - 1]
+            if last.is_charged and previous in self._own:
+                self._charged.append(previous)
         is_noisy = ledger.problem.case_of(self._coordinates[row]).problem.noisy
         source = None if is_noisy else self._known(self._keys[row])
         if source is not None:
@@ -63,6 +70,7 @@ class Round:
     def outcomes(self) -> Outcomes:
         samples, count = self._ledger.samples, len(self.points)
         indices, fresh = np.full(count, -1), np.zeros(count, dtype=bool)
+        fresh[self._charged] = True
         for row, source in zip(self.rows, self._sources):
             if isinstance(source, int):
                 indices[row] = source

@@ -136,6 +136,8 @@ class Study:
             if self.rules.out_of_time():
                 self._steering.stop(StopReason.TIME_LIMIT)
                 return []
+        if count == 1 and unasked:
+            return [unasked.popleft()]
         return [unasked.popleft() for _ in range(min(count, len(unasked)))]
 
     def tell(self, request: Request, result: Result) -> None:

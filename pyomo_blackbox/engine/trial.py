@@ -44,7 +44,7 @@ class Trial:
         stages = self._flowsheet.stages
         while not self.is_done:
             for box, request in self._awaited:
-                if (result := request.answer()) is None:
+                if (result := request.result or request.answer()) is None:
                     return False
                 outputs = result.outputs
                 if outputs is None:
