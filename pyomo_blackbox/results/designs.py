@@ -47,9 +47,9 @@ class Designs:
             index: np.r_[study.ledger.state_of(index)[others], study.ledger.rests.get(index, [])]
             for index in np.flatnonzero(samples.feasible & has_others).tolist()
         }
-        self._answer = answer and answer.record
+        self._answer = answer.record if answer else None
         if answer is not None:
-            rest = [] if answer.rest is None else answer.rest
+            rest = np.empty(0) if answer.rest is None else answer.rest
             self._answer_others = np.r_[answer.state[others], rest]
 
     def load(self, record: Record, model: Any) -> None:
@@ -88,7 +88,7 @@ class Designs:
         others = self._answer_others if is_answer else self._others.get(index, [])
         if record._rest:
             others = np.r_[others[: -len(record._rest)], record._rest]
-        outputs = list(record.outputs.values())
+        outputs: list[Any] = list(record.outputs.values())
         numbers = np.r_[self._samples.points[index], others, outputs].tolist()
         values = {
             name: round(number) if is_integer else number

@@ -165,7 +165,7 @@ def _collect(
             *explanation.prices.notes,
         ],
         _designs=Designs(study, history, answer),
-        _slices=answer and Slices(study.search, answer, active),
+        _slices=Slices(study.search, answer, active) if answer else None,
         _story=explanation.story,
         _max_evals=study.max_evals,
         _has_journal=study.options.journal is not None,

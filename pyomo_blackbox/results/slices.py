@@ -134,12 +134,13 @@ class Slices:
             *(np.isin(np.arange(size), group) * self._overconfidence for group in groups),
         ]
         anchors = _line(search, centre, number, _ANCHORS)
-        predict, states = problem.surrogate_model.predict_states, 0
+        predict = problem.surrogate_model.predict_states
+        states = np.zeros((len(deviations), len(points), size))
         for anchor, is_own in zip(anchors, np.eye(len(anchors))):
             weights = np.interp(points[:, number], anchors[:, number], is_own)[:, None]
             models = fit_broadly(search, anchor, self._crowded)
             if models is None:
-                own = np.full((len(deviations), len(points), size), np.nan)
+                own = np.full(states.shape, np.nan)
             else:
                 own = np.array([predict(models, points, each) for each in deviations])
             states = states + np.where(weights > 0, weights * own, 0)

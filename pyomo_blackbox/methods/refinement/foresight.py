@@ -40,7 +40,8 @@ def foretells_calls(search: Search, radius: float) -> Generator[Batch, Outcomes,
 
 def _far_points(search: Search, within: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
     """For each worker a new point, far from the samples and from the other points."""
-    space, samples, chosen = search.space, search.samples, []
+    space, samples = search.space, search.samples
+    chosen: list[int] = []
     pool = design(search, _CANDIDATES * search.workers, within)
     room = space.distances(pool, samples.points).min(axis=1) * ~search.likely_to_fail(pool)
     while len(chosen) < search.workers and room.max() > 0:
@@ -51,7 +52,9 @@ def _far_points(search: Search, within: tuple[np.ndarray, np.ndarray] | None) ->
 
 def crowded_points(search: Search) -> np.ndarray:
     """The samples that lie close to a better one, as the last steps of a descent do."""
-    samples, kept, crowded = search.samples, [], []
+    samples = search.samples
+    kept: list[int] = []
+    crowded: list[int] = []
     for index in np.argsort(samples.values(), kind="stable")[:_MOST_THINNED].tolist():
         apart = separations(search, samples.points[kept], index).min(initial=np.inf)
         (crowded if 0 < apart < NEIGHBOURHOOD else kept).append(index)
