@@ -32,6 +32,7 @@ class Pooled:
         self._groups, self._noisy = output_groups(len(first.port.outputs)), first.simulator.noisy
         self._tuned = set(family.members[:: -(-len(family.members) // _TUNED_MEMBERS)])
         self._lineages: dict[BlackBox, list[PooledLineage]] = {}
+        self._lender: list[PooledLineage] = []  # Those of the last tuned member.
         # For each tuned member, its calls so far and its models with and without the others'.
         self._rivals: dict[BlackBox, tuple[int, BoxModel, BoxModel]] = {}
 
