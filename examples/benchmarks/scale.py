@@ -1,4 +1,4 @@
-"""The solvers' own time and memory on long runs, on large models and with many workers."""
+"""The solvers' own time and memory on long runs and on large models."""
 
 import sys
 import time
@@ -14,7 +14,6 @@ import psutil
 from benchmarks.meter import Meter
 from benchmarks.runs import Outcome, Run, split_solver
 
-SLEEP_SECONDS = 0.5
 NOISE = np.random.default_rng(0)
 
 
@@ -31,11 +30,6 @@ def ripples(x: np.ndarray) -> float:
 def noisy_rastrigin(x: np.ndarray) -> float:
     """Without noise, ``pbnb`` converges within a few thousand calls."""
     return rastrigin(x) + 20 * NOISE.standard_normal()
-
-
-def sleepy_rastrigin(x: np.ndarray) -> float:
-    time.sleep(SLEEP_SECONDS)
-    return rastrigin(x)
 
 
 def heater(x: np.ndarray) -> list[float]:
@@ -101,11 +95,6 @@ class Workload:
     warm_up: int = 0
 
 
-def _sleeping(workers: int, calls: int) -> Workload:
-    build = partial(box_model, 4)
-    return Workload("blackbox", build, sleepy_rastrigin, calls, {"workers": workers}, workers)
-
-
 ALONE = {"refine": False}
 WORKLOADS = {
     "million_calls": Workload(
@@ -123,8 +112,6 @@ WORKLOADS = {
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
     "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
     "365_periods": Workload("blackbox", year_model, heat_pump, 10),
-    "1_worker": _sleeping(workers=1, calls=40),
-    "8_workers": _sleeping(workers=8, calls=160),
 }
 
 

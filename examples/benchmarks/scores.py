@@ -41,15 +41,13 @@ class Scores:
         return mean(max(self.share_solved(p, each) for p in self.peers) for each in self.problems)
 
     def ratio_to_best_peer(self, solver: str) -> float:
-        """The geometric mean over problems of median calls, a failure counting as the budget."""
-
-        def cost(solver: str, problem: str) -> float:
-            return min(self.median_calls(solver, problem), self.budgets[problem])
-
-        return geometric_mean(
-            cost(solver, problem) / min(cost(peer, problem) for peer in self.peers)
-            for problem in self.problems
+        """The geometric mean of median calls, over the problems that it and some peer solve."""
+        pairs = (
+            (self.median_calls(solver, each), min(self.median_calls(p, each) for p in self.peers))
+            for each in self.problems
         )
+        ratios = [own / best for own, best in pairs if max(own, best) < math.inf]
+        return geometric_mean(ratios) if ratios else math.nan
 
     def peers_that_win(self, solver: str) -> dict[str, str]:
         """For each problem on which a peer needs fewer calls, the best such peer."""

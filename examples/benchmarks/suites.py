@@ -71,7 +71,7 @@ SUITES = {
     "continuous": Suite(
         "Continuous box problems",
         box_cases.CONTINUOUS.split(),
-        ("scipy-direct", "scipy-cobyqa", "egobox", *_ANY_BOX),
+        ("scipy-direct", "scipy-cobyqa", "egobox", "pybads", *_ANY_BOX),
         seeds=3,
     ),
     "integer": Suite("Integer box problems", box_cases.INTEGER.split(), _ANY_BOX, seeds=3),

@@ -54,7 +54,7 @@ def summary_table(scores: Scores) -> str:
         [
             solver,
             f"{scores.share_solved(solver):.2f}",
-            f"{scores.ratio_to_best_peer(solver):.2f}" if scores.peers else "",
+            f"{scores.ratio_to_best_peer(solver):.2f}".replace("nan", "-") if scores.peers else "",
             figure(scores.own_milliseconds(solver)),
             str(sum(outcome.error is not None for outcome in scores.runs(solver)) or ""),
         ]
@@ -127,7 +127,4 @@ def _scale_ratios(done: Mapping[str, Outcome]) -> list[str]:
             f"Ten times the equations take {time:.1f} times the time a call and "
             f"{added[1] / added[0]:.1f} times the memory beyond the imports."
         )
-    if (one := done.get("1_worker")) and (eight := done.get("8_workers")):
-        speed = (eight.calls / eight.wall_seconds) / (one.calls / one.wall_seconds)
-        sentences.append(f"Eight workers make {speed:.1f} times the calls a second of one.")
     return sentences

@@ -137,7 +137,7 @@ def test_scores_count_a_failure_as_the_budget():
     }
     scores = Scores(outcomes, {"a": 100, "b": 120})
     assert scores.share_solved("blackbox") == pytest.approx(5 / 6)
-    assert scores.ratio_to_best_peer("blackbox") == pytest.approx(math.sqrt(20 / 100 * 40 / 32))
+    assert scores.ratio_to_best_peer("blackbox") == pytest.approx(40 / 32)
     assert scores.peers_that_win("blackbox") == {"b": "nomad"}
     assert "20 (2/3)" in tables.calls_table(scores)
     profile = profiles.data_profile(scores, "blackbox", np.array([2, 3, 30]))
