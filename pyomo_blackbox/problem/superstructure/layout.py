@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row
 from pyomo_blackbox.problem.reading.disjunctions import Part, Tree
 from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.snapshot import Snapshot
 from pyomo_blackbox.problem.reading.statement import Statement
 from pyomo_blackbox.problem.superstructure.units import Unit
 from pyomo_blackbox.subsolvers import Solution
@@ -44,7 +45,7 @@ class Layout:
             expressions=[*self.binaries, *ports],
             further_objectives=tree.further_objectives,
         )
-        self.algebra = Algebra(statement)
+        self.algebra, self.snapshot = Algebra(statement), Snapshot(statement)
         copies = iter(self.algebra.expressions)
         # No flowsheet searches more variables than this.
         self.n_input_variables = len({id(v) for e in ports for v in variables_in(e)})

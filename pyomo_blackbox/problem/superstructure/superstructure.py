@@ -67,7 +67,7 @@ class Superstructure(Problem):
         """None if the logic or the bounds rule the flowsheet out, or if it cannot be read."""
         if key not in self._configurations:
             try:
-                with until(None):
+                with until(None), self.layout.snapshot.restored():
                     self._configurations[key] = self._configure(key)
             except ModelError as error:
                 names = ", ".join(part.disjunct.name for part in self.layout.chosen(key)[1:])
@@ -94,7 +94,8 @@ class Superstructure(Problem):
     def empty_flowsheet(self) -> Configuration:
         """Stands in for the best flowsheet of a run that has no sample."""
         statement = Statement(self.objective, idle=[unit.component for unit in self.layout.units])
-        problem = Problem(statement, self.tolerance, np.random.default_rng(0))
+        with self.layout.snapshot.restored():
+            problem = Problem(statement, self.tolerance, np.random.default_rng(0))
         return Configuration(self.layout, (0,) * len(self.switches), problem, self.space.n)
 
     def contradiction(self) -> dict[str, float] | None:
