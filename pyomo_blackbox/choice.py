@@ -31,6 +31,7 @@ class ChoiceData(BlockData):
     def _build(self) -> None:
         options, initialize = self.parent_component()._declaration
         self.options = self._checked(self._own_options(apply_rule(options, self)))
+        self._ruled_out: list[Option] = []  # While the whole choice is fixed.
         self.chosen = pyo.Var(pyo.Set(initialize=self.options), domain=pyo.Binary)
         self.exactly_one = pyo.Constraint(expr=sum(self.chosen.values()) == 1)
         if self.is_catalogue:
@@ -39,6 +40,14 @@ class ChoiceData(BlockData):
         if isinstance(start, Mapping) or _is_indexed(start):
             start = start[self.index()] if self.index() in start else None  # noqa: SIM401
         self.set_value(start)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "expr" and "options" in self.__dict__:
+            raise AttributeError(
+                f"Choice '{self.name}' has names among its options, so it has no expr. Write "
+                "sum(price[option] * choice.chosen[option] for option in choice.options)."
+            )
+        return super().__getattr__(name)
 
     def _own_options(self, given: Any) -> Any:
         """This index's options. Any other mapping, such as a price list, stands for its keys."""
@@ -106,8 +115,15 @@ class ChoiceData(BlockData):
         option = pyo.value(option) if isinstance(option, NumericValue) else option
         if option is not None and not (np.isscalar(option) and option in self.options):
             raise self._error(f"{option!r:.80} is not among the options {self.options!r:.400}.")
-        for other, binary in self.chosen.items():
-            binary.set_value(None if option is None else int(other == option))
+        values = {other: None if option is None else int(other == option) for other in self.options}
+        held = {} if self.fixed else self._fixed_binaries()
+        for other in held:
+            if option is not None and held[other] != values[other]:
+                raise self._error(f"{option!r} is ruled out, since {self.chosen[other]} is fixed.")
+        self.chosen.set_values(values | held)
+
+    def _fixed_binaries(self) -> dict[Option, float]:
+        return {option: binary.value for option, binary in self.chosen.items() if binary.fixed}
 
     @property
     def fixed(self) -> bool:
@@ -119,10 +135,16 @@ class ChoiceData(BlockData):
         if option is None:
             raise self._error("it has no value to be fixed at. Name one: fix(option).")
         self.set_value(option)
+        if not self.fixed:
+            self._ruled_out = [other for other, on in self._fixed_binaries().items() if not on]
         self.chosen.fix()
 
     def unfix(self) -> None:
+        """Undo ``fix``: the options that were ruled out before it are so again."""
         self.chosen.unfix()
+        for option in self._ruled_out:
+            self.chosen[option].fix(0)
+        self._ruled_out = []
 
 
 def _is_indexed(given: Any) -> bool:

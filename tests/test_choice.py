@@ -107,3 +107,23 @@ def test_an_abstract_model_is_filled_and_copied(copy):
     for model in (m, twin):
         model.box.evaluate()
     assert (m.box.output.value, twin.box.output.value) == (3, 5)
+
+
+def test_an_option_that_is_ruled_out_stays_so():
+    m = pyo.ConcreteModel()
+    m.fluid = Choice(options=FLUIDS)
+    m.fluid.chosen["water"].fix(0)
+    with pytest.raises(ModelError, match="'water' is ruled out"):
+        m.fluid.set_value("water")
+    m.fluid.set_value(None)
+    m.fluid.fix("1")
+    m.fluid.fix(1)
+    m.fluid.unfix()
+    assert [(b.fixed, b.value) for b in m.fluid.chosen.values()] == [(1, 0), (0, 0), (0, 1), (0, 0)]
+
+
+def test_a_category_says_why_it_has_no_expr():
+    m = pyo.ConcreteModel()
+    m.fluid = Choice(options=FLUIDS)
+    with pytest.raises(AttributeError, match=r"has names.*chosen\[option\]"):
+        _ = m.fluid.expr
