@@ -13,6 +13,7 @@ from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.domains import BOOLEAN, Domain, real
 from pyomo_blackbox.errors import ModelError, OptionError
 from pyomo_blackbox.problem.reading.inspection import check_components
+from pyomo_blackbox.problem.reading.snapshot import nodes_in
 from pyomo_blackbox.subsolvers import Program, Solution, Status, seconds_left, until
 
 _MAX_NODES = 10_000
@@ -46,6 +47,7 @@ def solve_block(block: Any, *, globally: bool = False, time_limit: float | None 
         None if time_limit is None else _checked("time_limit", time_limit, real(0, strict=True))
     )
     _require_plain_algebra(block)
+    _require_usable_leaves(block)
     program = Program(block)
     with until(None if seconds is None else started + seconds):
         solution = program.solve(max_nodes=_MAX_NODES, globally=globally)
@@ -79,6 +81,20 @@ def _require_plain_algebra(block: Any) -> None:
                 f"solve_block takes plain algebra, but '{part.name}' is a black box. "
                 "Use SolverFactory('blackbox')."
             )
+
+
+def _require_usable_leaves(block: Any) -> None:
+    parts = block.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    for leaf in nodes_in(part.expr for part in parts):
+        is_free = leaf.is_variable_type() and not leaf.fixed
+        if is_free and leaf.is_numeric_type() and not (leaf.is_continuous() or leaf.is_integer()):
+            raise ModelError(
+                f"The domain of {leaf.name} is neither an interval nor a run of integers. For "
+                "solve_block, declare a Choice of its values and use the Choice's expr."
+            )
+        is_given = (leaf.is_variable_type() or leaf.is_parameter_type()) and not is_free
+        if is_given and leaf(exception=False) is None:
+            raise ModelError(f"'{leaf.name}' is fixed or a Param, but has no value.")
 
 
 def _condition(solution: Solution) -> Any:

@@ -7,6 +7,7 @@ from pyomo.gdp import Disjunction
 from pyomo.opt import TerminationCondition
 
 from pyomo_blackbox import ModelError, OptionError, solve_block
+from pyomo_blackbox.methods.rbfopt import infstep_block
 
 
 def model(objective, domain=pyo.Reals, sense=pyo.minimize):
@@ -71,3 +72,22 @@ def test_what_is_not_plain_algebra_is_refused():
     m.either = Disjunction(expr=[[m.x <= 1], [m.x >= 2]])
     with pytest.raises(ModelError, match=r"gdp\.bigm"):
         solve_block(m)
+
+
+def test_a_param_without_a_value_is_named():
+    m = model(lambda x, y: x)
+    m.price = pyo.Param(mutable=True)
+    m.cost.expr = m.price * m.x
+    with pytest.raises(ModelError, match="'price' is fixed or a Param, but has no value"):
+        solve_block(m)
+
+
+def test_a_var_within_a_set_is_referred_to_choice():
+    with pytest.raises(ModelError, match="declare a Choice"):
+        solve_block(model(lambda x, y: x, domain=[1, 4, 9]))
+
+
+def test_infstep_leaves_a_centre_that_is_a_sample():
+    block = infstep_block([[0.0], [0.5], [1.0]], [0], [1])
+    pyo.assert_optimal_termination(solve_block(block))
+    assert 0.2 < abs(block.x[0].value - 0.5) < 0.35

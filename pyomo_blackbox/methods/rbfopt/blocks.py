@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.subsolvers import VectorNode
 from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
 
 FLOOR = 1e-14  # Keeps the logarithms finite at an interpolation point.
+_STARTS = 100
 
 
 def minimum_block(points: Any, values: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
@@ -30,12 +32,13 @@ def bumpiness_block(
     """Equation (10): maximize the logarithm of h(x) = power(x) / (s(x) - target)^2."""
     block = search_block("bumpiness", _fit(points, values, basis), lower, upper)
     block.target = target
-    return block
+    return _started_apart(block, points)
 
 
 def infstep_block(points: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
     """InfStep: maximize the logarithm of power(x), which is (10) for a target of minus infinity."""
-    return search_block("infstep", _fit(points, np.zeros(len(points)), basis), lower, upper)
+    block = search_block("infstep", _fit(points, np.zeros(len(points)), basis), lower, upper)
+    return _started_apart(block, points)
 
 
 def least_bumpy_block(points: Any, lower: Any, upper: Any, basis: str = "cubic") -> Any:
@@ -49,6 +52,15 @@ def least_bumpy_block(points: Any, lower: Any, upper: Any, basis: str = "cubic")
 
 def _fit(points: Any, values: Any, basis: str) -> Interpolant:
     return Interpolant(RbfSystem(basis_named(basis), points), np.asarray(values, dtype=float))
+
+
+def _started_apart(block: Any, points: Any) -> Any:
+    """Start far from the points: at each, the objective is at its worst and has no slope."""
+    lower, upper = np.array([var.bounds for var in block.x.values()]).T
+    starts = np.random.default_rng(0).uniform(lower, upper, (_STARTS, len(lower)))
+    farthest = starts[cdist(starts, points).min(axis=1).argmax()]
+    block.x.set_values(dict(enumerate(farthest.tolist())))
+    return block
 
 
 def search_block(kind: str, interpolant: Interpolant, lower: Any, upper: Any) -> Any:
