@@ -21,24 +21,27 @@ def cover(search: Search, problem: Superstructure, visits: Visits) -> Steps:
     A unit that is only ever fed by the same others would be known for those feeds alone.
     """
     reserve = (1 - _SHARE) * search.remaining()
-    is_mixed = False
+    n_fed = 0  # These get their share of the calls later, in mixed flowsheets.
     for done, flowsheet in enumerate(problem.covering):
         visit = visits.of(flowsheet)
         is_fed = any(box.links for box in visit.problem.boxes)
-        share = (search.remaining() - reserve) / (len(problem.covering) - done)
+        share = (search.remaining() - reserve) / (len(problem.covering) - done + n_fed)
         wanted = max(map(_calls_wanted, flowsheet.units), default=0)
         count = min(wanted, 1 if is_fed else max(int(share), 1))
-        is_mixed = is_mixed or is_fed
+        n_fed += is_fed
         if count or not len(search.samples):
             yield from visit.follow(_sample(visit, max(count, 1)))
-    if is_mixed:
+    if n_fed:
         yield from _mix(search, problem, visits, reserve)
 
 
 def _calls_wanted(unit: Unit) -> int:
     """Those that give it a slope, and one more to tell how far that can be trusted."""
-    wanted = (len(unit.varying) + 2) * (_NOISY_DESIGN if unit.simulator.noisy else 1)
-    return max(wanted - len(unit.calls), 0)
+    return max((len(unit.varying) + 2) * _repeats(unit) - len(unit.calls), 0)
+
+
+def _repeats(unit: Unit) -> int:
+    return _NOISY_DESIGN if unit.simulator.noisy else 1
 
 
 def _sample(visit: Visit, count: int) -> Steps:
@@ -63,7 +66,8 @@ def _mix(search: Search, problem: Superstructure, visits: Visits, reserve: float
             return
         rewards = {part: search.rng.uniform(-1, 1) for part in problem.layout.parts}
         for unit in units:
-            rewards[unit.part] += _calls_wanted(unit) + 0.5 * np.sign(_calls_wanted(unit))
+            lack = _calls_wanted(unit) / _repeats(unit)
+            rewards[unit.part] += lack + 0.5 * np.sign(lack)
         if flowsheet := problem.next_possible(covering, rewards):
             visit = visits.of(flowsheet)
             yield from visit.follow(_fill_a_gap(visit))

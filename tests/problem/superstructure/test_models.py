@@ -268,3 +268,17 @@ def test_the_error_names_the_cause_before_any_call(spoil):
     with pytest.raises(ModelError, match=spoil(m)):
         solve(m)
     assert not any(simulator.calls for simulator in m.simulators.values())
+
+
+def test_a_noisy_unit_leaves_units_in_series_their_share_of_the_design():
+    m = pyo.ConcreteModel()
+    m.result = pyo.Var()
+    m.lone, m.pair = Disjunct(), Disjunct()
+    m.which = Disjunction(expr=[m.lone, m.pair])
+    m.lone.x, m.pair.x = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    m.lone.unit = ExternalBlackBox(function=math.exp, inputs=m.lone.x, outputs=m.result, noisy=True)
+    m.pair.first = ExternalBlackBox(function=math.sin, inputs=m.pair.x)
+    m.pair.then = ExternalBlackBox(function=math.cos, inputs=m.pair.first.output, outputs=m.result)
+    m.cost = pyo.Objective(expr=m.result)
+    history = solve(m, "blackbox", max_evals=30).blackbox.history
+    assert sum(record.inputs["pair.indicator_var"] for record in history[:10]) >= 3
