@@ -48,6 +48,8 @@ class StopRules:
         self.deadline = deadline
         # The front so far, if there are several objectives. Joining it counts as progress.
         self.archive = Archive(len(options.objectives)) if options.objectives else None
+        self._objectives = options.objectives
+        self.unbounded = problem.objective  # The objective to blame, if the run ends as unbounded.
         self.observers: list[Callable[[int], bool | None]] = []
         self.watches_records = any(
             rule is not None for rule in (options.target, options.stall_evals, options.callback)
@@ -66,6 +68,9 @@ class StopRules:
     def after(self, index: int, objective: float, fresh: bool) -> StopReason | None:
         """The reason to stop now that a sample has been added, if there is one."""
         is_asked_to = self.observers and any(observe(index) for observe in self.observers)
+        if self.archive is not None and self.archive.unbounded is not None:
+            self.unbounded = self._objectives[self.archive.unbounded]
+            return StopReason.UNBOUNDED
         if objective == -math.inf:
             return StopReason.UNBOUNDED
         if is_asked_to:

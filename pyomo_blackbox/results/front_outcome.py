@@ -24,6 +24,7 @@ def with_front(study: Study, found: BlackBoxResults) -> tuple[BlackBoxResults, A
     assert archive is not None and objectives is not None
     with until(study.rules.deadline):
         archive.fill(_LAST_GAPS, WORTH_SHOWING)
+        archive.challenge()
 
     def record_of(design: Design) -> Record:
         named = objectives.named(design.values)

@@ -197,7 +197,7 @@ def stop_message(
             StopReason.FINISHED: f"The method ended: {own_reason}.",
             StopReason.ALL_FAILED: f"All {len(history)} points failed.",
             StopReason.INFEASIBLE: "The constraints cannot hold, whatever the outputs are.",
-            StopReason.UNBOUNDED: f"The objective '{study.problem.objective.name}' is unbounded in "
+            StopReason.UNBOUNDED: f"The objective '{study.rules.unbounded.name}' is unbounded in "
             "the variables that feed no black box. Give them bounds.",
         }[reason]
     ]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_blackbox.problem.completion.completion import Completion
+from pyomo_blackbox.problem.completion.completion import Completed, Completion
 from pyomo_blackbox.problem.front.zones import Gap, Scale
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row
@@ -101,11 +101,20 @@ class AimedModel:
 
     def complete(self, state: list[float], rest: np.ndarray, aim: Aim) -> np.ndarray | None:
         """The feasible rest that serves the aim best, starting from a given one."""
+        _, violation, found = self._complete(state, rest, aim)
+        return found[:-1] if found is not None and violation <= self.problem.tolerance else None
+
+    def is_unbounded(self, state: list[float], rest: np.ndarray, objective: int) -> bool:
+        """Whether the rest can make one objective as good as it likes."""
+        values = self.values(state, rest)
+        alone = Aim(values, 0 * values, 0 * values, np.eye(len(values))[objective])
+        return self._complete(state, rest, alone).objective == -math.inf
+
+    def _complete(self, state: list[float], rest: np.ndarray, aim: Aim) -> Completed:
         self._load(aim, np.zeros(len(self.guarded)))
         self._completion.refresh()
         start = np.append(rest, aim.level(self.values(state, rest)))
-        _, violation, found = self._completion.complete(state, start, simulated=False)
-        return found[:-1] if found is not None and violation <= self.problem.tolerance else None
+        return self._completion.complete(state, start, simulated=False)
 
     def solve(
         self,

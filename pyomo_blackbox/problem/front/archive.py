@@ -21,6 +21,8 @@ _NARROWEST = 1e-4  # The least width of the scale, so that the search does not r
 # The least gain in hypervolume of one more completion of a sample. While calls are still being
 # made it is larger, since a crowd of completions would hide the gaps that need a call.
 _WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
+_CLEARLY = 1e-3  # Of the front's range, in every objective.
+_STEPS = 65  # Along a line between two completions.
 
 
 class Design(NamedTuple):
@@ -37,7 +39,7 @@ class Archive:
     """``recorded`` has the objectives of every sample as the history shows it; NaN if it failed.
 
     Where variables that no black box sees can trade one objective for another, a sample gives
-    several designs.
+    several designs. ``unbounded`` is the number of a later objective that they improve without end.
     """
 
     def __init__(self, n_objectives: int) -> None:
@@ -46,6 +48,9 @@ class Archive:
         self.bounds = np.full((1, n_objectives), np.inf)  # Of the zones.
         self.recorded: list[np.ndarray] = []
         self.feasible: dict[int, Design] = {}
+        self.unbounded: int | None = None
+        self._bounded: set[Case] = set()
+        self._reach: dict[int, list[np.ndarray]] = {}  # At each sample's first completions.
         self._models: dict[Case, AimedModel] = {}
         self._spread = np.ones(n_objectives)
         self._tried: set[tuple[tuple[float, ...], float]] = set()
@@ -69,7 +74,8 @@ class Archive:
             self.feasible[index] = design
             self._spread = _spread(np.array([each.values for each in self.feasible.values()]))
             self._offer(design)
-            if case.problem.completion.has_freedom:
+            if case.problem.completion.has_freedom and self._is_bounded(design):
+                self._reach[index] = [design.values]
                 for objective in range(count):
                     self.complete(index, Aim.at_end(objective, self.scale()), 0)
                 whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
@@ -86,6 +92,8 @@ class Archive:
         if rest is None:
             return False
         values = model.values(design.state, rest)
+        if len(reach := self._reach.setdefault(index, [])) < len(values) + 2:
+            reach.append(values)
         is_worthwhile = zones.gain(scale(self.values), scale(values)) >= least_gain
         return is_worthwhile and self._offer(design._replace(rest=rest, values=values))
 
@@ -101,8 +109,25 @@ class Archive:
             self._tried.add((gap.key, least_gain))
             distances = np.abs(scale(self.values) - (gap.lower + gap.upper) / 2).max(axis=1)
             nearest = dict.fromkeys(self.designs[row].sample for row in np.argsort(distances))
-            for index in list(nearest)[: self.values.shape[1] + 1]:
-                self.complete(index, Aim.into(gap, scale), 0)
+            aim = Aim.into(gap, scale)
+            likeliest = self._likeliest(aim, np.inf)
+            for index in dict.fromkeys(likeliest + list(nearest)[: self.values.shape[1] + 1]):
+                self.complete(index, aim, 0)
+
+    def challenge(self) -> None:
+        """Replace each design that a new completion of some sample should clearly dominate."""
+        for design in list(self.designs) if self._reach else []:
+            scale = self.scale()
+            corner = scale(design.values)
+            aim = Aim.into(Gap((), corner - 1, corner, np.empty(0)), scale)
+            if seconds_left() and any(kept is design for kept in self.designs):
+                for index in self._likeliest(aim, -_CLEARLY):
+                    self.complete(index, aim, 0)
+
+    def _likeliest(self, aim: Aim, bar: float) -> list[int]:
+        """The sample that promises most for an aim, unless even that misses the bar."""
+        promises = {index: _promise(reach, aim) for index, reach in self._reach.items()}
+        return [i for i in sorted(promises, key=promises.__getitem__)[:1] if promises[i] < bar]
 
     def scale(self) -> Scale:
         """A design that gains a trifle in one objective at a vast price does not stretch it."""
@@ -128,6 +153,17 @@ class Archive:
             return designs[:1]
         return designs
 
+    def _is_bounded(self, design: Design) -> bool:
+        """Asked once in each case. The first objective is minimized at every sample anyway."""
+        if design.case not in self._bounded and design.rest is not None:
+            model = self.model_of(design.case)
+            for objective in range(1, len(design.values)):
+                if model.is_unbounded(design.state, design.rest, objective):
+                    self.unbounded = objective
+                    return False
+            self._bounded.add(design.case)
+        return True
+
     def _offer(self, design: Design) -> bool:
         slack = _ROUNDOFF * self._spread
         is_beaten = (self.values <= design.values + slack).all(axis=1)
@@ -141,6 +177,17 @@ class Archive:
         self.values = np.array([d.values for d in self.designs])
         self.bounds = zones.split(self.bounds, design.values)
         return True
+
+
+def _promise(reach: list[np.ndarray], aim: Aim) -> float:
+    """What a sample should give for an aim, on the lines between its first completions.
+
+    Those are its ends and its middle, which can all be far from a gap that it fills best.
+    """
+    corners = np.array(reach)
+    shares = np.linspace(0, 1, _STEPS)[:, None, None, None]
+    levels = aim(shares * corners[:, None] + (1 - shares) * corners)
+    return float(np.where(np.isnan(levels), np.inf, levels).min())
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
