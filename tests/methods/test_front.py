@@ -193,10 +193,13 @@ def test_the_summary_progress_history_and_plot_show_the_objectives(tmp_path):
     assert plots.plot_front(found).get_ylabel() == "goal[1] (min)"
 
 
+ANOTHER = circle_model()  # Kept alive: the objective of a collected model gets another error.
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (lambda m: {"objectives": [m.goal[0], m.clone().goal[1]]}, "another model"),
+        (lambda m: {"objectives": [m.goal[0], ANOTHER.goal[1]]}, "another model"),
         (lambda m: {"objectives": [m.goal[0], m.goal[0]]}, "given twice"),
         (lambda m: {"objectives": [m.goal[0]]}, "two to four"),
         (lambda m: {"objectives": [m.goal[0], m.x[0]]}, "two to four Objectives"),

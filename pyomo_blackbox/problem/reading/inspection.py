@@ -43,7 +43,8 @@ def read_model(model: Any, objectives: Sequence[Any] | None = None) -> tuple[Any
 
 def _own(model: Any, objectives: Sequence[Any]) -> Sequence[Any]:
     for number, objective in enumerate(objectives):
-        if objective.parent_block() is None or objective.model() is not model.model():
+        is_orphan = objective.parent_component() is None or objective.parent_block() is None
+        if is_orphan or objective.model() is not model.model():
             raise OptionError(
                 f"objectives: '{objective.name}' belongs to another model than '{model.name}'. "
                 "For a clone, take the clone's own objectives."
