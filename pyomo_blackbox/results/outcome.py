@@ -184,7 +184,7 @@ def stop_message(
     own_reason = study.ending.reason.rstrip(".") if study.ending else ""
     sentences = [
         {
-            StopReason.MAX_EVALS: f"The budget of {study.max_evals} calls is spent.",
+            StopReason.MAX_EVALS: _spent_budget(study),
             StopReason.TIME_LIMIT: f"The time limit of {options.time_limit} s has passed.",
             StopReason.TARGET: f"The target of {options.target} is reached.",
             StopReason.STALL: f"The last {options.stall_evals} calls brought no progress.",
@@ -212,6 +212,12 @@ def stop_message(
     if error and not has_answer:
         sentences.append(f"algebra_solver raised {error}")
     return " ".join(sentences)
+
+
+def _spent_budget(study: Study) -> str:
+    unused = study.max_evals - study.ledger.n_evals
+    kept = f", but for {unused} that were kept to replicate a noisy answer" if unused > 0 else ""
+    return f"The budget of {study.max_evals} calls is spent{kept}."
 
 
 def _outage(study: Study) -> str:

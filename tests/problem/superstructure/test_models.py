@@ -280,5 +280,6 @@ def test_a_noisy_unit_leaves_units_in_series_their_share_of_the_design():
     m.pair.first = ExternalBlackBox(function=math.sin, inputs=m.pair.x)
     m.pair.then = ExternalBlackBox(function=math.cos, inputs=m.pair.first.output, outputs=m.result)
     m.cost = pyo.Objective(expr=m.result)
-    history = solve(m, "blackbox", max_evals=30).blackbox.history
-    assert sum(record.inputs["pair.indicator_var"] for record in history[:10]) >= 3
+    found = solve(m, "blackbox", max_evals=30).blackbox
+    assert sum(record.inputs["pair.indicator_var"] for record in found.history[:10]) >= 3
+    assert found.disjuncts == ["pair"] and f"but for {30 - found.n_evals} " in found.message
