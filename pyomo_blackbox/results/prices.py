@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.choice import ChoiceData
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.reading.algebra import Row
 from pyomo_blackbox.problem.surrogate_model.multipliers import Multipliers, multipliers_at
 from pyomo_blackbox.results.answer import Answer, active_constraints, full_vector
 
@@ -27,7 +29,7 @@ class Prices:
 
 def without_prices(problem: Problem, answer: Answer, cause: str) -> Prices:
     """With a note, if there is a constraint whose price the user might look for."""
-    rows = [row for row in problem.algebra.rows if not isinstance(row.source, str)]
+    rows = [row for row in problem.algebra.rows if _is_users(row)]
     active = set(active_constraints(problem, answer)) if rows else set()
     is_missed = any(row.is_equality or row.name in active for row in rows)
     return Prices(notes=[f"No shadow prices are given, because {cause}."] * is_missed)
@@ -65,7 +67,7 @@ def prices_at(problem: Problem, answer: Answer, typical_change: float) -> Prices
 def _omissions(problem: Problem, found: Multipliers, is_trusted: np.ndarray) -> list[str]:
     causes: dict[str, list[str]] = {}
     for row, error, is_known in zip(problem.algebra.rows, found.errors, is_trusted):
-        if not is_known and not isinstance(row.source, str):
+        if not is_known and _is_users(row):
             cause = (
                 "the calls made do not show it well enough"
                 if np.isfinite(error)
@@ -73,6 +75,11 @@ def _omissions(problem: Problem, found: Multipliers, is_trusted: np.ndarray) -> 
             )
             causes.setdefault(cause, []).append(row.name)
     return [f"No shadow price for {_listed(names)}: {cause}." for cause, names in causes.items()]
+
+
+def _is_users(row: Row) -> bool:
+    """Whether the user wrote this constraint, and so may miss its price."""
+    return not (isinstance(row.source, str) or isinstance(row.source.parent_block(), ChoiceData))
 
 
 def _listed(names: list[str]) -> str:

@@ -7,7 +7,7 @@ from kit import SOLVERS, bowl, box_model, solve
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.util import NoDualsError
 
-from pyomo_blackbox import ExternalBlackBox, solve_block
+from pyomo_blackbox import Choice, ExternalBlackBox, solve_block
 
 
 def plant(sign=1, algebraic=False, **moved):
@@ -118,3 +118,25 @@ def test_without_an_optimum_there_are_no_prices_and_no_stale_duals(noisy, cause)
     found = solve(m, "pbnb", max_evals=12, refine=False).blackbox
     assert not found.shadow_prices and not m.dual
     assert any(cause in note for note in found.notes)
+
+
+def test_calls_at_other_options_do_not_bend_the_slopes():
+    def unit(x, kind, size):
+        return (x * x - 1) ** 2 + 0.3 * x + "bca".index(kind) / 2 + 0.1 * (size - 2) ** 2, x * size
+
+    m = pyo.ConcreteModel()
+    m.x, m.w = pyo.Var(bounds=(-2, 2)), pyo.Var()
+    m.kind, m.size = Choice(options=["a", "b", "c"]), Choice(options=[1, 2, 5])
+    m.unit = ExternalBlackBox(function=unit, inputs=[m.x, m.kind, m.size], outputs=["f", "g"])
+    m.floor = pyo.Constraint(expr=m.unit.outputs["g"] >= -1.6)
+    m.bill = pyo.Constraint(expr=m.w == m.unit.outputs["f"] + 1)
+    m.cost = pyo.Objective(expr=m.w)
+    found = solve(m, "blackbox", max_evals=32).blackbox
+    assert found.shadow_prices == pytest.approx({"bill": 1}, rel=0.01)
+
+
+def test_the_price_of_a_choice_is_not_missed():
+    m = box_model(bowl)
+    m.tariff = Choice(options=[3, 4])
+    m.limit = pyo.Constraint(expr=m.box.output <= 100 * m.tariff.expr)
+    assert not any("price" in note for note in solve(m, "blackbox", max_evals=3).blackbox.notes)

@@ -23,6 +23,7 @@ _DEPENDENT = 1e-9  # Gradients of length one with a smaller singular value are d
 _UNEXPLAINED = 0.1  # Of the objective's typical change, across each variable's range.
 _NEARLY = 30  # Times the room that the feasibility tolerance explains.
 _ROUNDOFF = 1e-7  # Of the same change: a multiplier or an error this small is zero.
+_SAME_OPTION = 1e-9  # Of its range: a held input that is this close differs by roundoff alone.
 
 
 class Multipliers(NamedTuple):
@@ -100,10 +101,18 @@ class _Link:
         by_x, levels = compiled.jacobian(x), x[box.port.outputs]
         succeeded = ~np.isnan(box.calls.outputs[:, 0])
         offsets = box.features(box.calls.inputs[succeeded]) - compiled.values(x)
-        ranges = np.maximum(np.ptp(offsets, axis=0), abs(by_x) @ scales)
+        changes, reach = box.calls.outputs[succeeded] - levels, abs(by_x) @ scales
+        ranges = np.maximum(np.ptp(offsets, axis=0), reach)
         ranges[~(ranges > 0)] = 1
+        offsets /= ranges
+        # Another option is a jump, which no Taylor model spans: it would bend the other slopes.
+        is_alike = (np.abs(offsets[:, reach == 0]) < _SAME_OPTION).all(axis=1)
+        if reach.any() and is_alike.sum() > np.count_nonzero(reach):
+            moving = np.flatnonzero(reach)
+            offsets, changes = offsets[is_alike][:, moving], changes[is_alike]
+            by_x, ranges = by_x[moving], ranges[moving]
         self.size, self.inputs_by_x = len(levels), sparse.diags(1 / ranges) @ by_x
-        self.slopes = Slopes(offsets / ranges, box.calls.outputs[succeeded] - levels, levels)
+        self.slopes = Slopes(offsets, changes, levels)
         outputs = sparse.identity(len(x), format="csr")[box.port.outputs]
         self.gradients = outputs - sparse.csr_matrix(self.slopes.jacobian) @ self.inputs_by_x
 
