@@ -46,8 +46,9 @@ def plot_slices(
         size = 1.6 + 2.6 * shape[1], 1.1 + 1.9 * shape[0]
         shared = {"sharex": "col", "sharey": "row", "layout": "constrained"}
         figure, axes = import_pyplot().subplots(*shape, figsize=size, **shared)
+        grey = "infeasible or failing" if found.n_failed else "infeasible"
         figure.suptitle(
-            f"{title_of(found)}\npredicted, ± 2 deviations; grey: infeasible", parse_math=False
+            f"{title_of(found)}\npredicted, ± 2 deviations; grey: {grey}", parse_math=False
         )
     axes = np.reshape(axes, shape)
     curves = [[line.objective, *(line.constraints[name] for name in down)] for line in lines]

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement.foresight import crowded_points, fit_broadly
+from pyomo_blackbox.methods.refinement.noisy import Learner
 from pyomo_blackbox.methods.refinement.optimality import NEIGHBOURHOOD
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.reading.algebra import violations
@@ -53,11 +54,14 @@ class Slices:
         self._search: Search | None = search
         self._known: dict[str, Slice] = {}
         self.variables = [axis.name for axis in problem.space.axes]
-        rest = set(problem.completion.rest)
+        rest, known = set(problem.completion.rest), problem.flowsheet.known
+        links = (link for box in problem.boxes for link in box.links)
+        arcs = [{known[target], known[source]} for target, source, *_ in links]
         self._rows = {
             row.name: number
             for number, row in enumerate(problem.algebra.rows)
-            if row.variables and (not row.is_equality or rest.isdisjoint(row.variables))
+            if row.variables
+            and not (row.is_equality and (rest & {*row.variables} or {*row.variables} in arcs))
         }
         self.constraints = sorted(self._rows, key=set(active).__contains__, reverse=True)
 
@@ -87,6 +91,8 @@ class Slices:
         """
         search, state = self._search, np.array(self._answer.state)
         assert search is not None
+        if search.noisy:  # A noisy call is not what the regressions predict.
+            return np.ones(len(state))
         samples, centre = search.samples, state[: search.space.n]
         apart = search.space.distances(samples.points, centre[None])[:, 0]
         far = np.flatnonzero((apart > NEIGHBOURHOOD) & ~np.isnan(samples.objectives))
@@ -98,7 +104,7 @@ class Slices:
                 misses.append(
                     (samples.state(search.problem.flowsheet, index) - mean) / (moved - mean)
                 )
-        if search.noisy or not misses:  # A noisy call is not what the surrogates predict.
+        if not misses:
             return np.ones(len(state))
         typical = np.sqrt(np.mean(np.nan_to_num(misses, posinf=0, neginf=0) ** 2, axis=0))
         return np.clip(typical, 1, _MOST_OVERCONFIDENCE)
@@ -122,6 +128,8 @@ class Slices:
             *positions, own = (axis.options[round(place)] for place in (*positions, own))
         missed = violations(problem.algebra.rows, mean[1:].T).max(axis=1, initial=0)
         is_feasible = ~(missed > 10 * problem.tolerance)
+        # The surrogates know nothing of failures, and may promise much beyond their edge.
+        is_feasible &= ~search.likely_to_fail(points) | (points == centre).all(axis=1)
         return Slice(positions, own, axis.step > 0, is_feasible, objective, constraints)
 
     def _states(self, search: Search, points: np.ndarray, number: int) -> np.ndarray:
@@ -138,7 +146,7 @@ class Slices:
         states = np.zeros((len(deviations), len(points), size))
         for anchor, is_own in zip(anchors, np.eye(len(anchors))):
             weights = np.interp(points[:, number], anchors[:, number], is_own)[:, None]
-            models = fit_broadly(search, anchor, self._crowded)
+            models = self._fit(search, anchor)
             if models is None:
                 own = np.full(states.shape, np.nan)
             else:
@@ -146,6 +154,13 @@ class Slices:
             states = states + np.where(weights > 0, weights * own, 0)
         exact = problem.flowsheet.blank_states(points)
         return np.where(np.isnan(exact), states, exact)
+
+    def _fit(self, search: Search, point: np.ndarray) -> list[Any] | None:
+        """Noisy calls are regressed: a surrogate through repeated ones would swing wildly."""
+        if not search.noisy:
+            return fit_broadly(search, point, self._crowded)
+        beliefs = Learner(search.problem).fit(point)
+        return beliefs.bands() if beliefs else None
 
 
 def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:

@@ -71,3 +71,22 @@ def test_what_cannot_be_drawn_is_named():
     draw(copy, 2, 1, "x[0]")
     with pytest.raises(OptionError, match="Pickled"):
         plot_slices(copy, m.x)
+
+
+def test_slices_of_a_noisy_run_follow_the_mean():
+    rng = np.random.default_rng(0)
+    m = box_model(lambda x, y: -hill(x, y) + rng.normal(0, 0.02), [(-1, 2), (-1, 1)], noisy=True)
+    [[ax]] = draw(solve(m, "blackbox", max_evals=80), 1, 1, "x[0]")
+    x, predicted = ax.lines[0].get_data()
+    assert np.abs(predicted + hill(np.array(x), m.x[1].value)).max() < band_width(ax) < 0.5
+
+
+def test_a_failing_region_is_grey_and_a_feed_is_no_limit():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 4))
+    m.first = ExternalBlackBox(function=lambda x: x if x >= 2 else None, inputs=[m.x])
+    m.second = ExternalBlackBox(function=lambda u: u * u, inputs=[m.first.output])
+    m.cost = pyo.Objective(expr=m.second.output)
+    [[ax]] = draw(solve(m, "blackbox", max_evals=15), 1, 1)
+    x, blue = map(np.array, ax.lines[1].get_data())
+    assert np.isnan(blue[x < 1.7]).all() and np.isfinite(blue[x > 2.3]).all()

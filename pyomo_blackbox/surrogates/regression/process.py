@@ -139,7 +139,7 @@ class Regression:
         features = self._noise_features(self._coordinates(inputs), self.mean.latent(inputs))
         return self.form.noise * self._shape(features)
 
-    def errors(self, x: np.ndarray, calls: int) -> np.ndarray:
+    def errors(self, x: np.ndarray, calls: float) -> np.ndarray:
         """How far the mean of so many new calls at ``x`` may be from the prediction: one error.
 
         Under an exponential link that is measured toward the pole, which it then never passes.

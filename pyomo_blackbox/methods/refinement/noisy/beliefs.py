@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -45,6 +46,9 @@ class Beliefs:
     def states(self, points: np.ndarray) -> np.ndarray:
         return self._problem.surrogate_model.predict_states(self.means, points)
 
+    def bands(self) -> list[Band]:
+        return [Band(parts) for parts in self._fits]
+
     def regressions(self, points: np.ndarray) -> Iterator[tuple[Regression, np.ndarray]]:
         """Each regression, with the inputs that its black box would get at these points."""
         for parts, inputs in zip(self._fits, self._inputs(points)):
@@ -75,6 +79,20 @@ class Beliefs:
             inputs = box.features(box.batch_inputs(states))
             states[:, box.outputs] = mean.predict(inputs) + shifts[:, box.outputs]
         return states - state
+
+
+class Band:
+    """One black box's mean outputs, which ``deviations`` move by so many of their errors."""
+
+    def __init__(self, fits: list[Regression]) -> None:
+        self._fits = fits
+
+    def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
+        means = np.hstack([fit.mean.predict(inputs) for fit in self._fits])
+        if deviations is None or not deviations.any():
+            return means
+        errors = [np.hstack([fit.errors(x, math.inf) for fit in self._fits]) for x in inputs]
+        return means + deviations * np.array(errors)
 
 
 def _spread(fit: Regression) -> np.ndarray:
