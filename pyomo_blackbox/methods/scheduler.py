@@ -43,7 +43,9 @@ class Scheduler:
         ending = self._turns[plan.leader].ending
         if plan.leader is not Activity.METHOD and ending is not None:
             if search.samples.best is not None:
-                return Ending(ending.converged or plan.scope is not Scope.LOCAL, ending.reason)
+                # A leader that ends because no call is left has no evidence.
+                has_evidence = plan.scope is not Scope.LOCAL and search.remaining() > 0
+                return Ending(ending.converged or has_evidence, ending.reason)
             yield from self._run(Phase(Activity.METHOD))  # No descent found a feasible point.
             ending = self._turns[Activity.METHOD].ending
         return ending or Turns.unfinished

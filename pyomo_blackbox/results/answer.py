@@ -10,7 +10,9 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.methods.ranking import draws_at
 from pyomo_blackbox.methods.replication import Estimate
+from pyomo_blackbox.methods.replication.estimates import Estimator
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.feasibility import worst_rows
@@ -43,21 +45,25 @@ def find_answer(study: Study, history: History) -> Answer | None:
 
 
 def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
-    """The replications of one point as one record."""
-    problem, record = study.problem, history[int(estimate.draws[0])]
-    record = replace(
-        record,
-        outputs=dict(zip(record.outputs, estimate.state[problem.boxes[0].outputs.start :])),
-        objective=problem.algebra.sign * estimate.objective,
-        violation=estimate.violation,
-        feasible=True,
-    )
+    problem, record = study.problem, _mean_record(study.problem, history, estimate, feasible=True)
     precision = precision_of(problem, study.samples, estimate, list(record.outputs))
     unspent = study.max_evals - study.ledger.n_evals
     if unspent and study.reason is StopReason.MAX_EVALS:
         note = f"{unspent} calls were not made, since the answer's replications had ended."
         precision = replace(precision, notes=[*precision.notes, note])
     return Answer(record, estimate.state, estimate.rest, precision)
+
+
+def _mean_record(problem: Problem, history: History, estimate: Estimate, feasible: bool) -> Record:
+    """The replications of one point as one record."""
+    record = history[int(estimate.draws[0])]
+    return replace(
+        record,
+        outputs=dict(zip(record.outputs, estimate.state[problem.boxes[0].outputs.start :])),
+        objective=problem.algebra.sign * estimate.objective,
+        violation=estimate.violation,
+        feasible=feasible,
+    )
 
 
 def variable_values(problem: Problem, answer: Answer) -> Any:
@@ -75,10 +81,17 @@ def variable_values(problem: Problem, answer: Answer) -> Any:
 
 def remember_calls(problem: Problem, answer: Answer) -> None:
     """Let the user evaluate each black box's own constraint at the answer without a call."""
-    x = full_vector(problem, answer)
-    for box in problem.boxes:
-        inputs = CompiledExpressions(box.port.declared, problem.algebra.x).values(x)
-        box.port.component._last_call = (inputs.tolist(), answer.state[box.outputs])
+    for box, inputs in zip(problem.boxes, declared_inputs(problem, answer)):
+        box.port.component._last_call = (inputs, answer.state[box.outputs])
+
+
+def declared_inputs(problem: Problem, answer: Answer) -> list[list[float]]:
+    """Each black box's, at the answer. Downstream of noise, no call had these values."""
+    x, variables = full_vector(problem, answer), problem.algebra.x
+    return [
+        CompiledExpressions(box.port.declared, variables).values(x).tolist()
+        for box in problem.boxes
+    ]
 
 
 def full_vector(problem: Problem, answer: Answer) -> np.ndarray:
@@ -113,13 +126,32 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     return active
 
 
-def violated_constraints(study: Study) -> dict[str, float]:
-    """The worst constraints of a run that found no feasible point."""
+def nearest_miss(
+    study: Study, history: History, answer: Answer | None
+) -> tuple[Record | None, dict[str, float]]:
+    """The least infeasible point and, if there is no answer, its worst constraints."""
     index, problem = study.samples.least_infeasible, study.problem
+    if answer is not None:
+        return None if index is None else history[index], {}
     if index is None:
-        return study.contradiction or {}
-    bodies = problem.completion.row_values(
-        study.ledger.state_of(index), study.ledger.rests.get(index)
-    )
-    rows = problem.algebra.rows
-    return worst_rows(rows, violations(rows, bodies), problem.tolerance)
+        return None, study.contradiction or {}
+    if estimate := _nearest_mean(study):
+        record = _mean_record(problem, history, estimate, feasible=False)
+        state, rest = estimate.state, estimate.rest
+    else:
+        record = history[index]
+        state, rest = study.ledger.state_of(index), study.ledger.rests.get(index)
+    rows, bodies = problem.algebra.rows, problem.completion.row_values(state, rest)
+    return record, worst_rows(rows, violations(rows, bodies), problem.tolerance)
+
+
+def _nearest_mean(study: Study) -> Estimate | None:
+    """The mean at the point that was called most, if it is infeasible. One call may be lucky."""
+    samples = study.samples
+    firsts = samples.first_at_same_point[~np.isnan(samples.objectives)].astype(int)
+    if not study.problem.noisy or np.bincount(firsts).max(initial=0) < 2:
+        return None
+    draws = draws_at(samples, samples.points[np.bincount(firsts).argmax()])
+    with np.errstate(all="ignore"):
+        estimate = Estimator(study.problem, samples).estimate(draws)
+    return estimate if study.problem.tolerance < estimate.violation < np.inf else None

@@ -11,7 +11,7 @@ from pyomo.core.base.block import BlockData
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
-from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.answer import Answer, declared_inputs
 from pyomo_blackbox.results.disjuncts import BLOCKS, tied_booleans
 from pyomo_blackbox.results.history import History, Record
 
@@ -51,6 +51,7 @@ class Designs:
         if answer is not None:
             rest = np.empty(0) if answer.rest is None else answer.rest
             self._answer_others = np.r_[answer.state[others], rest]
+            self._answer_inputs = dict(zip(self._logs, declared_inputs(problem, answer)))
 
     def load(self, record: Record, model: Any) -> None:
         design = self._design_of(record)
@@ -100,7 +101,8 @@ class Designs:
         calls = {}
         for (name, log), row in zip(self._logs.items(), self._samples.origin(index)[2]):
             count = log.outputs.shape[1]
-            calls[name], outputs = (log.inputs[row].tolist(), outputs[:count]), outputs[count:]
+            inputs = self._answer_inputs[name] if is_answer else log.inputs[row].tolist()
+            calls[name], outputs = (inputs, outputs[:count]), outputs[count:]
         return _Design(self._pinned | values, calls)
 
     def _changes(

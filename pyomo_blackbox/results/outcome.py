@@ -15,9 +15,9 @@ from pyomo_blackbox.results.answer import (
     Answer,
     active_constraints,
     find_answer,
+    nearest_miss,
     remember_calls,
     variable_values,
-    violated_constraints,
 )
 from pyomo_blackbox.results.counts import CallCounts
 from pyomo_blackbox.results.designs import Designs
@@ -120,9 +120,8 @@ def _collect(
     problem, report = study.problem, study.report()
     sign = problem.algebra.sign
     precision = answer.precision if answer else Precision(n_replications=0)
-    violated = {} if answer else violated_constraints(study)
+    least_infeasible, violated = nearest_miss(study, history, answer)
     active = active_constraints(problem, answer) if answer else []
-    least = study.samples.least_infeasible
     reason = study.reason
     assert reason is not None
     if (
@@ -144,7 +143,7 @@ def _collect(
         objective_name=problem.objective.name,
         maximize=sign < 0,
         best=answer.record if answer else None,
-        least_infeasible=None if least is None else history[least],
+        least_infeasible=least_infeasible,
         disjuncts=chosen_disjuncts(problem, values) if answer else [],
         optima=[history[index] for index in explanation.optima],
         shadow_prices=explanation.prices.of_constraints,

@@ -67,6 +67,17 @@ def test_a_noisy_answer_loads_its_means():
     assert values_of(m) == answer
 
 
+def test_a_noisy_answer_loads_though_no_call_downstream_got_its_mean():
+    rng = np.random.default_rng(0)
+    m = box_model(lambda x, y: bowl(x, y) + 0.01 * rng.standard_normal(), noisy=True)
+    m.next = ExternalBlackBox(function=lambda u: 2 * u, inputs=[m.box.output**2])
+    m.limit = pyo.Constraint(expr=m.next.output <= 1e4)
+    other = m.clone()
+    found = solve(m, "pbnb", max_evals=15, refine=False).blackbox
+    found.load(found.best, other)
+    assert found.n_replications > 1 and values_of(other) == values_of(m)
+
+
 @pytest.mark.parametrize(
     "change, words",
     [

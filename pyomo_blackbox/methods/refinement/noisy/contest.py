@@ -11,6 +11,7 @@ from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.noisy.beliefs import Learner
 from pyomo_blackbox.methods.refinement.noisy.descent import NoisyDescent
+from pyomo_blackbox.methods.refinement.optimality import least_gain
 from pyomo_blackbox.methods.refinement.starts import next_start
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.problem import Space
@@ -80,10 +81,13 @@ class NoisyRefinement:
         search, leader = self._search, min(self._descents, key=lambda d: self._rank(d, 1.0))
         is_feasible = leader.violation <= search.problem.tolerance
         self._estimates = [*self._estimates, leader.objective][-_STEADY_ROUNDS:] * is_feasible
+        # Where noise hardly reaches the optimum, the subsolver's last digits exceed its error.
+        nearest = int(np.nanargmin(np.abs(search.samples.objectives - leader.objective)))
+        slack = max(2 * leader.error, least_gain(search, nearest))
         return (
             len(self._estimates) == _STEADY_ROUNDS
             and self._spent >= _FEWEST_CALLS * (search.space.n + 1)
-            and np.ptp(self._estimates) <= 2 * leader.error < math.inf
+            and np.ptp(self._estimates) <= slack < math.inf
         )
 
     def _find_a_success(self) -> Steps:
