@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pyomo_blackbox.methods.replication import Estimate, Verdict
 from pyomo_blackbox.methods.replication.estimates import deviations
@@ -17,6 +18,7 @@ from pyomo_blackbox.problem.reading.algebra import violations
 # As shares of a value: scatter below these is left by roundoff, or by the solve of the algebra.
 _ROUNDOFF, _SUBSOLVER = 1e-13, 1e-8
 _MOST_CALLS = 200  # Enough for the deviation of a row.
+_ENOUGH_CALLS = 6  # From here on, two errors cover about nine cases in ten.
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,16 @@ def precision_of(
         objective,
         dict(zip(output_names, outputs)),
         dict(enumerate(errors(np.array(rows), _ROUNDOFF))),
-        _misses(problem, estimate),
+        _misses(problem, estimate) + _caution(count) * any(outputs),
     )
+
+
+def _caution(count: int) -> list[str]:
+    """The deviation of a few calls is often far too small, which Student's t allows for."""
+    if count >= _ENOUGH_CALLS:
+        return []
+    width = stdtrit(count - 1, 0.975)
+    return [f"The errors rest on {count} calls, so allow {width:.1f} errors for 95 % confidence."]
 
 
 def _misses(problem: Problem, estimate: Estimate) -> list[str]:

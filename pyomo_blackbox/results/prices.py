@@ -48,9 +48,10 @@ def prices_at(problem: Problem, answer: Answer, typical_change: float) -> Prices
     for row, value, binds, is_known in zip(rows, values, found.binds, is_trusted):
         if is_known and not isinstance(row.source, str):
             prices.duals[row.source] = value
-        if is_known and binds:
-            names = prices.of_bounds if isinstance(row.source, str) else prices.of_constraints
-            names[row.name] = value
+            if binds:
+                prices.of_constraints[row.name] = value
+        elif is_known and binds and len(row.variables) == 1:  # A bound, and no internal feed.
+            prices.of_bounds[row.name] = value
     links = [link for box in problem.boxes for link in box.port.component.link.values()]
     pairs = zip(links, values[-len(links) :], is_trusted[-len(links) :])
     prices.duals.update((link, value) for link, value, is_known in pairs if is_known)

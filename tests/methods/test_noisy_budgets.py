@@ -31,3 +31,9 @@ def test_a_limit_out_of_reach_is_missed_by_the_mean_and_is_no_convergence():
     assert found.best is None and found.stop_reason == "max_evals"
     assert found.violated_constraints == pytest.approx({"floor": 0.1}, abs=0.03)
     assert found.least_infeasible.outputs == pytest.approx({"box.output": 1}, abs=0.03)
+
+
+def test_errors_that_rest_on_few_calls_say_so():
+    found = solve(with_a_floor(-1, 0.05), "blackbox", max_evals=9).blackbox
+    assert found.n_replications == 3
+    assert any("allow 4.3 errors" in note for note in found.notes)

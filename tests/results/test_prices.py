@@ -140,3 +140,12 @@ def test_the_price_of_a_choice_is_not_missed():
     m.tariff = Choice(options=[3, 4])
     m.limit = pyo.Constraint(expr=m.box.output <= 100 * m.tariff.expr)
     assert not any("price" in note for note in solve(m, "blackbox", max_evals=3).blackbox.notes)
+
+
+def test_a_feed_between_black_boxes_is_no_bound():
+    m = box_model(lambda x: x * x, [(0, 2)])
+    m.next = ExternalBlackBox(function=lambda u: 2 * u, inputs=[m.box.output])
+    m.floor = pyo.Constraint(expr=m.next.output >= 2)
+    found = solve(m, "blackbox", scope="local").blackbox
+    assert found.shadow_prices == pytest.approx({"floor": 0.5}, rel=0.01)
+    assert found.bound_prices == {}
