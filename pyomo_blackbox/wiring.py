@@ -81,6 +81,7 @@ class Wiring:
             # To a Command, a run that lacks an output is a failed call, not a wiring error.
             function = function._expecting(self.output_names)  # type: ignore[attr-defined]
         args: Sequence[Any]
+        kwargs: dict[str, Any]
         if self._takes_plain_floats:
             args, kwargs = inputs, {}
         elif self._takes_one_float_array:

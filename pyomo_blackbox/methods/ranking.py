@@ -29,7 +29,7 @@ def ranked_groups(samples: Samples, most: int = 50, thinning: bool = False) -> l
     order = np.argsort(means + 2 * noise / np.sqrt(counts), kind="stable")
     if thinning:
         feasible = max(
-            np.count_nonzero(np.bincount(first[samples.feasible])), min(most, len(order))
+            int(np.count_nonzero(np.bincount(first[samples.feasible]))), min(most, len(order))
         )
         order = order[np.unique(np.geomspace(1, feasible, most).astype(int)) - 1]
     return [np.flatnonzero(succeeded & (first == point)) for point in points[order[:most]]]

@@ -63,6 +63,7 @@ class Regression:
         magnitudes = np.where(self.sign, np.abs(draws.means - pole), 1)
         self.fitted = observed = np.where(self.sign, np.log(magnitudes), draws.means)
         self.link = Link(self.sign, pole, self.fitted.max(axis=0) + _REACH)
+        self.weights: np.ndarray
         for turn in range(_SCORING_PASSES):
             before = self.fitted
             self._condition(prior)
