@@ -13,6 +13,16 @@ from pyomo_blackbox.methods.replication import Estimate, Replication
 from pyomo_blackbox.methods.scheduler import Scheduler
 
 
+class _Unawaited:
+    """The user's other points must not wait for the start, or spare work could use their calls."""
+
+    def spare(self) -> None:
+        return None
+
+    def is_overtaken(self) -> bool:
+        return True
+
+
 class Course:
     """Each generator may be started anew, if a replay leaves the journal's path."""
 
@@ -35,7 +45,8 @@ class Course:
             and not search.would_repeat(start)
             and problem.input_constraints.admits(start)
         ):
-            yield Batch(start[None], "start", project=False)
+            meanwhile = _Unawaited() if len(untried) else None
+            yield Batch(start[None], "start", project=False, meanwhile=meanwhile)
         untried = untried[~samples.known(untried)]
         if len(untried):
             yield Batch(untried, "initial data", project=False)

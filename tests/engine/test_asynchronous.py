@@ -57,6 +57,14 @@ def test_spare_workers_shorten_the_run_and_keep_clear_of_pending_points():
     assert all(args not in pending for args, pending in seen)
 
 
+def test_a_slow_start_does_not_cost_the_users_own_points_their_calls():
+    m, rows = box_model(), [{"x[0]": 1, "x[1]": 0}]
+    m.x.set_values({0: 2, 1: 1})
+    options = {"max_evals": 4, "initial_data": rows, "asynchronous": True}
+    with pyo.SolverFactory("blackbox").study(m, **options) as study:
+        assert [request.args for request in study.ask(4)][:2] == [(2, 1), (1, 0)]
+
+
 def test_a_resumed_run_repeats_no_call(tmp_path):
     first, second = box_model(), box_model()
     options = {"max_evals": 30, "journal": tmp_path / "run", "asynchronous": True}

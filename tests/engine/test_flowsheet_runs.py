@@ -43,7 +43,8 @@ def test_records_and_the_summary_show_the_chosen_units_alone(first_run):
         assert (record.inputs[f"setting[{s},{k}]"] is None) == is_idle
         assert (record.outputs[f"use[{s},{k}].unit.outputs[left]"] is None) == is_idle
     assert "Chosen disjuncts:\n  use[0,0]\n  use[1,1]\n" in str(found)
-    assert "[0,1]" not in str(found) and "indicator_var" not in str(found)
+    design = str(found).partition("Objective")[2]  # The count of calls names every unit that ran.
+    assert "[0,1]" not in design and "indicator_var" not in design
 
 
 @pytest.mark.parametrize("kind", ["history", "csv", "frame", "journal"])
