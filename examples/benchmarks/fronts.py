@@ -31,9 +31,8 @@ PROBLEMS = {
     "truss2d": {},
     "zdt1": {"n_var": 5},
     "dtlz2": {"n_var": 4},
-    # Nothing was tuned on these two.
     "zdt3": {"n_var": 3},
-    "welded_beam": {},
+    "welded_beam": {},  # Nothing was tuned on this one.
 }
 FEASIBLE = 1e-4
 

@@ -21,6 +21,7 @@ import pyomo.environ as pyo
 if __name__ == "__main__":
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
+import pyomo_blackbox  # noqa: F401  It registers the solvers.
 from benchmarks import scale
 from benchmarks.meter import Meter
 from benchmarks.suites import SUITES, build_case

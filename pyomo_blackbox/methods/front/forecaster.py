@@ -25,6 +25,7 @@ _CAUTION = 1.5  # A point keeps this many typical errors away from a limit on an
 # As shares of each range.
 _ON_A_BOUND, _STILL_ON_A_BOUND = 1e-5, 2e-3  # The second, if the search began on it.
 _SAME_POINT, _FAR = 1e-4, 0.1
+_STILL = 0.25  # Of the largest variance along a front: a variable below it counts as constant.
 _STARTS = 100  # Random points, screened in NumPy as starts or for exploration.
 
 
@@ -107,10 +108,21 @@ class Forecaster:
                 return forecast
         return None
 
-    def far_points(self, chosen: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Own points, each also as one of the run: the farthest from all others first."""
+    def far_points(
+        self, chosen: list[np.ndarray], front: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Own points, each also as one of the run: the farthest from all others first.
+
+        Given points of the ``front``, only the variables in which those differ are drawn anew. A
+        further part of a front often shares the others, and a point anywhere would be dominated.
+        """
         search = self.search
         pool = design(search, _STARTS) if search.space.n else np.empty((1, 0))
+        if len(front) > 1 and search.space.n:
+            spread = np.std(search.space.offsets(front, front[0]), axis=0)
+            is_drawn = search.rng.random(pool.shape) < (spread / (spread.max() or 1)) ** 2 - _STILL
+            is_drawn[:, spread.argmax()] = True
+            pool = np.where(is_drawn, pool, search.rng.choice(front, len(pool)))
         taken = np.vstack([search.samples.points, search.pending(), *chosen])
         gaps = search.space.distances(pool, taken).min(axis=1, initial=np.inf)
         for point in pool[np.argsort(-gaps, kind="stable")]:

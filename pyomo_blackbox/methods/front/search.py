@@ -20,7 +20,7 @@ from pyomo_blackbox.subsolvers import seconds_left
 _ENOUGH = 2e-4  # Without a budget, smaller gains end the run: two objectives have some 30 points.
 _MOST_SOLVES = 4  # For one call.
 _SCOUTED_GOALS = 10
-_EXPLORE_EVERY = 12  # Calls. The surrogates cannot point to a part of the front that none has seen.
+_EXPLORE_EVERY = 7  # Calls. The surrogates cannot point to a part of the front that none has seen.
 _MOST_CLOSING_STEPS = 5
 
 
@@ -50,7 +50,7 @@ class FrontSearch:
         self._awaited: dict[int, _Proposal] = {}  # By the key of the point.
         self._closings: list[_Proposal] = []
         self._explored: dict[Forecaster, list[np.ndarray]] = defaultdict(list)  # In this batch.
-        self._n_proposed = self._fruitless = 0
+        self._n_proposed = self._n_explored = self._fruitless = 0
         self.has_begun = False
 
     def propose(self, opening: Proposals, n_given: int) -> Proposals:
@@ -94,7 +94,9 @@ class FrontSearch:
             proposal = self._most_promising()
             self._fruitless = 0 if proposal else self._fruitless + 1
         if proposal is None:
-            return self._explore(chosen)
+            self._n_explored += 1
+            point = self._explore(chosen, along_front=True) if self._n_explored % 3 else None
+            return self._explore(chosen) if point is None else point
         self._awaited[self._key(proposal.point)] = proposal
         return proposal.point
 
@@ -214,7 +216,7 @@ class FrontSearch:
         self._closings.append(found._replace(closings=missed.closings + 1))
         return True
 
-    def _explore(self, chosen: list[np.ndarray]) -> np.ndarray | None:
+    def _explore(self, chosen: list[np.ndarray], along_front: bool = False) -> np.ndarray | None:
         """The point farthest from all others, in the flowsheet that has fewest for its size."""
         taken = {self._key(point) for point in (*self._search.pending(), *chosen)}
         own = self._explored
@@ -225,7 +227,11 @@ class FrontSearch:
         if not chosen:
             own.clear()
         for forecaster in sorted(self._forecasters.values(), key=crowding):
-            for point, lifted in forecaster.far_points(own[forecaster]):
+            n, designs = forecaster.search.space.n, self._archive.designs if along_front else []
+            front = np.array(
+                [d.state[:n] for d in designs if self._forecasters[d.case] is forecaster]
+            )
+            for point, lifted in forecaster.far_points(own[forecaster], front):
                 key = self._key(lifted)
                 if key not in taken and self._search.samples.find(key) is None:
                     own[forecaster].append(point)
