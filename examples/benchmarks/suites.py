@@ -129,7 +129,7 @@ def perform(run: Run, br17: Path | None = None) -> Outcome:
 def _applies(peer: Peer, suite: str, problem: str) -> bool:
     if not peer.takes_integers and build_case(suite, problem).has_integers:
         return False
-    if peer.takes_constraints and not SUITES[suite].version.is_noisy:
+    if suite == "continuous" or (peer.takes_constraints and not SUITES[suite].version.is_noisy):
         return True
     # A peer judges feasibility call by call, and no single call meets a noisy equality.
     case: Any = build_case(suite, problem)
