@@ -13,9 +13,7 @@ DOCS = Path(__file__).parent
 
 def main():
     model = runpy.run_path(str(DOCS.parent / "examples" / "reactor_design.py"))["build_model"]()
-    results = pyo.SolverFactory("ddsbb").solve(
-        model, max_evals=300, estimate="objective", multifidelity=False
-    )
+    results = pyo.SolverFactory("ddsbb").solve(model, max_evals=100)
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
     plot_progress(results, ax=left)
