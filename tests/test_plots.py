@@ -64,6 +64,17 @@ def test_samples_are_drawn_in_the_variables_asked_for():
         plot_level_set(results)
 
 
+def test_a_torn_variable_is_drawn_by_its_own_name():
+    m = pyo.ConcreteModel()
+    m.x, m.recycle = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 2))
+    m.loop = ExternalBlackBox(
+        function=lambda x, back: x + back / 2, inputs=[m.x, m.recycle], outputs=m.recycle
+    )
+    m.cost = pyo.Objective(expr=(m.recycle - 1) ** 2)
+    results = pyo.SolverFactory("blackbox").solve(m, max_evals=8)
+    assert draw(plot_samples, results, m.x, m.recycle).get_ylabel() == "recycle (torn)"
+
+
 def test_one_variable_is_drawn_against_the_objective():
     m, results = solve(n=1, calls=30)
     best = artist(draw(plot_samples, results), "best").get_offsets().tolist()

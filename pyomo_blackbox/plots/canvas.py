@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+from pyomo_blackbox.domains import suggestion
 from pyomo_blackbox.errors import OptionError
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#8c8c8c"
@@ -17,6 +19,21 @@ def unwrap(results: Any) -> Any:
             f"A plot needs the results of a black-box solver, not {type(results).__name__}."
         )
     return found
+
+
+def axis_name(found: Any, name: str, drawn: Sequence[str]) -> str:
+    """Which of the variables that can be drawn a name means. A torn one answers to its own."""
+    meant = name, f"{name} (torn)"
+    for each in meant:
+        if each in drawn:
+            return each
+    if any(each in found.variables for each in meant):
+        raise OptionError(
+            f"{name!r} is not searched in the best flowsheet ({', '.join(found.disjuncts):.200}), "
+            "which is the one drawn. To draw another, fix the indicator_var of its disjuncts and "
+            "solve with initial_data=results.blackbox.history."
+        )
+    raise OptionError(f"{name!r} is not a searched variable. {suggestion(name, drawn)}")
 
 
 def import_pyplot() -> Any:

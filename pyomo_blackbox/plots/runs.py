@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.domains import suggestion
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.plots.canvas import (
     BLUE,
@@ -17,6 +16,7 @@ from pyomo_blackbox.plots.canvas import (
     ORANGE,
     RED,
     axes_for,
+    axis_name,
     finish,
     title_of,
     unwrap,
@@ -55,7 +55,7 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
     the objective is drawn against it.
     """
     found = _one_space(unwrap(results))
-    names = _plane(found, x, y)
+    names = _plane(unwrap(results), x, y)
     ax = axes_for(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
     _draw_regions(ax, found, names, [r for r in found.regions if not r.pruned], "kept", KEPT)
@@ -70,7 +70,7 @@ def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None
     level_set = getattr(found, "level_set", None)
     if level_set is None:
         raise OptionError(f"Only 'pbnb' gives a level set, but '{found.solver}' ran.")
-    names = _plane(found, x, y)
+    names = _plane(unwrap(results), x, y)
     ax = axes_for(ax)
     _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
     _draw_regions(ax, found, names, level_set.regions, "kept", KEPT)
@@ -159,15 +159,14 @@ def _one_space(found: Any) -> Any:
 
 def _plane(found: Any, x: Any, y: Any) -> list[str]:
     """The names on the two axes, or the one name if only one variable was searched."""
-    given = [None if item is None else str(getattr(item, "name", item)) for item in (x, y)]
-    for name in given:
-        if name is not None and name not in found.variables:
-            raise OptionError(
-                f"{name!r} is not a searched variable. {suggestion(name, found.variables)}"
-            )
-    if not found.variables:
+    drawn = _one_space(found).variables
+    given = [
+        None if item is None else axis_name(found, str(getattr(item, "name", item)), drawn)
+        for item in (x, y)
+    ]
+    if not drawn:
         raise OptionError("No variable was searched, so there is no space to draw.")
-    others = (name for name in found.variables if name not in given)
+    others = (name for name in drawn if name not in given)
     return [name for name in (item or next(others, None) for item in given) if name]
 
 

@@ -16,6 +16,7 @@ from pyomo_blackbox.plots.canvas import (
     KEPT,
     ORANGE,
     RED,
+    axis_name,
     import_pyplot,
     title_of,
     unwrap,
@@ -37,8 +38,13 @@ def plot_slices(
     slices = found._slices
     if slices is None or not slices.variables:
         raise OptionError("Slices need a feasible answer and a searched variable.")
-    across = _chosen(variables, slices.variables, _MOST_COLUMNS, "a searched variable")
-    down = _chosen(constraints, slices.constraints, _MOST_ROWS, "a limit on the slices")
+    wanted = _names(variables, slices.variables[:_MOST_COLUMNS])
+    across = [axis_name(found, name, slices.variables) for name in wanted]
+    down = _names(constraints, slices.constraints[:_MOST_ROWS])
+    for name in down:
+        if name not in slices.constraints:
+            hint = suggestion(name, slices.constraints)
+            raise OptionError(f"{name!r} is not a limit on the slices. {hint}")
     lines, shape = [slices.along(name) for name in across], (1 + len(down), len(across))
     if not lines or (axes is not None and np.size(axes) != math.prod(shape)):
         raise OptionError(f"These slices need a variable, and {shape[0]} by {shape[1]} axes.")
@@ -62,16 +68,13 @@ def plot_slices(
     return axes
 
 
-def _chosen(given: Any, known: list[str], most: int, kind: str) -> list[str]:
+def _names(given: Any, default: list[str]) -> list[str]:
     if given is None:
-        return known[:most]
+        return default
     names = []
     for item in [given] if isinstance(given, str) or hasattr(given, "ctype") else given:
         members = item.values() if hasattr(item, "ctype") and item.is_indexed() else [item]
         names += [str(getattr(member, "name", member)) for member in members]
-    for name in names:
-        if name not in known:
-            raise OptionError(f"{name!r} is not {kind}. {suggestion(name, known)}")
     return names
 
 

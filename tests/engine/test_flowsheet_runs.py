@@ -16,8 +16,8 @@ from superstructures import (
     reactors,
 )
 
-from pyomo_blackbox import LoadError
-from pyomo_blackbox.plots import plot_progress, plot_samples
+from pyomo_blackbox import LoadError, OptionError
+from pyomo_blackbox.plots import plot_progress, plot_samples, plot_slices
 
 TRAIN = Train(stages=2, units=2)
 
@@ -90,6 +90,16 @@ def test_any_feasible_record_loads_its_own_flowsheet(first_run):
 def test_the_best_flowsheet_is_drawn(first_run):
     assert plot_samples(first_run[1]).get_xlabel() == "setting[0,0]"
     assert plot_progress(first_run[1]).lines
+
+
+@pytest.mark.parametrize("plot", [plot_samples, plot_slices])
+def test_an_idle_variable_is_drawn_in_the_way_that_the_error_gives(first_run, plot):
+    m, found = TRAIN.model(), first_run[1]
+    with pytest.raises(OptionError, match=r"not searched in the best flowsheet \(use\[0,0\], "):
+        plot(found, m.setting[0, 1])
+    m.use[0, 1].indicator_var.fix(True)
+    again = solve(m, "blackbox", max_evals=4, initial_data=found.history)
+    assert np.ravel(plot(again, m.setting[0, 1]))[-1].get_xlabel() == "setting[0,1]"
 
 
 def test_ask_and_tell_asks_for_chosen_units():
