@@ -34,7 +34,8 @@ def summarize(results: Any) -> str:
         )
         lines += _section("Outputs", _outputs(results, _given(shown.outputs)))
     lines += _section("Active constraints", _active(results))
-    lines += _section("Other local optima", [_optimum(r) for r in results.optima if r != shown])
+    others = [_optimum(record, results.variables) for record in results.optima if record != shown]
+    lines += _section("Other local optima", others)
     lines += _section("Failures", _failures(recent))
     lines += _section("Notes", results.notes)
     lines += _section("What to try next", _advice(results, recent))
@@ -119,11 +120,19 @@ def _failures(records: Sequence[Any]) -> list[str]:
     return lines
 
 
-def _optimum(record: Any) -> str:
-    shown = (
-        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in record.inputs.items()
-    )
-    return textwrap.shorten(f"{record.objective:.7g} at {', '.join(shown)}", 96, placeholder=" ...")
+def _optimum(record: Any, variables: Sequence[str]) -> str:
+    """The inputs that are not searched variables are the indicators of disjuncts."""
+    inputs = _given(record.inputs)
+    chosen = [k.removesuffix(".indicator_var") for k in inputs if k not in variables and inputs[k]]
+    design = [
+        f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
+        for k, v in inputs.items()
+        if k in variables
+    ]
+    line = f"{record.objective:.7g}"
+    line += f" in {', '.join(chosen)}" if chosen else ""
+    line += f" at {', '.join(design)}" if design else ""
+    return textwrap.shorten(line, 96, placeholder=" ...")
 
 
 def _section(title: str, lines: Sequence[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Every option of a run, and every way of keeping it, on a superstructure."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -45,6 +46,11 @@ def test_records_and_the_summary_show_the_chosen_units_alone(first_run):
     assert "Chosen disjuncts:\n  use[0,0]\n  use[1,1]\n" in str(found)
     design = str(found).partition("Objective")[2]  # The count of calls names every unit that ran.
     assert "[0,1]" not in design and "indicator_var" not in design
+
+
+def test_the_summary_gives_another_optimum_by_its_own_disjuncts_and_variables():
+    found = solve(reactors(), "blackbox").blackbox
+    assert re.search(r"\n  -[\d.]+ in reactor\[tank\] at T\[tank\] = [\d.]+\n", str(found))
 
 
 @pytest.mark.parametrize("kind", ["history", "csv", "frame", "journal"])
