@@ -20,11 +20,12 @@ _SECONDS_PAST_THE_LIMIT = 1.0
 
 @dataclass(frozen=True)
 class Explanation:
-    """``optima`` are indices of samples, best first. ``story`` is for the summary."""
+    """``optima`` are indices of samples, best first. The last two are for the summary."""
 
     optima: list[int] = field(default_factory=list)
     prices: Prices = field(default_factory=Prices)
     story: str = ""
+    reached_at: int = 0  # The call that came within 0.01 % of the best; 0 if none had to.
 
 
 def explain(study: Study, answer: Answer | None) -> Explanation:
@@ -46,7 +47,9 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
         prices = prices_at(study.problem, answer, optimality.typical_change(search, best))
     else:
         prices = without_prices(study.problem, answer, "the answer is no confirmed local optimum")
-    return Explanation(optima, prices, _story(study, best, optima))
+    reached = _first_to_reach(study, best)
+    story = _story(study, best, reached, optima)
+    return Explanation(optima, prices, story, study.ledger.call_of(reached))
 
 
 def distinct_optima(search: Search, *further: int) -> list[int]:
@@ -62,12 +65,15 @@ def distinct_optima(search: Search, *further: int) -> list[int]:
     return kept
 
 
-def _story(study: Study, best: int, optima: list[int]) -> str:
-    """When the best was reached, and what the later calls found."""
-    samples, call_of = study.samples, study.ledger.call_of
+def _first_to_reach(study: Study, best: int) -> int:
+    samples = study.samples
     enough = samples.best_objective + _REACHED * optimality.least_gain(study.search, best)
-    reached = int((samples.feasible & (samples.objectives <= enough)).argmax())
-    call = call_of(reached)
+    return int((samples.feasible & (samples.objectives <= enough)).argmax())
+
+
+def _story(study: Study, best: int, reached: int, optima: list[int]) -> str:
+    """When the best was reached, and what the later calls found."""
+    call = study.ledger.call_of(reached)
     when = f"was reached at call {call}" if call else "was in the earlier data"
     verdict = "a confirmed local optimum" if best in optima else "not confirmed as a local optimum"
     story = f"The best {when}, and is {verdict}."

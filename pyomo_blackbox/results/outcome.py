@@ -63,6 +63,7 @@ class BlackBoxResults:
     notes: Sequence[str]
     _designs: Designs
     _story: str
+    _reached_at: int
     _slices: Slices | None
     front: Sequence[Record] = ()
     knee: Record | None = None
@@ -166,6 +167,7 @@ def _collect(
         _designs=Designs(study, history, answer),
         _slices=Slices(study.search, answer, active) if answer else None,
         _story=explanation.story,
+        _reached_at=explanation.reached_at,
         _max_evals=study.max_evals,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),

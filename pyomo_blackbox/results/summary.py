@@ -14,12 +14,11 @@ from pyomo_blackbox.simulation.tables.cells import is_number
 
 _MOST_LINES = 15
 _BOUNDS = ("the lower bound of ", "the upper bound of ")
-_RECENT_RECORDS = 2000  # Advice rests on these, so that printing a long run stays quick.
+_RECENT_RECORDS = 2000  # Only their failures are counted, so that printing a long run stays quick.
 _MOST_COUNTS = 4
 
 
 def summarize(results: Any) -> str:
-    recent = results.history[-_RECENT_RECORDS:]
     lines = [f"{results.solver}: {results.message}", _calls(results)]
     shown = results.best or results.least_infeasible
     if results.front:
@@ -36,9 +35,9 @@ def summarize(results: Any) -> str:
     lines += _section("Active constraints", _active(results))
     others = [_optimum(record, results.variables) for record in results.optima if record != shown]
     lines += _section("Other local optima", others)
-    lines += _section("Failures", _failures(recent))
+    lines += _section("Failures", _failures(results.history[-_RECENT_RECORDS:]))
     lines += _section("Notes", results.notes)
-    lines += _section("What to try next", _advice(results, recent))
+    lines += _section("What to try next", _advice(results))
     return "\n".join(lines)
 
 
@@ -142,7 +141,7 @@ def _section(title: str, lines: Sequence[str]) -> list[str]:
     )
 
 
-def _advice(results: Any, recent: Sequence[Any]) -> list[str]:
+def _advice(results: Any) -> list[str]:
     reason = results.stop_reason
     if reason is StopReason.INFEASIBLE:
         return ["Relax the constraints named above, or the bounds of their variables."]
@@ -154,7 +153,7 @@ def _advice(results: Any, recent: Sequence[Any]) -> list[str]:
             "the error. Check the order of inputs. Then solve again"
             + (" with retry_failed=True." if results._has_journal else ".")
         ]
-    advice = [_how_to_go_on(results, recent)]
+    advice = [_how_to_go_on(results)]
     if any(name.startswith(_BOUNDS) for name in results.active_constraints):
         advice.append("The design lies on a bound. Widen it, if the process allows.")
     if 3 * results.n_failed > results.n_evals and reason is not StopReason.OUTAGE:
@@ -165,7 +164,7 @@ def _advice(results: Any, recent: Sequence[Any]) -> list[str]:
     return list(filter(None, advice))
 
 
-def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
+def _how_to_go_on(results: Any) -> str:
     """A journal's records count toward the budget, and a history's do not."""
     reason = results.stop_reason
     same = further = "initial_data=results.blackbox.history"
@@ -192,16 +191,8 @@ def _how_to_go_on(results: Any, recent: Sequence[Any]) -> str:
         return f"For a finer front, go on with {further}{budget}."
     if reason is StopReason.STALL:
         return f"To search on, drop stall_evals and go on with {same}."
-    is_exact = results.standard_error is None
-    if reason is StopReason.MAX_EVALS and is_exact and _still_improving(results, recent):
+    if reason is StopReason.MAX_EVALS and 4 * results._reached_at > 3 * results.n_evals:
         return f"The objective was still improving. Go on with {further}."
     if reason is StopReason.CONVERGED and results.solver == "blackbox":
         return f"To search on, give a large max_evals and {same}."
     return f"To look for a better optimum elsewhere, try another seed with {further}."
-
-
-def _still_improving(results: Any, recent: Sequence[Any]) -> bool:
-    """Whether the last quarter of the run gained more than a ten-thousandth of the objective."""
-    earlier = [r.objective for r in recent[: 3 * len(recent) // 4] if r.feasible]
-    best = results.best.objective
-    return all(abs(objective - best) > 1e-4 * abs(best) for objective in earlier)

@@ -98,3 +98,11 @@ def test_a_bound_that_a_constraint_implies_is_not_offered_for_widening():
     m.floor = pyo.Constraint(expr=m.x[0] >= -1)
     found = solve(m, max_evals=20).blackbox
     assert found.active_constraints == ["floor"] and "Widen" not in str(found)
+
+
+@pytest.mark.parametrize(("last", "is_improving"), [(0.3, False), (0.2, True)])
+def test_digits_gained_at_an_objective_of_zero_are_no_improvement(last, is_improving):
+    m = box_model(lambda x: (x - 0.3) ** 2, [(0, 1)])
+    rows = [{"x[0]": x} for x in (0, 1, 0.8, 0.6, last + 1e-6, 0.9, 0.7, 0.3)]
+    found = solve(m, "blackbox", max_evals=len(rows), initial_data=rows).blackbox
+    assert ("still improving" in str(found)) == is_improving
