@@ -154,7 +154,8 @@ def _advice(results: Any) -> list[str]:
             + (" with retry_failed=True." if results._has_journal else ".")
         ]
     advice = [_how_to_go_on(results)]
-    if any(name.startswith(_BOUNDS) for name in results.active_constraints):
+    is_trade_off = len(results.front) > 1  # Its ends lie on bounds as a matter of course.
+    if not is_trade_off and any(name.startswith(_BOUNDS) for name in results.active_constraints):
         advice.append("The design lies on a bound. Widen it, if the process allows.")
     if 3 * results.n_failed > results.n_evals and reason is not StopReason.OUTAGE:
         advice.append(

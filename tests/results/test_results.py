@@ -106,3 +106,11 @@ def test_digits_gained_at_an_objective_of_zero_are_no_improvement(last, is_impro
     rows = [{"x[0]": x} for x in (0, 1, 0.8, 0.6, last + 1e-6, 0.9, 0.7, 0.3)]
     found = solve(m, "blackbox", max_evals=len(rows), initial_data=rows).blackbox
     assert ("still improving" in str(found)) == is_improving
+
+
+def test_the_end_of_a_front_is_no_reason_to_widen_a_bound():
+    m = box_model(lambda x: 1 / x, [(1, 2)])
+    m.size = pyo.Objective(expr=m.x[0])
+    found = solve(m, "blackbox", objectives=[m.size, m.cost], max_evals=8).blackbox
+    assert "the lower bound of x[0]" in found.active_constraints
+    assert "Widen" not in str(found)
