@@ -57,6 +57,8 @@ def _runs(results: Any) -> str:
     if len(counts.members) < 2:
         return ""
     total = f"; {sum(counts.values())} simulator runs"
+    if results._has_journal:  # The calls count its records, and the runs do not.
+        total += " in this solve"
     if not 1 < len(counts) <= _MOST_COUNTS:
         return total
     return f"{total} ({', '.join(f'{name}: {count}' for name, count in counts.items())})"

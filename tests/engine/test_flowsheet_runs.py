@@ -78,6 +78,7 @@ def test_a_journal_replays_the_run_without_a_call(first_run):
     m = TRAIN.model()
     again = solve(m, "blackbox", max_evals=14, journal=journal).blackbox
     assert points(again.history) == points(found.history) and not calls(m)
+    assert re.search("Calls: 14, .*; 0 simulator runs in this solve", str(again))
 
 
 def test_any_feasible_record_loads_its_own_flowsheet(first_run):
