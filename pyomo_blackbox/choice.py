@@ -6,7 +6,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Set
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pyomo.environ as pyo
@@ -48,6 +48,19 @@ class ChoiceData(BlockData):
                 "sum(price[option] * choice.chosen[option] for option in choice.options)."
             )
         return super().__getattr__(name)
+
+    def _refuse_arithmetic(self, *_: Any) -> NoReturn:
+        remedy = (
+            f"Write {self.name}.expr for the chosen number."
+            if self.is_catalogue
+            else f"Write sum(price[option] * {self.name}.chosen[option] for option in ...)."
+        )
+        raise TypeError(
+            f"Choice '{self.name}' is a block, and cannot be in an expression. {remedy}"
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __le__ = __ge__ = _refuse_arithmetic
 
     def _own_options(self, given: Any) -> Any:
         """This index's options. Any other mapping, such as a price list, stands for its keys."""

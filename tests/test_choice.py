@@ -127,3 +127,15 @@ def test_a_category_says_why_it_has_no_expr():
     m.fluid = Choice(options=FLUIDS)
     with pytest.raises(AttributeError, match=r"has names.*chosen\[option\]"):
         _ = m.fluid.expr
+
+
+@pytest.mark.parametrize(
+    "mistake", [lambda c, x: 2 * c, lambda c, x: x / c, lambda c, x: c**2, lambda c, x: c <= 50]
+)
+def test_a_choice_in_an_expression_says_what_to_write(mistake):
+    m = pyo.ConcreteModel()
+    m.x, m.pipe, m.fluid = pyo.Var(), Choice(options=[25, 40]), Choice(options=FLUIDS)
+    with pytest.raises(TypeError, match=r"Write pipe\.expr"):
+        mistake(m.pipe, m.x)
+    with pytest.raises(TypeError, match=r"fluid\.chosen\[option\]"):
+        mistake(m.fluid, m.x)
