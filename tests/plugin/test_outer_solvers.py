@@ -20,6 +20,31 @@ def test_gdpopt_enumerates_flowsheets_with_local_solves():
     assert pyo.value(m.cost) == pytest.approx(BEST_REACTOR_COST)
 
 
+class ReportingHighs:
+    """Pyomo's own interface raises if it has no solution to load."""
+
+    def available(self):
+        return True
+
+    def solve(self, model):
+        results = pyo.SolverFactory("highs").solve(model, load_solutions=False)
+        if pyo.check_optimal_termination(results):
+            model.solutions.load_from(results)
+        return results
+
+
+def test_gdpopt_ric_works_with_a_mip_solver_that_reports_infeasibility(request):
+    pyo.SolverFactory.register("reporting_highs")(ReportingHighs)
+    request.addfinalizer(lambda: pyo.SolverFactory.unregister("reporting_highs"))
+    m = reactors()
+    m.price.bounds = m.conversion.bounds = (0, 10)
+    pyo.SolverFactory("gdpopt.ric").solve(
+        m, nlp_solver="blackbox", nlp_solver_args={"scope": "local"}, mip_solver="reporting_highs"
+    )
+    assert chosen(m) == {"reactor[tube]"}
+    assert pyo.value(m.cost) == pytest.approx(BEST_REACTOR_COST)
+
+
 def test_multistart_keeps_the_best_of_local_solves(monkeypatch):
     starts = iter([-0.4, -2.5, 1.4, 2.9])
     monkeypatch.setitem(strategies, "rand", lambda *_: next(starts))
