@@ -1,6 +1,7 @@
 import configparser
 import importlib
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib
@@ -33,6 +34,11 @@ def test_every_name_of_the_public_interface_exists():
     assert rows
     for module, names in rows:
         assert set(re.findall(r"\w+", names)) <= set(dir(importlib.import_module(module)))
+
+
+def test_the_tables_of_options_are_those_declared():
+    current_page = runpy.run_path(str(ROOT / "docs/option_tables.py"))["current_page"]
+    assert read("docs/options.md") == current_page(), "Run python docs/option_tables.py"
 
 
 def test_the_route_without_the_pinned_wheels_names_every_other_dependency():
