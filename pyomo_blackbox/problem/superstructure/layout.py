@@ -51,7 +51,7 @@ class Layout:
         self.n_input_variables = len({id(v) for e in ports for v in variables_in(e)})
         # A variable, or a number if the user has fixed it.
         self.switch_terms = [next(copies) for _ in self.switches]
-        self.indicators = dict(zip(self.parts, [1, *self.switch_terms]))
+        self.indicators: dict[Part, Any] = dict(zip(self.parts, [1, *self.switch_terms]))
         self.rows: dict[Part, list[Row]] = {part: [] for part in self.parts}
         self.logic: list[Row] = []
         owners = {id(c): part for part in self.parts for c in part.constraints}
