@@ -61,7 +61,8 @@ class Propositions:
 
     def may_hold_together(self, *parts: Part) -> bool:
         lower, upper = self._layout.algebra.lower.copy(), self._layout.algebra.upper
-        for indicator in (self._layout.indicators[part] for part in parts):
+        for part in parts:
+            indicator: Any = self._layout.indicators[part]
             if variables_in(indicator):
                 lower[indicator.index()] = 1
             elif not indicator:
