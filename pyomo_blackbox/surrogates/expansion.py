@@ -40,6 +40,7 @@ class Expansion:
         self._squared_metrics = self._metrics.transpose(0, 2, 1) @ self._metrics
         self._weights = np.array([fit.weights.T for fit in fits])
         self._coefficients = np.array([model.coefficients.T for model in models])
+        self._forms = self._terms.forms(self._coefficients)
         self._nodes = np.array([model.nodes for model in models])
         self._levels = np.array([model.level for model in models])
         self._tops = np.array([model.top for model in models])
@@ -61,7 +62,7 @@ class Expansion:
         warped = self._levels + (self._weights @ kernel(distances))[..., 0]
         gradients = self._weights @ (slope * directions)
         if self._coefficients.size:
-            trend, trend_gradients = self._terms.expansion(x, self._coefficients)
+            trend, trend_gradients = self._terms.expansion(x, self._forms)
             warped, gradients = warped + trend, gradients + trend_gradients
         unwarped = self._warps.inverse(warped, self._tops)
         stretch, curl = self._axes.derivatives(inputs)
@@ -85,6 +86,7 @@ class Expansion:
         by_square = (weights * at.second)[:, None]
         hessians += (at.gradients.transpose(0, 2, 1) * by_square) @ at.gradients
         if self._coefficients.size:
-            hessians += self._terms.hessians(at.x, (by_warped @ self._coefficients)[:, 0])
+            forms = self._terms.forms((by_warped @ self._coefficients)[:, 0])
+            hessians += self._terms.hessians(at.x, forms)
         stretched = (hessians * at.stretch[:, None] * at.stretch[:, :, None]).sum(axis=0)
         return stretched + np.diag(((by_warped @ at.gradients)[:, 0] * at.curl).sum(axis=0))

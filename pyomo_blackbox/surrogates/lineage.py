@@ -8,10 +8,11 @@ import numpy as np
 
 from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning
 
-# A fit takes cubic time, so it gets at most 90 calls, or eight for each input up to 240.
-_MOST_CALLS, _CALLS_AN_INPUT, _MOST_CALLS_EVER = 90, 8, 240
+# A fit takes cubic time. It gets more than 90 calls only as far as a full quadratic needs them.
+_MOST_CALLS, _MOST_CALLS_EVER = 90, 300
 _MOST_NOISY_CALLS = 150
 _EXACT = 1e-4  # Of the change of an output: after a smaller error there is nothing to tune.
+_RETUNING = 0.02  # Of a model's calls: fewer new ones hardly move its hyperparameters.
 _RENEWAL = 0.15  # Once this share of a model's calls is new, a fit from scratch competes.
 _CATCHING_UP = 3.0  # In nats a fit: axes whose likelihood lags by more sit out as many fits.
 
@@ -24,7 +25,8 @@ class Lineage:
         self._previous: dict[int, LocalModel] = {}
         self._lags: dict[int, float] = {}
         self._winner: LocalModel | None = None
-        self._renewed_at = 0  # The number of calls at the last fit from scratch.
+        self._tuned_at = 0  # The number of calls at the last tuning...
+        self._renewed_at = 0  # ...and at the last fit from scratch.
 
     def fit(
         self, inputs: np.ndarray, outputs: np.ndarray, choices: list[Axes], tuning: Tuning
@@ -32,10 +34,12 @@ class Lineage:
         """The likeliest model over the choices of axes. The calls come oldest first."""
         outputs = outputs[:, self._group]
         near = self._nearest(inputs, choices[0])
-        if tuning is Tuning.KEEP or self._has_foreseen(inputs[-1], outputs[-1]):
+        is_early = 0 < len(inputs) - self._tuned_at < int(_RETUNING * len(near))
+        if tuning is Tuning.KEEP or is_early or self._has_foreseen(inputs[-1], outputs[-1]):
             tuning = Tuning.KEEP
         elif len(inputs) - self._renewed_at > _RENEWAL * len(near):
             tuning, self._renewed_at = Tuning.CHALLENGE, len(inputs)
+        self._tuned_at = self._tuned_at if tuning is Tuning.KEEP else len(inputs)
         lags = [self._lags.get(key, 0.0) for key in range(len(choices))]
         self._lags = {key: lag - min(lags) - _CATCHING_UP for key, lag in enumerate(lags)}
         data = inputs[near], outputs[near]
@@ -66,7 +70,7 @@ class Lineage:
         return order[: self._count(inputs.shape[1])]
 
     def _count(self, n: int) -> int:
-        most = max(_MOST_CALLS, min(_CALLS_AN_INPUT * n, _MOST_CALLS_EVER))
+        most = max(_MOST_CALLS, min((n + 1) * (n + 4) // 2, _MOST_CALLS_EVER))
         count = min((n + 1) * (n + 2) + 6, most)
         return max(min(3 * count, _MOST_NOISY_CALLS) if self._noisy else count, 2 * n + 2)
 

@@ -12,7 +12,7 @@ from pyomo_blackbox.subsolvers.derivatives.vector_node import VectorFunction
 from pyomo_blackbox.surrogates.expansion import Expansion
 from pyomo_blackbox.surrogates.local import LocalModel
 
-_MOST_SEPARATE_OUTPUTS = 12
+_MOST_SEPARATE_OUTPUTS = 24
 
 
 def output_groups(count: int) -> list[slice]:

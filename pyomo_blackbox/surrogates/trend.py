@@ -42,8 +42,7 @@ class Terms:
         self.is_kind = np.arange(len(self.prior_mean)) < len(_KIND_MEANS)
         self.prior_precision = np.where(self.is_kind, _KIND_DEVIATION, _OWN_DEVIATION) ** -2.0
         entries = np.eye(2 * n + 1)[:, 1:]
-        self._by_first, self._by_second = entries[self._first], entries[self._second]
-        both = self._by_first + self._by_second
+        both = entries[self._first] + entries[self._second]
         self._powers = both[:, :n] + 2 * both[:, n:]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -67,23 +66,24 @@ class Terms:
         by_own = np.bincount(self._own, by_log_variance, size)
         return by_kind + by_own, by_log_variance @ self._powers
 
-    def expansion(self, x: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients of polynomials: ``coefficients[k]`` has rows for the point x[k]."""
-        psi = self._psi(x)[:, None]
-        first, second = psi[..., self._first], psi[..., self._second]
-        by_first = coefficients * second
-        by_psi = by_first @ self._by_first + (coefficients * first) @ self._by_second
-        gradients = by_psi[..., : self._n] + 2 * x[:, None] * by_psi[..., self._n :]
-        return (by_first * first).sum(axis=2), gradients
+    def forms(self, coefficients: np.ndarray) -> np.ndarray:
+        """For each row of ``coefficients``, the symmetric F of the polynomial psi' F psi / 2."""
+        forms = np.zeros((*coefficients.shape[:-1], 2 * self._n + 1, 2 * self._n + 1))
+        forms[..., self._first, self._second] = coefficients
+        return forms + forms.swapaxes(-1, -2)
 
-    def hessians(self, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """For each row of ``x``, that of the polynomial with this row of ``coefficients``."""
+    def expansion(self, x: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients of polynomials: ``forms[k]`` holds those for the point x[k]."""
+        n, psi = self._n, self._psi(x)[:, :, None]
+        by_psi = (forms @ psi[:, None])[..., 0]
+        gradients = by_psi[..., 1 : n + 1] + 2 * x[:, None] * by_psi[..., n + 1 :]
+        return (by_psi @ psi)[..., 0] / 2, gradients
+
+    def hessians(self, x: np.ndarray, forms: np.ndarray) -> np.ndarray:
+        """For each row of ``x``, that of the polynomial with this one of ``forms``."""
         n = self._n
-        form = np.zeros((len(x), 2 * n + 1, 2 * n + 1))
-        form[:, self._first, self._second] = coefficients
-        form += form.transpose(0, 2, 1)
-        by_square = form[:, n + 1 :] @ self._psi(x)[:, :, None]
-        half = form[:, 1 : n + 1] + 2 * x[:, :, None] * form[:, n + 1 :]
+        by_square = forms[:, n + 1 :] @ self._psi(x)[:, :, None]
+        half = forms[:, 1 : n + 1] + 2 * x[:, :, None] * forms[:, n + 1 :]
         return (
             half[..., 1 : n + 1] + 2 * x[:, None] * half[..., n + 1 :] + 2 * by_square * np.eye(n)
         )
