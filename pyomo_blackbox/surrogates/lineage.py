@@ -12,6 +12,7 @@ from pyomo_blackbox.surrogates.local import Axes, LocalModel, Tuning
 _MOST_CALLS, _MOST_CALLS_EVER = 90, 300
 _MOST_NOISY_CALLS = 150
 _EXACT = 1e-4  # Of the change of an output: after a smaller error there is nothing to tune.
+_SINGULAR = 1e6  # So many times the usual slope and curvature: a call at a pole.
 _RETUNING = 0.02  # Of a model's calls: fewer new ones hardly move its hyperparameters.
 _RENEWAL = 0.15  # Once this share of a model's calls is new, a fit from scratch competes.
 _CATCHING_UP = 3.0  # In nats a fit: axes whose likelihood lags by more sit out as many fits.
@@ -42,7 +43,8 @@ class Lineage:
         self._tuned_at = self._tuned_at if tuning is Tuning.KEEP else len(inputs)
         lags = [self._lags.get(key, 0.0) for key in range(len(choices))]
         self._lags = {key: lag - min(lags) - _CATCHING_UP for key, lag in enumerate(lags)}
-        data = inputs[near], outputs[near]
+        distances = np.sqrt(self._distances(inputs[near], choices[0]))
+        data = inputs[near], outputs[near] if self._noisy else _tamed(outputs[near], distances)
         fitted = {
             key: LocalModel(*data, axes, self._noisy, self._previous.get(key), tuning)
             for key, axes in enumerate(choices)
@@ -81,3 +83,14 @@ class Lineage:
         else:
             scaled = replace(last.axes, centre=axes.centre)(inputs) @ last.posterior.metric.T
         return (scaled * scaled).sum(axis=1)
+
+
+def _tamed(outputs: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """A call at a pole would dwarf all others under any warp. It needs only to be very large."""
+    if len(outputs) < 4 or not distances[1:].all():
+        return outputs
+    changes, way = outputs[1:] - outputs[0], distances[1:, None]
+    usual = np.maximum(*(np.median(np.abs(changes) / run, axis=0) * run for run in (way, way**2)))
+    is_wild = (usual > 0) & (np.abs(changes) > _SINGULAR * usual)
+    tamed = outputs[0] + np.sign(changes) * _SINGULAR * usual
+    return np.vstack([outputs[0], np.where(is_wild, tamed, outputs[1:])])

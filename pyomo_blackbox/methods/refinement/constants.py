@@ -11,7 +11,8 @@ WIDE_RADIUS = 0.5  # Of the first descent on a model with algebra, which guides 
 NARROW_RADIUS = 0.15  # Of a descent from the user's start, which is meant to stay in its basin.
 LARGEST_RADIUS = 1.0  # The whole box, from any centre.
 COARSE_RESOLUTION = 1e-3  # A descent ends at this radius, which is enough to rank optima.
-FINE_RESOLUTION = 1e-7  # The best one goes on to here, where the objective changes by roundoff.
+NOTABLE_GAIN = 1e-4  # Of the objective: while a step promises more, the best goes 30 times finer.
+FINE_RESOLUTION = 1e-7  # At last it goes on to here, where the objective changes by roundoff.
 FINEST_RESOLUTION = 1e-11  # While the objective falls by its own size: near to one point.
 CLOSING_STALLS = (
     4  # So many short steps that do not halve the violation show the simulator's limit.
@@ -59,9 +60,23 @@ POLISH_RESERVE = 2  # In simplices: the last calls, kept for taking the best poi
 SHORTEST_HOP, LONGEST_HOP = 0.01, 0.4  # Radii are drawn between these, evenly in the logarithm.
 MOST_HOPS = 6  # In simplices, between two restarts.
 OPTIMISM = 1.5  # In standard deviations: the most that the surrogates are assumed to err.
+HOPELESS = 3.0  # In standard deviations: a point that needs more to beat the centre gets no call.
 INNER_SHELL = 0.3  # In radii: the descent has already seen what lies closer to the centre.
 ZOOMS = (0.15, 0.04)  # In radii: how far the best candidates are jittered, in two rounds.
 VALLEY_CANDIDATES = 100  # Along differences of good samples, which follow a narrow valley.
+
+# Creases, where the objective has a kink
+
+RECENT_STEPS = (
+    8  # Or two for each variable. On a smooth function, poor steps soon mend the model...
+)
+THWARTING_SHARE = 0.75  # ...so if this share of them was poor, there may be a kink.
+SHORT_REACH = 2  # In steps of an integer: a region this small cannot see along a crease.
+CREASE_EVIDENCE = 0.25  # Of the misfit of a quadratic: hinges must leave less.
+CREASE_RADIUS = 0.1  # Of the first step: a descent stalls at a far smaller one.
+CREASE_CALLS = 12  # In simplices: the nearest calls that are fitted, about three for each piece.
+CREASE_PATIENCE = 8  # In simplices without a gain. Restarts would stall on the same crease.
+MOST_CREASED_VARIABLES = 12  # With more, a budget seldom holds the calls for several pieces.
 
 # Spare workers
 

@@ -8,12 +8,13 @@ Optimization", with the surrogates' optimum under the user's constraints as the 
 3. Criticality: if it promises nothing, mend the geometry or else shrink the region.
 4. Otherwise simulate it, and move the centre if the merit fell.
 5. Resize the region by the ratio of the real gain to the predicted one.
-6. After poor steps, mend the geometry.
+6. After a poor step, mend the geometry.
 7. If the centre is infeasible when the steps have become short or the calls few, close the gap.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
@@ -54,6 +55,8 @@ class Descent:
         self._rest = search.problem.completion.start
         self._setbacks = 0  # Poor steps and geometry calls since the last good step.
         self._neighbours_tried = 0
+        self._n_recent = max(constants.RECENT_STEPS, 2 * search.space.n)
+        self.were_poor: deque[bool] = deque(maxlen=self._n_recent)
         self._poor_step: np.ndarray | None = None  # The last one, if it made things worse.
         self._way_to_zero = np.inf  # If the last success had followed a parabola with minimum zero.
         self._seen = len(search.samples)
@@ -66,6 +69,15 @@ class Descent:
     def violation(self) -> float:
         """At the centre; zero if that is feasible."""
         return self._merit.violation(self.centre)
+
+    @property
+    def is_thwarted(self) -> bool:
+        """Whether most of the recent steps were poor."""
+        return sum(self.were_poor) >= constants.THWARTING_SHARE * self._n_recent
+
+    @property
+    def negligible_gain(self) -> float:
+        return self._merit.negligible_gain(self.centre)
 
     def distance(self, point: np.ndarray) -> float:
         """From the centre, in the maximum norm."""
@@ -98,27 +110,13 @@ class Descent:
             else:
                 yield from self._test_criticality(region, length, smallest)
 
-    def hop(self, count: int) -> Attempt:
-        """Try promising points at every scale around the optimum, until one is better."""
-        search, space = self.search, self.search.space
-        least = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
-        shortest = min(float(least[space.ordered].max(initial=0)) or 0.1, 0.1)
-        for number in range(count):
-            radius = shortest * (constants.LONGEST_HOP / shortest) ** search.rng.random()
-            region = self.fit(radius, Tuning.KEEP if number % 3 else Tuning.IMPROVE)
-            if region is None:
-                break
-            optimism = constants.OPTIMISM * search.rng.random()
-            points = promising_points(region, search.workers, optimism)
-            if self._move_to_best((yield Batch(points, "refinement: hop"))):
-                self.radius = self.distance(region.centre)
-                return True
-        return False
-
     def _smallest_radius(self, resolution: float) -> float:
         space = self.search.space
         if space.is_discrete:
             return 0.5 / space.width.max()  # Half a step of the finest integer.
+        notable = constants.NOTABLE_GAIN * abs(self._merit.objective(self.centre))
+        if self.centre == self.search.samples.best and self.expected_gain > notable:
+            resolution = min(resolution, constants.COARSE_RESOLUTION / 30)
         # Bounds may be far wider than the scale on which the objective still falls by its own size.
         return min(resolution, max(self._way_to_zero / 10, constants.FINEST_RESOLUTION))
 
@@ -155,13 +153,11 @@ class Descent:
             return False
         if step.violation < 0.5 * self.violation:
             return True
-        negligible = self._merit.negligible_gain(self.centre)
-        return self.expected_gain > negligible and length > smallest / 10
+        return self.expected_gain > self.negligible_gain and length > smallest / 10
 
     def _has_converged(self) -> bool:
         """Whether the last success already gained next to nothing, at a feasible point."""
-        negligible = self._merit.negligible_gain(self.centre)
-        return self.last_gain < 100 * negligible and not self.violation
+        return self.last_gain < 100 * self.negligible_gain and not self.violation
 
     def _test_criticality(self, region: TrustRegion, length: float, smallest: float) -> Steps:
         """Step 3. The surrogates see nothing to gain: believe them only where well founded."""
@@ -189,7 +185,7 @@ class Descent:
             self._follow_spare_worker(outcomes, region)
             return
         ratio = (before - self._merit(index)) / gain if index >= 0 and gain > 0 else -np.inf
-        self._move_to_best(outcomes)
+        self.move_to_best(outcomes)
         self.last_length = length
         if ratio > 0:
             self._rest, self.last_gain = step.rest, ratio * gain
@@ -197,6 +193,7 @@ class Descent:
 
         is_fresh = bool(outcomes.fresh[0])
         is_success = is_fresh and ratio >= constants.POOR_RATIO
+        self.were_poor.append(not is_success)
         self._setbacks = 0 if is_success else self._setbacks + 1
         if is_success:
             self.radius = self._radius_after_success(ratio, length)
@@ -206,12 +203,12 @@ class Descent:
             self.radius = self._radius_after_setback(length)
             self._poor_step = step.point if ratio < 0 else None
             region = region.resized(self.point, self.radius)
-            if self._setbacks > 1 and not region.is_poised():
+            if not region.is_poised():
                 yield from self._mend_geometry(region)
 
     def _follow_spare_worker(self, outcomes: Outcomes, region: TrustRegion) -> None:
         """The step is still being simulated, and another point has succeeded in its place."""
-        self._move_to_best(outcomes)
+        self.move_to_best(outcomes)
         self._setbacks, self.last_length = 0, self.distance(region.centre)
         self.radius = min(max(self.radius, 2 * self.last_length), constants.LARGEST_RADIUS)
 
@@ -242,7 +239,7 @@ class Descent:
         if not len(points):
             return False
         outcomes = yield self._batch(points, "refinement: geometry")
-        self._move_to_best(outcomes)
+        self.move_to_best(outcomes)
         is_pending = outcomes.indices < 0
         return bool((outcomes.fresh & (is_pending | ~np.isnan(outcomes.values))).any())
 
@@ -286,13 +283,13 @@ class Descent:
             points = promising_points(region, self.search.workers, 1, adjacent=True)
             if not len(points):
                 break
-            if self._move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
+            if self.move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
                 self._neighbours_tried = 0
                 self.radius = min(float((1 / space.width[space.discrete]).min()), 0.1)
                 return True
         return False
 
-    def _move_to_best(self, outcomes: Outcomes) -> bool:
+    def move_to_best(self, outcomes: Outcomes) -> bool:
         """Record the new samples. True if one of them is better, and is now the centre."""
         indices = [int(index) for index in outcomes.indices if index >= 0]
         indices += [index for index in self._arrivals() if index not in indices]

@@ -18,16 +18,22 @@ def promising_points(
     )
     if not region.can_screen or not len(pool):
         return search.rng.permutation(pool)[:count]
-    deviations = optimism * search.rng.choice([-1, 1], len(search.problem.flowsheet.known))
+    signs = search.rng.choice([-1, 1], len(search.problem.flowsheet.known))
+
+    def hopes(pool: np.ndarray, deviations: float) -> np.ndarray:
+        return np.minimum(*(region.merits(pool, way * deviations * signs) for way in (1, -1)))
 
     def ranked(pool: np.ndarray) -> np.ndarray:
         if search.problem.is_constrained_lattice:
-            return _cheaper_first(region, pool, deviations)
-        merits = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
-        return pool[np.lexsort((merits, search.likely_to_fail(pool)))]
+            return _cheaper_first(region, pool, optimism * signs)
+        if not adjacent:
+            pool = pool[hopes(pool, constants.HOPELESS) < region.merits(region.centre[None])]
+        return pool[np.lexsort((hopes(pool, optimism), search.likely_to_fail(pool)))]
 
     pool = ranked(pool)
-    for share in () if adjacent or count > 1 or not len(pool) else constants.ZOOMS:
+    for share in () if adjacent or count > 1 else constants.ZOOMS:
+        if not len(pool):
+            break
         leaders = pool[:8]
         jitter = search.rng.standard_normal((12, *leaders.shape))
         nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.step)

@@ -11,8 +11,10 @@ from pyomo_blackbox.methods.members import points_for_slopes
 from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.closing import precision_notes
+from pyomo_blackbox.methods.refinement.creases import Creases
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.evidence import Evidence
+from pyomo_blackbox.methods.refinement.hops import hop
 from pyomo_blackbox.methods.refinement.lattice import LatticeSearch
 from pyomo_blackbox.methods.refinement.noisy import NoisyRefinement
 from pyomo_blackbox.methods.refinement.race import Race
@@ -41,6 +43,7 @@ class Refinement:
         self._search = search
         self._descents: list[Descent] = []
         self._race = Race(search, self._descents)
+        self._creases = Creases(search)
         self._noisy = NoisyRefinement(search, scope)
         descend = partial(self._descend, radius=constants.FIRST_RADIUS)
         self._evidence = Evidence(search, scope, self._descents, descend)
@@ -116,7 +119,7 @@ class Refinement:
             calls = search.space.n + 1  # Its better optima lie far off, where only restarts lead.
         while descent is not None:
             spare = search.remaining() - (0 if self._polished else self._polish_reserve)
-            if not (yield from descent.hop(min(calls, spare) // search.workers)):
+            if not (yield from hop(descent, min(calls, spare) // search.workers)):
                 return
             yield from descent.run(constants.COARSE_RESOLUTION)
 
@@ -173,8 +176,13 @@ class Refinement:
     def _complete(self, descent: Descent) -> Steps:
         others = [other for other in self._descents if other is not descent]
         self._interrupted = descent
-        abandon = partial(is_futile, self._search, earlier=others)
-        yield from descent.run(constants.COARSE_RESOLUTION, abandon)
+
+        def should_pause(_: Descent) -> bool:
+            return is_futile(self._search, descent, others) or self._creases.may_hold(descent)
+
+        yield from descent.run(constants.COARSE_RESOLUTION, should_pause)
+        while self._creases.may_hold(descent) and not (yield from self._creases.follow(descent)):
+            yield from descent.run(constants.COARSE_RESOLUTION, should_pause)
         self._interrupted = None
 
     def _search_lattice(self) -> Proposals:

@@ -52,7 +52,7 @@ def samples_to_hide(search: Search, start: int, earlier: Sequence[Descent]) -> l
 
 
 def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> bool:
-    """Whether a descent is entering a basin that is known, or settling above the best point."""
+    """Whether a descent is entering a basin that is known, or getting nowhere above the best point."""
     samples = search.samples
     if samples.best is None or samples.best in descent.visited:
         return False
@@ -61,7 +61,10 @@ def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> b
     for other in earlier:
         if descent.distance(other.point) < constants.SAME_BASIN and values[other.centre] <= value:
             return True
-    if descent.last_length >= constants.SETTLING_STEP or not samples.feasible[descent.centre]:
+    if not samples.feasible[descent.centre]:
+        is_dearer = samples.objectives[descent.centre] > samples.best_objective
+        return bool(is_dearer) and (descent.expected_gain < 0 or descent.is_thwarted)
+    if descent.last_length >= constants.SETTLING_STEP:
         return False
     lag = value - samples.best_objective
     if len(descent.visited) <= constants.YOUNG_DESCENT * (search.space.n + 1):
