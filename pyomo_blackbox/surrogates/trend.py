@@ -15,7 +15,9 @@ import numpy as np
 _MOST_PAIRED, _MOST_PAIRED_WITH_SQUARES = 40, 16
 # Priors of log variances, in which zero is about the kernel's own term of the same degree.
 _KIND_MEANS = (0, 2, 0, 0, -2, -2)  # Of x, x^2, x^3, x^4, x y and x y^2.
-_KIND_DEVIATION, _OWN_DEVIATION = 6.0, 3.0
+_KIND_DEVIATION = 6.0
+# A term's own may be as large with many inputs, where a smaller share of the pairs matters.
+_LEAST_OWN_DEVIATION, _OWN_DEVIATION_AN_INPUT = 3.0, 0.3
 
 
 class Terms:
@@ -40,7 +42,8 @@ class Terms:
         self._n, n_own = n, 2 * n + len(pair)
         self.prior_mean = np.r_[_KIND_MEANS, np.zeros(n_own)]
         self.is_kind = np.arange(len(self.prior_mean)) < len(_KIND_MEANS)
-        self.prior_precision = np.where(self.is_kind, _KIND_DEVIATION, _OWN_DEVIATION) ** -2.0
+        deviation = np.clip(_OWN_DEVIATION_AN_INPUT * n, _LEAST_OWN_DEVIATION, _KIND_DEVIATION)
+        self.prior_precision = np.where(self.is_kind, _KIND_DEVIATION, deviation) ** -2.0
         entries = np.eye(2 * n + 1)[:, 1:]
         both = entries[self._first] + entries[self._second]
         self._powers = both[:, :n] + 2 * both[:, n:]

@@ -75,7 +75,8 @@ SHORT_REACH = 2  # In steps of an integer: a region this small cannot see along 
 CREASE_EVIDENCE = 0.25  # Of the misfit of a quadratic: hinges must leave less.
 CREASE_RADIUS = 0.1  # Of the first step: a descent stalls at a far smaller one.
 CREASE_CALLS = 12  # In simplices: the nearest calls that are fitted, about three for each piece.
-CREASE_PATIENCE = 8  # In simplices without a gain. Restarts would stall on the same crease.
+CREASE_PATIENCE = 8  # In simplices without a gain, on a lattice. Restarts would stall as well.
+CREASE_TURN = 4  # In simplices, between two turns of the descent.
 MOST_CREASED_VARIABLES = 12  # With more, a budget seldom holds the calls for several pieces.
 
 # Spare workers

@@ -39,35 +39,39 @@ class Creases:
             return False
         if len(descent.visited) <= constants.YOUNG_DESCENT * self._simplex:
             return False
-        is_cramped = (
-            space.is_discrete and descent.radius * space.width.max() < constants.SHORT_REACH
-        )
-        return descent.is_thwarted or bool(is_cramped)
+        is_cramped = descent.radius * space.width.max() < constants.SHORT_REACH
+        return descent.is_thwarted or bool(space.is_discrete and is_cramped)
 
     def follow(self, descent: Descent) -> Attempt:
-        """Move the centre for as long as steps gain. False if the calls show no crease."""
+        """Move the centre while steps gain. False if the descent should go on from there."""
         search, crease = self._search, _Crease(descent)
         self._examined.add(descent.centre)
         descent.were_poor.clear()
         if not crease.refit():
             return False
-        patience = allowance = constants.CREASE_PATIENCE * self._simplex
-        length, radii = constants.CREASE_RADIUS, [constants.CREASE_RADIUS]
-        while patience > 0:
+        # A narrow valley passes for a crease, so with continuous variables the two take turns.
+        is_discrete, first = search.space.is_discrete, descent.centre
+        patience = (
+            constants.CREASE_PATIENCE if is_discrete else constants.CREASE_TURN
+        ) * self._simplex
+        length, radii, left = constants.CREASE_RADIUS, [constants.CREASE_RADIUS], patience
+        while left > 0:
             shortest = min(length, constants.CREASE_RADIUS) / 3
             while len(radii) < search.workers:
                 radii.append(shortest * (constants.LONGEST_HOP / shortest) ** search.rng.random())
-            start, before = descent.point, search.samples.objectives[descent.centre]
+            start = descent.point
             points = np.array([crease.step(radius) for radius in radii])
-            patience, radii = patience - search.workers, []
-            if descent.move_to_best((yield Batch(points, "refinement: crease", project=False))):
+            left, radii = left - search.workers, []
+            outcomes = yield Batch(points, "refinement: crease", project=False)
+            has_moved, is_evident = descent.move_to_best(outcomes), crease.refit()
+            if has_moved:
                 length = max(descent.distance(start), constants.COARSE_RESOLUTION)
                 radii = [min(2 * length, constants.LONGEST_HOP)]
-                gain = before - search.samples.objectives[descent.centre]
-                if length > constants.COARSE_RESOLUTION and gain > descent.negligible_gain:
-                    patience = allowance
-            crease.refit()
-        return True
+                is_long = length > constants.COARSE_RESOLUTION
+                left = patience if is_discrete or (is_evident and is_long) else left
+        if descent.centre != first and not is_discrete:
+            descent.radius = max(descent.radius, length)
+        return is_discrete
 
 
 class _Crease:
