@@ -104,3 +104,23 @@ def test_what_a_converged_method_leaves_goes_to_refinement():
     alone = solve(box_model(), "sgo", max_evals=120, refine=False).blackbox
     both = solve(box_model(), "sgo", max_evals=120).blackbox
     assert alone.n_evals < 100 < both.n_evals
+
+
+def test_a_pole_on_a_bound_does_not_spoil_the_surrogates():
+    loads = np.array([9, 4, 2, 1])
+    lightest, calls = (loads**0.25).sum() ** (4 / 3), []
+    for seed in range(5):
+        m = box_model(lambda *x: loads @ np.power(x, -3) - 1, [(1e-7, 4)] * 4, outputs=["sag"])
+        m.x.set_values(dict.fromkeys(m.x, 1e-7))
+        m.stiff = pyo.Constraint(expr=m.box.outputs["sag"] <= 0)
+        m.cost = pyo.Objective(expr=sum(m.x.values()))
+        found = solve(m, "blackbox", max_evals=60, target=1.001 * lightest, seed=seed).blackbox
+        calls.append(found.n_evals)
+    assert np.median(calls) <= 40
+
+
+def test_no_early_hop_goes_where_the_surrogates_are_sure_of_a_loss():
+    history = solve(box_model(), "blackbox", max_evals=200).blackbox.history
+    steps = [record.step for record in history]
+    assert len(steps) == 200
+    assert steps[:30].count("refinement: hop") == 0 < steps.count("refinement: hop")

@@ -11,7 +11,7 @@ from pyomo_blackbox.methods.refinement.probes import promising_points
 from pyomo_blackbox.surrogates.local import Tuning
 
 
-def hop(descent: Descent, count: int) -> Attempt:
+def hop(descent: Descent, count: int, choosy: bool) -> Attempt:
     """Try promising points at every scale around the descent's end, until one is better."""
     search, space = descent.search, descent.search.space
     least = np.where(space.discrete, 2 / space.width, constants.SHORTEST_HOP)
@@ -26,7 +26,7 @@ def hop(descent: Descent, count: int) -> Attempt:
             break
         region = region.resized(region.centre, radius)
         optimism = constants.OPTIMISM * search.rng.random()
-        points = promising_points(region, search.workers, optimism)
+        points = promising_points(region, search.workers, optimism, choosy=choosy)
         if descent.move_to_best((yield Batch(points, "refinement: hop"))):
             descent.radius = descent.distance(region.centre)
             return True

@@ -9,9 +9,12 @@ from pyomo_blackbox.methods.refinement.region import TrustRegion
 
 
 def promising_points(
-    region: TrustRegion, count: int, optimism: float, adjacent: bool = False
+    region: TrustRegion, count: int, optimism: float, adjacent: bool = False, choosy: bool = False
 ) -> np.ndarray:
-    """New points that would be best if the surrogates erred by ``optimism`` deviations."""
+    """New points that would be best if the surrogates erred by ``optimism`` deviations.
+
+    With ``choosy``, there are none where the surrogates are sure that the centre is better.
+    """
     search = region.search
     pool = _untried(
         region, region.neighbours(region.centre) if adjacent else _scatter(region), adjacent
@@ -26,7 +29,7 @@ def promising_points(
     def ranked(pool: np.ndarray) -> np.ndarray:
         if search.problem.is_constrained_lattice:
             return _cheaper_first(region, pool, optimism * signs)
-        if not adjacent:
+        if choosy:
             pool = pool[hopes(pool, constants.HOPELESS) < region.merits(region.centre[None])]
         return pool[np.lexsort((hopes(pool, optimism), search.likely_to_fail(pool)))]
 

@@ -20,6 +20,7 @@ from pyomo_blackbox.methods.refinement.noisy import NoisyRefinement
 from pyomo_blackbox.methods.refinement.race import Race
 from pyomo_blackbox.methods.refinement.starts import (
     is_futile,
+    is_settled,
     next_start,
     samples_to_hide,
     users_start,
@@ -91,9 +92,13 @@ class Refinement:
         yield from first_design(self._search, size)
         best, own = self._next_start(), users_start(self._search)
         radius = constants.FIRST_RADIUS if self._search.problem.is_plain else constants.WIDE_RADIUS
-        ending = yield from self._descend(best, radius)
+        is_own_waiting = own not in (None, best)
+        ending = yield from self._descend(best, radius, may_yield=is_own_waiting)
+        first = self._descent_through(best)
         if own is not None and self._descent_through(own) is None:
             yield from self._descend(own, constants.NARROW_RADIUS)
+        if is_own_waiting and first and first.radius and is_settled(first):
+            yield from self._complete(first)
         return ending
 
     def descend_once(self) -> Proposals:
@@ -119,7 +124,8 @@ class Refinement:
             calls = search.space.n + 1  # Its better optima lie far off, where only restarts lead.
         while descent is not None:
             spare = search.remaining() - (0 if self._polished else self._polish_reserve)
-            if not (yield from hop(descent, min(calls, spare) // search.workers)):
+            choosy = self._fruitless < constants.CHOOSY_RESTARTS
+            if not (yield from hop(descent, min(calls, spare) // search.workers, choosy)):
                 return
             yield from descent.run(constants.COARSE_RESOLUTION)
 
@@ -151,33 +157,36 @@ class Refinement:
     def _descent_through(self, sample: int | None) -> Descent | None:
         return next((descent for descent in self._descents if sample in descent.visited), None)
 
-    def _descend(self, start: int | None, radius: float) -> Proposals:
+    def _descend(self, start: int | None, radius: float, may_yield: bool = False) -> Proposals:
         if start is None:
             return Ending(False, "no distinct good point is left")
         if not self._descents and self._race.has_rivals:
             yield from self._race.run(self._polish_reserve)
         else:
-            yield from self._descend_exactly(start, radius)
+            yield from self._descend_exactly(start, radius, may_yield)
         return Ending(True, "the descent converged")
 
-    def _descend_exactly(self, start: int, radius: float) -> Steps:
+    def _descend_exactly(self, start: int, radius: float, may_yield: bool) -> Steps:
         search, samples, earlier = self._search, self._search.samples, list(self._descents)
         before, incumbent = samples.best_objective, start if samples.best is None else samples.best
         self._has_begun = True
         descent = Descent(search, start, radius, samples_to_hide(search, start, earlier))
         self._descents.append(descent)
-        yield from self._complete(descent)
+        yield from self._complete(descent, may_yield)
         self._evidence.examine(descent.centre)
         is_back = descent.distance(samples.points[incumbent]) < 2 * constants.SAME_BASIN
         self._returns = self._returns + 1 if earlier and is_back else 0
         gained = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
         self._fruitless = 0 if gained else self._fruitless + 1
 
-    def _complete(self, descent: Descent) -> Steps:
+    def _complete(self, descent: Descent, may_yield: bool = False) -> Steps:
+        """With ``may_yield``, only until the descent has settled."""
         others = [other for other in self._descents if other is not descent]
         self._interrupted = descent
 
         def should_pause(_: Descent) -> bool:
+            if may_yield and is_settled(descent):
+                return True
             return is_futile(self._search, descent, others) or self._creases.may_hold(descent)
 
         yield from descent.run(constants.COARSE_RESOLUTION, should_pause)

@@ -51,6 +51,13 @@ def samples_to_hide(search: Search, start: int, earlier: Sequence[Descent]) -> l
     return [i for descent in earlier for i in descent.visited if values[i] < values[start]]
 
 
+def is_settled(descent: Descent) -> bool:
+    """Whether only the last digits are left, which need not keep another start waiting."""
+    first, now = descent.search.samples.objectives[[descent.visited[0], descent.centre]]
+    gain = max(descent.expected_gain, descent.last_gain)
+    return not descent.violation and bool(gain < constants.SETTLED_GAIN * (first - now))
+
+
 def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> bool:
     """Whether a descent is entering a basin that is known, or getting nowhere above the best point."""
     samples = search.samples
