@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_blackbox.problem.problem import Problem
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
 
 
 def project(
@@ -41,7 +40,7 @@ def _close_recycles(
     space = problem.space
     if any(len(box.calls) <= len(box.varying) for box in problem.boxes):
         return point
-    models = Fitter(problem.algebra, problem.flowsheet).fit(point)
+    models = problem.projection_fitter.fit(point)
     if models is None:
         return point
     region = space.pinned(point, (lower, upper))
