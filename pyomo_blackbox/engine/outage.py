@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 
 from pyomo_blackbox.engine.requests import Request
@@ -14,6 +16,7 @@ STEP = "outage check"
 STATUS = "outage"
 # The failures in a row that prompt a check. A check repeats a call, so each that passes doubles it.
 _FIRST_PATIENCE = 10
+_MOST_WORKERS = 1000
 
 
 class OutageWatch:
@@ -28,6 +31,7 @@ class OutageWatch:
         self.is_confirmed = False
         self._boxes = problem.boxes
         self._streaks: dict[int, list[Request]] = {}
+        self._broken: deque[Request] = deque(maxlen=_MOST_WORKERS)  # Of the streaks that ended.
         self._patience = _FIRST_PATIENCE
 
     def resume(self, n_checks: int) -> None:
@@ -46,7 +50,7 @@ class OutageWatch:
                 streak = self._streaks.setdefault(box, [])
                 streak += [] if request in streak else [request]
             elif not self.is_confirmed:
-                self._streaks.pop(box, None)
+                self._broken.extend(self._streaks.pop(box, ()))
         self.suspect = next(filter(self._is_due, self._streaks), None)
 
     def _is_due(self, box: int) -> bool:
@@ -69,12 +73,20 @@ class OutageWatch:
             self._streaks.pop(self.check.call.box, None)
             self.suspect, self.check, self._patience = None, None, 2 * self._patience
 
-    def excuse(self) -> list[Request]:
+    def excuse(self, workers: int) -> list[Request]:
         """Mark the failures that a confirmed outage caused, and return them."""
         down = [self.check.call.box] if self.check else []
         groups = same_function([box.simulator for box in self._boxes])
         down = next((group for group in groups if set(down) & set(group)), down)
         excused = [request for box in down for request in self._streaks.get(box, [])]
+        if workers > 1:
+            # A call that began beside the first failure may still have got through after it.
+            firsts = {request.call.box: request.row or 0 for request in reversed(excused)}
+            excused += [
+                request
+                for request in self._broken
+                if (request.row or 0) >= firsts.get(request.call.box, np.inf) - workers
+            ]
         for request in excused:
             failures = self._boxes[request.call.box].calls.failures
             assert request.row is not None

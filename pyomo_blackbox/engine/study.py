@@ -170,7 +170,7 @@ class Study:
         steering.stop(StopReason.MAX_EVALS if self.ledger.n_evals >= self.max_evals else reason)
         if self.outages.is_confirmed:
             steering.reason = StopReason.OUTAGE
-            for request in self.outages.excuse():
+            for request in self.outages.excuse(self.workers):
                 if self._journalling is not None:
                     self._journalling.withdraw(request)
         elif self.reason is StopReason.MAX_EVALS or self.reason is StopReason.FINISHED:

@@ -67,3 +67,15 @@ def test_retry_failed_calls_the_failed_points_again_and_no_others(route, tmp_pat
     if route == "journal":
         assert solve(third, max_evals=9, journal=path).blackbox.n_failed == 0
         assert not third.simulator.calls
+
+
+def test_a_failure_that_a_success_overtook_is_still_laid_to_the_outage():
+    told = 0
+    with pyo.SolverFactory("ddsbb").study(box_model(), workers=3, max_evals=60) as study:
+        while requests := study.ask(3):
+            for request in requests:
+                told += 1
+                study.tell(request, bowl(*request.args) if told in (1, 2, 3, 4, 6) else None)
+    found = study.results.blackbox
+    assert found.stop_reason == "outage"
+    assert {record.status for record in found.history} == {"ok", "outage"}
