@@ -34,7 +34,10 @@ def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
     else:
         from pyDOE3 import lhs
 
-        return lhs(n, samples=count, seed=seed)
+        # With the random numbers of pyDOE2, a seed gives the same design in every Python.
+        bits = np.random.MT19937()
+        bits.state = np.random.RandomState(seed).get_state(legacy=False)
+        return lhs(n, samples=count, seed=np.random.Generator(bits))
 
 
 def design(
