@@ -193,17 +193,19 @@ class Descent:
 
         is_fresh = bool(outcomes.fresh[0])
         is_success = is_fresh and ratio >= constants.POOR_RATIO
-        self.were_poor.append(not is_success)
+        has_failed = is_fresh and bool(np.isnan(outcomes.values[0]))
+        self.were_poor.append(not (is_success or has_failed))
         self._setbacks = 0 if is_success else self._setbacks + 1
         if is_success:
             self.radius = self._radius_after_success(ratio, length)
-        elif is_fresh and np.isnan(outcomes.values[0]):
+        elif has_failed:
             self.radius *= constants.FAILED_CALL_SHRINK
         else:
             self.radius = self._radius_after_setback(length)
             self._poor_step = step.point if ratio < 0 else None
             region = region.resized(self.point, self.radius)
-            if not region.is_poised():
+            # Beside an edge of failure, such a call is likely to fail as well.
+            if (self._setbacks > 1 or not region.is_at_an_edge) and not region.is_poised():
                 yield from self._mend_geometry(region)
 
     def _follow_spare_worker(self, outcomes: Outcomes, region: TrustRegion) -> None:

@@ -43,6 +43,7 @@ class TrustRegion:
         self.reach = space.reach(radius)
         self.lower, self.upper = space.around(centre, radius)
         self._cuts = failure_cuts(search, models, centre, radius)
+        self.is_at_an_edge = bool(self._cuts)
         # Without other variables, NumPy can judge points: to pick starts and to round.
         self.can_screen = not self._problem.completion.rest
 

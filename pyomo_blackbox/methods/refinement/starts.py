@@ -59,7 +59,7 @@ def is_settled(descent: Descent) -> bool:
 
 
 def is_futile(search: Search, descent: Descent, earlier: Sequence[Descent]) -> bool:
-    """Whether a descent is entering a basin that is known, or getting nowhere above the best point."""
+    """Whether a descent is entering a known basin, or getting nowhere above the best point."""
     samples = search.samples
     if samples.best is None or samples.best in descent.visited:
         return False
