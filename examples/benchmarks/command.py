@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from benchmarks import profiles, tables
+from benchmarks import pages, profiles, tables
 from benchmarks.cases import OURS, WITH_AND_WITHOUT_REFINEMENT
 from benchmarks.peers import PEERS
 from benchmarks.runs import Outcome, Results, Run, split_solver
@@ -54,9 +54,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--docs",
         nargs="?",
         type=Path,
-        const=ROOT / "docs" / "benchmarks",
+        const=ROOT / "docs",
         metavar="DIR",
-        help="write the tables and data profiles, by default to docs/benchmarks",
+        help="rewrite the tables and data profiles of the pages in DIR, by default docs",
     )
     return parser
 
@@ -111,24 +111,27 @@ def score(suite: str, outcomes: Mapping[Run, Outcome]) -> Scores:
 
 def report(suite: str, outcomes: Mapping[Run, Outcome], docs: Path | None) -> None:
     if suite == "scale":
-        pages = {suite: tables.scale_table(outcomes)}
+        texts = {suite: tables.scale_table(outcomes)}
     elif suite == "discrete":
-        pages = {suite: tables.values_table(score(suite, outcomes))}
+        texts = {suite: tables.values_table(score(suite, outcomes))}
     elif SUITES[suite].version.is_noisy:
-        pages = {suite: tables.solved_table(score(suite, outcomes))}
+        texts = {suite: tables.solved_table(score(suite, outcomes))}
     else:
         scores = score(suite, outcomes)
-        summary = f"{tables.summary_table(scores)}\n\n{tables.where_peers_win(scores)}".strip()
-        pages = {f"{suite}-calls": tables.calls_table(scores), suite: summary}
-        if docs:
-            profiles.draw(scores, SUITES[suite].title, docs / f"{suite}.png")
-    print(f"\n## {SUITES[suite].title}", *pages.values(), sep="\n\n")
+        leading = [*scores.ours[:1], *scores.peers]
+        summary = f"{tables.summary_table(scores, leading)}\n\n{tables.where_peers_win(scores)}"
+        texts = {f"{suite}-calls": tables.calls_table(scores, leading), suite: summary.strip()}
+        if scores.ours[1:]:
+            texts[f"{suite}-ours"] = tables.summary_table(scores, scores.ours)
+        if docs and pages.shows(docs, picture := f"images/{suite}.png"):
+            (docs / picture).parent.mkdir(exist_ok=True)
+            profiles.draw(scores, leading, SUITES[suite].title, docs / picture)
+    print(f"\n## {SUITES[suite].title}", *texts.values(), sep="\n\n")
     for run, outcome in outcomes.items():
         if outcome.error:
             print(f"{run.solver} {run.problem} seed {run.seed}: {outcome.error}")
     if docs:
-        for name, text in pages.items():
-            (docs / f"{name}.md").write_text(text + "\n", encoding="utf-8")
+        pages.fill(docs, texts)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -141,8 +144,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     results = Results(args.results)
     if not args.no_run:
         run_missing(runs, results, args)
-    if args.docs:
-        args.docs.mkdir(parents=True, exist_ok=True)
     for suite in SUITES:
         outcomes = {run: done for run in runs if run.suite == suite and (done := results.get(run))}
         if outcomes:

@@ -144,6 +144,7 @@ class ModelCase:
             n_inequalities=len(flat.inequalities),
             initial=flat.initial,
             unordered=flat.unordered,
+            is_noisy=self._version.is_noisy,
         )
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:

@@ -105,13 +105,18 @@ def nomad(task: Task, seed: int) -> None:
 
 
 def bads(task: Task, seed: int) -> None:
-    """Told that the objective is noisy. Its answer is its own choice, not its luckiest call."""
+    """Under noise its answer is its own choice, not its luckiest call. Else it is restarted."""
     from pybads import BADS
 
-    options = {"max_fun_evals": task.budget, "uncertainty_handling": True}
+    options = {"max_fun_evals": task.budget, "uncertainty_handling": task.is_noisy}
     options |= {"random_seed": seed, "display": "off"}
-    result = BADS(task.objective, task.start, task.lower, task.upper, options=options).optimize()
-    task.best = np.ravel(result["x"])
+    for start in task.starts(np.random.default_rng(seed)):
+        found = BADS(
+            task.objective, start, task.lower, task.upper, options=dict(options)
+        ).optimize()
+        if task.is_noisy:
+            task.best = np.ravel(found["x"])
+            return
 
 
 def tpe(task: Task, seed: int) -> None:

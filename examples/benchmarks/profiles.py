@@ -1,5 +1,6 @@
 """Data profiles, after Moré and Wild, "Benchmarking derivative-free optimization algorithms"."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +20,17 @@ def data_profile(scores: Scores, solver: str, budgets: np.ndarray) -> np.ndarray
     return np.mean(shares, axis=0)
 
 
-def draw(scores: Scores, title: str, path: Path) -> None:
+def draw(scores: Scores, shown: Sequence[str], title: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
     budgets = np.linspace(0, BUDGET, 301)
     for solvers, style in ((scores.ours, "-"), (scores.peers, "--")):
-        for position, solver in enumerate(solvers):
+        for solver in filter(shown.__contains__, solvers):
             shares = data_profile(scores, solver, budgets)
             width = 2.6 if solver == "blackbox" else 1.2
-            axes.step(budgets, shares, f"C{position % 10}{style}", where="post", lw=width)
+            axes.step(budgets, shares, f"C{len(axes.lines) % 10}{style}", where="post", lw=width)
             axes.lines[-1].set_label(solver)
     axes.set(title=title, xlim=(0, BUDGET), ylim=(0, 1.02))
     axes.set(xlabel="Simulator calls / (n + 1)", ylabel="Share of runs solved")

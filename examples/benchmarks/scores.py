@@ -36,10 +36,6 @@ class Scores:
         runs = self.runs(solver, problem)
         return mean(outcome.solved_at is not None for outcome in runs) if runs else 0.0
 
-    def share_of_best_peers(self) -> float:
-        """The share solved by taking the best peer for each problem."""
-        return mean(max(self.share_solved(p, each) for p in self.peers) for each in self.problems)
-
     def ratio_to_best_peer(self, solver: str) -> float:
         """The geometric mean of median calls, over the problems that it and some peer solve."""
         pairs = (

@@ -29,40 +29,42 @@ def _calls_cell(scores: Scores, solver: str, problem: str) -> str:
     if not runs:
         return "n/a"
     if all(outcome.error for outcome in runs):
-        return "hung" if all(o.error.startswith("hung") for o in runs) else "crashed"
+        return "out of time" if all(o.error.startswith("hung") for o in runs) else "crashed"
     solved = sum(outcome.solved_at is not None for outcome in runs)
     count = f" ({solved}/{len(runs)})" if 0 < solved < len(runs) else ""
     return figure(scores.median_calls(solver, problem)) + count
 
 
-def calls_table(scores: Scores) -> str:
+def calls_table(scores: Scores, solvers: Sequence[str]) -> str:
+    """Median calls to solve, and the runs solved if only some were."""
     rows = [
         [problem, str(scores.budgets[problem])]
-        + [_calls_cell(scores, solver, problem) for solver in scores.solvers]
+        + [_calls_cell(scores, solver, problem) for solver in solvers]
         for problem in scores.problems
     ]
-    legend = (
-        "Median calls to solve; a dash where the median run failed. In brackets, the runs solved "
-        "if only some were. n/a: the peer takes no integers."
-    )
-    return f"{legend}\n\n{markdown(['Problem', 'Budget', *scores.solvers], rows)}"
+    return markdown(["Problem", "Budget", *solvers], rows)
 
 
-def summary_table(scores: Scores) -> str:
-    header = ["Solver", "Solved", "Calls / best peer's", "Own ms a call", "Crashed or hung"]
-    rows = [
-        [
-            solver,
-            f"{scores.share_solved(solver):.2f}",
-            f"{scores.ratio_to_best_peer(solver):.2f}".replace("nan", "-") if scores.peers else "",
-            figure(scores.own_milliseconds(solver)),
-            str(sum(outcome.error is not None for outcome in scores.runs(solver)) or ""),
-        ]
-        for solver in scores.solvers
-    ]
-    if scores.peers:
-        rows.append(["best peer on each", f"{scores.share_of_best_peers():.2f}", "", "", ""])
-    return markdown(header, rows)
+def summary_table(scores: Scores, solvers: Sequence[str]) -> str:
+    def over_runs(solver: str) -> str:
+        runs = scores.runs(solver)
+        return f"{scores.share_solved(solver):.2f} of {len(runs)}"
+
+    columns = {
+        "Solver": list(solvers),
+        "Runs solved": list(map(over_runs, solvers)),
+        "Calls / best peer's": [
+            f"{scores.ratio_to_best_peer(solver):.2f}".replace("nan", "") if scores.peers else ""
+            for solver in solvers
+        ],
+        "Own ms a call": [figure(scores.own_milliseconds(solver)) for solver in solvers],
+        "Crashed or out of time": [
+            str(sum(outcome.error is not None for outcome in scores.runs(solver)) or "")
+            for solver in solvers
+        ],
+    }
+    columns = {title: cells for title, cells in columns.items() if any(cells)}
+    return markdown(list(columns), list(zip(*columns.values())))
 
 
 def where_peers_win(scores: Scores) -> str:
@@ -70,10 +72,13 @@ def where_peers_win(scores: Scores) -> str:
     if not scores.peers or not scores.ours:
         return ""
     solver = scores.ours[0]
-    winners = [f"{problem} ({peer})" for problem, peer in scores.peers_that_win(solver).items()]
-    if not winners:
+    wins: dict[str, list[str]] = {}
+    for problem, peer in scores.peers_that_win(solver).items():
+        wins.setdefault(peer, []).append(problem)
+    if not wins:
         return f"No peer needs fewer calls than `{solver}` on any of these problems."
-    return f"A peer needs fewer calls than `{solver}` on {', '.join(winners)}."
+    parts = (f"{peer} on {', '.join(problems)}" for peer, problems in wins.items())
+    return f"These need fewer calls than `{solver}`: {'; '.join(parts)}."
 
 
 def values_table(scores: Scores) -> str:

@@ -59,6 +59,7 @@ class Task:
     initial: np.ndarray | None = None
     unordered: Sequence[int] = ()  # The integers that are positions in a list of names.
     is_local: bool = False
+    is_noisy: bool = False
     best: np.ndarray | None = None
     best_objective: float = math.inf
     requests: int = 0

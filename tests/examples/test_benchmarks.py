@@ -139,7 +139,7 @@ def test_scores_count_a_failure_as_the_budget():
     assert scores.share_solved("blackbox") == pytest.approx(5 / 6)
     assert scores.ratio_to_best_peer("blackbox") == pytest.approx(40 / 32)
     assert scores.peers_that_win("blackbox") == {"b": "nomad"}
-    assert "20 (2/3)" in tables.calls_table(scores)
+    assert "20 (2/3)" in tables.calls_table(scores, scores.solvers)
     profile = profiles.data_profile(scores, "blackbox", np.array([2, 3, 30]))
     assert profile == pytest.approx([0, 1 / 6, 5 / 6])
 
@@ -204,9 +204,14 @@ def test_the_command_runs_once_and_writes_the_docs(tmp_path, capsys):
     package = Path(command.__file__).parent
     subprocess.run([sys.executable, package, *arguments], check=True, capture_output=True)
 
+    slots = [f"<!-- table {n} -->\nold\n<!-- end -->" for n in ("continuous", "continuous-calls")]
+    other = "<!-- table integer -->\nkept\n<!-- end -->"
+    page = tmp_path / "page.md"
+    page.write_text("\n".join([*slots, other, "![Profile](images/continuous.png)"]))
     command.main([*arguments, "--docs", str(tmp_path)])
 
     assert "0 runs to do; reusing 1 finished" in capsys.readouterr().err
-    assert "| scipy-direct      |   1.00 |" in (tmp_path / "continuous.md").read_text()
-    assert "| branin " in (tmp_path / "continuous-calls.md").read_text()
-    assert (tmp_path / "continuous.png").read_bytes().startswith(b"\x89PNG")
+    text = page.read_text()
+    assert "| scipy-direct |   1.00 of 1 |" in text and "| branin " in text
+    assert other in text and "old" not in text
+    assert (tmp_path / "images/continuous.png").read_bytes().startswith(b"\x89PNG")
