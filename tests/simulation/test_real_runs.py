@@ -212,11 +212,14 @@ def test_an_exported_history_is_free_earlier_data(solver, tmp_path):
 
 @pytest.fixture(scope="module")
 def client():
+    import dask
     from dask.distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     options["scheduler_kwargs"] = {"allowed_failures": 1}
     with (
+        # Or Dask would close workers in one test for having been killed in an earlier one.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):

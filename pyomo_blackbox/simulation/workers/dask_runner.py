@@ -62,6 +62,15 @@ class DaskRunner(ExecutorRunner):
         return self._may_submit() and len(self._running) < self._threads and not self._suspects
 
     def _submit(self, parcel: Parcel, *arguments: Any) -> futures.Future[Result]:
+        try:
+            return self._send(parcel, *arguments)
+        except Exception as error:
+            # A client that closes meanwhile raises whatever its missing scheduler causes.
+            if self._client.status in ("closing", "closed"):
+                raise RuntimeError("the Dask client is closed") from error
+            raise
+
+    def _send(self, parcel: Parcel, *arguments: Any) -> futures.Future[Result]:
         if self._client.status != "running":
             raise RuntimeError(f"the Dask client is {self._client.status}")
         if not self._has_plugin:
