@@ -10,7 +10,6 @@ from pyomo_blackbox.methods.turns import Turns
 
 TURN = 4  # In calls for each searched variable of a flowsheet, plus one: the shortest turn.
 _EXPECTED_SHARE = 2 / 3  # Of the calls that are left: what a method plans with in a flowsheet.
-_RANK_POWER = 1.5  # The k-th best flowsheet gets k to the minus this of the calls of the best.
 
 
 class TurnTaking:
@@ -21,9 +20,9 @@ class TurnTaking:
         self._methods: dict[Visit, Turns] = {}
 
     def next_of(self, ranked: list[Visit]) -> Visit | None:
-        """The flowsheet whose method has had least for its rank."""
+        """The flowsheet whose method has had least: the k-th best is due 1 / k of the best's."""
         ranks = enumerate(_rivals(ranked), 1)
-        dues = {v: (self._spent(v) / v.size + TURN) * k**_RANK_POWER for k, v in ranks}
+        dues = {v: (self._spent(v) / v.size + TURN) * k for k, v in ranks}
         rival = min((v for v in dues if not self._has_ended(v)), key=dues.__getitem__, default=None)
         if rival is None or self._search.has_budget or self.ending_in(ranked[0]) is None:
             return rival
