@@ -98,7 +98,7 @@ class _Crease:
         points, heights = samples.points[near], samples.objectives[near]
         if not np.ptp(heights):
             return False
-        was_open = self._model and self._model.open_at(self._offsets(points))
+        was_open = self._model.open_at(self._offsets(points)) if self._model else None
         self._centre, self._origin = centre, space.encode(centre)
         # With the calls weighted at random, steps try whatever the calls leave open: Rubin, "The
         # Bayesian Bootstrap".
