@@ -28,6 +28,7 @@ class Case(Protocol):
 
     budget: int
     has_integers: bool
+    optimum: float
     good_enough: float
     solved_at: int | None
 
@@ -72,4 +73,4 @@ def attempt(case: Case, run: Run) -> Outcome:
     value = checked.objective if checked and checked.is_feasible else None
     is_solved = value is not None and value <= case.good_enough
     solved_at = (case.solved_at or meter.calls) if is_solved else None
-    return Outcome(value, solved_at, meter.calls, own_seconds)
+    return Outcome(value, solved_at, meter.calls, own_seconds, fingerprint=meter.fingerprint)

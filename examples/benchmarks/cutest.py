@@ -43,6 +43,7 @@ class CutestCase:
         self._lower, self._upper = lower[self._free], upper[self._free]
         self._integer = np.zeros(len(self._lower), dtype=bool)
         self.budget = 30 * (problem.n + 1)
+        self.optimum = optimum
         if problem.mcon:
             self.good_enough = optimum + 1e-3 * max(1, abs(optimum))
         else:  # Moré and Wild, "Benchmarking Derivative-Free Optimization Algorithms".

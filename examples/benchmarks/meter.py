@@ -1,6 +1,7 @@
 """Counts and times simulator calls outside the solvers."""
 
 import time
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,12 +26,14 @@ class Meter:
     """With ``for_peer``, a repeated input is free and a call past the budget ends the run.
 
     Our solvers get neither favour: they must cache and stop by themselves.
+    ``fingerprint`` is the same for two runs that simulate the same inputs.
     """
 
     def __init__(self, budget: int, for_peer: bool) -> None:
         self.budget = budget
         self.for_peer = for_peer
         self.simulator_seconds = 0.0
+        self.fingerprint = 0
         self._tallies: list[Tally] = []
 
     @property
@@ -57,6 +60,8 @@ class Meter:
             raise Finished
         tally.calls += 1
         start = time.process_time()
+        inputs = [np.ravel(arg).tolist() for arg in args if not callable(arg)]
+        self.fingerprint += zlib.crc32(repr(inputs).encode())
         try:
             return function(*args)
         finally:

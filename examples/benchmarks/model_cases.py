@@ -117,7 +117,8 @@ class ModelCase:
         version.prepare(module.rpartition(".")[2], self._unmetered())
         self.budget = version.calls_per_input * (self._plain.count_inputs() + 1)
         self.has_integers = bool(self._plain.integer.any())
-        self.good_enough = self._plain.sign * optimum + version.accuracy * abs(optimum)
+        self.optimum = self._plain.sign * optimum
+        self.good_enough = self.optimum + version.accuracy * abs(optimum)
         self.has_constraints = bool(self._plain.equalities or self._plain.inequalities)
         self.has_noisy_equalities = version.is_noisy and self._plain.equates_outputs()
 

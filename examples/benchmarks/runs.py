@@ -24,7 +24,7 @@ class Outcome:
 
     ``solved_at`` counts the calls up to the first good point, if the returned point is good.
     ``error`` says how a run crashed or hung. Runs at scale also record the wall time, and the peak
-    memory at the end and after the imports.
+    memory at the end and after the imports. ``fingerprint`` is the meter's.
     """
 
     value: float | None = None
@@ -35,6 +35,7 @@ class Outcome:
     megabytes: float | None = None
     import_megabytes: float | None = None
     error: str | None = None
+    fingerprint: int = 0
 
 
 def split_solver(text: str) -> tuple[str, dict[str, Any]]:

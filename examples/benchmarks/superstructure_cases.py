@@ -24,6 +24,7 @@ class StagesCase:
         self._module = plant = importlib.import_module(module)
         self._count = count = len(plant.STAGES)
         self.budget = version.calls_per_input * (2 * count + 1)
+        self.optimum = optimum
         self.good_enough = optimum + version.accuracy * abs(optimum)
         bounds = [(0, len(plant.KINDS) - 1)] * count + [plant.DOSES] * count
         self._lower, self._upper = np.array(bounds, dtype=float).T
@@ -42,16 +43,16 @@ class StagesCase:
         )
 
     def solve(self, meter: Meter, solver: str, options: dict[str, Any]) -> np.ndarray | None:
-        plant, count_a_point, has_run = self._module, meter.watch(lambda: None), []
+        plant, count_a_point, has_run = self._module, meter.watch(lambda _: None), []
 
         def unit(*arguments: Any) -> Any:
-            has_run.append(True)
+            has_run.append(repr(arguments))
             return plant.unit(*arguments)
 
         def after_a_point(_: Any) -> None:
             if has_run:
+                count_a_point(has_run)
                 has_run.clear()
-                count_a_point()
 
         m = plant.build_model(unit)
         results = pyo.SolverFactory(solver).solve(m, callback=after_a_point, **options)
