@@ -1,4 +1,4 @@
-"""Where calls fail: one model, which every method consults."""
+"""The probability that a point can be simulated: one model, which every method consults."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
+from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox, Flowsheet
 from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.surrogates.classifier import Classifier
+from pyomo_blackbox.surrogates.training import RefitSchedule
 
-_REFIT, _RETUNE = 1.02, 1.25  # After the calls have grown by these factors.
+_REFIT = 1.02  # A classifier is conditioned anew once the calls have grown by this factor.
 _MOST_INTERPOLATED = 200
 
 
@@ -25,31 +27,33 @@ class Failures:
 
     def __init__(self, flowsheet: Flowsheet) -> None:
         self._flowsheet = flowsheet
-        self._fates: dict[object, _Fates] = defaultdict(_Fates)
-        self._other_fates = _Fates()
+        self._of_boxes: dict[object, _GrowingClassifier] = defaultdict(_GrowingClassifier)
+        self._of_points = _GrowingClassifier()
         self._unexplained: list[int] = []
         self._examined = 0
 
     def chance(self, points: np.ndarray, samples: Samples) -> np.ndarray:
-        """Of success at each point, as far as the calls so far tell."""
+        """Return the probability of success at each point, given the calls so far."""
         chances = np.ones(len(points))
         if not samples.n_failed or not len(points):
             return chances
         for box, features in self._features(points):
             relatives = box.relatives
-            if (fates := self._fates[relatives[0]]).is_behind(sum(len(b.calls) for b in relatives)):
+            if (classifier := self._of_boxes[relatives[0]]).is_behind(
+                sum(len(b.calls) for b in relatives)
+            ):
                 known, outputs = box.pooled_calls()
-                fates.learn(known, ~np.isnan(outputs[:, 0]))
-            chances *= fates.chance(features)
+                classifier.fit(known, ~np.isnan(outputs[:, 0]))
+            chances *= classifier.chance(features)
         if len(rows := self.beyond_calls(samples)):
             encode = self._flowsheet.space.encode
-            if (fates := self._other_fates).is_behind(len(rows)):
-                fates.learn(encode(samples.points[rows]), ~np.isnan(samples.objectives[rows]))
-            chances *= fates.chance(encode(points))
+            if (classifier := self._of_points).is_behind(len(rows)):
+                classifier.fit(encode(samples.points[rows]), ~np.isnan(samples.objectives[rows]))
+            chances *= classifier.chance(encode(points))
         return chances
 
     def beyond_calls(self, samples: Samples) -> np.ndarray:
-        """The samples that failed though no call did, if there are any, and those that worked.
+        """Return the samples that failed though no call did, and those that worked; or none.
 
         The algebra was undefined there, or earlier data did not say which black box had failed.
         """
@@ -63,7 +67,7 @@ class Failures:
         return np.union1d(np.flatnonzero(~np.isnan(samples.objectives)), self._unexplained)
 
     def _features(self, points: np.ndarray) -> Iterator[tuple[BlackBox, np.ndarray]]:
-        """Each black box that has failed, with the features that it would get at the points."""
+        """Yield each black box that has failed, with the features that it gets at the points."""
         flowsheet = self._flowsheet
         states = flowsheet.blank_states(points)
         for depth, stage in enumerate(flowsheet.stages, 1):
@@ -79,29 +83,28 @@ class Failures:
                         states[:, box.outputs] = _rough_outputs(box, features)
 
 
-class _Fates:
+class _GrowingClassifier:
     """A classifier that is kept up to date with a growing record."""
 
     def __init__(self) -> None:
         self._classifier: Classifier | None = None
-        self._fitted_at = self._tuned_at = 0
+        self._fitted_at, self._schedule = 0, RefitSchedule(PARAMETERS.gp_regression_retune_share)
         self._origin = self._extent = np.empty(0)
 
     def is_behind(self, count: int) -> bool:
         return count > _REFIT * self._fitted_at
 
-    def learn(self, known: np.ndarray, worked: np.ndarray) -> None:
+    def fit(self, known: np.ndarray, worked: np.ndarray) -> None:
         if worked.all() or not worked.any() or not known.shape[1]:
             return
-        tune = len(known) > _RETUNE * self._tuned_at
+        tuning = self._schedule.next_tuning(len(known), len(known))
         self._origin, self._extent = _frame(known)
-        parameters = None if self._classifier is None else self._classifier.parameters
         unit = (known - self._origin) / self._extent
-        self._classifier = Classifier(unit, worked, parameters, tune)
-        self._fitted_at, self._tuned_at = len(known), len(known) if tune else self._tuned_at
+        self._classifier = Classifier(unit, worked, self._classifier, tuning)
+        self._fitted_at = len(known)
 
     def chance(self, features: np.ndarray) -> np.ndarray:
-        """One while there is nothing to tell apart, and where the features are not finite."""
+        """Return the probability of success: one before a fit, and for undefined features."""
         if self._classifier is None:
             return np.ones(len(features))
         unit = (features - self._origin) / self._extent
@@ -117,7 +120,7 @@ def _frame(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rough_outputs(box: BlackBox, features: np.ndarray) -> np.ndarray:
-    """An interpolation over the whole box, which is far quicker than a descent's surrogates."""
+    """Return the outputs by a linear RBF, which is far quicker than a Gaussian process."""
     rows = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))
     if not len(rows):
         return np.full((len(features), len(box.port.outputs)), np.nan)

@@ -21,7 +21,7 @@ from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.reading.inspection import read_model
 from pyomo_blackbox.problem.reading.statement import Statement
 from pyomo_blackbox.problem.samples import Samples
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 
 _MOST_LISTED_NUMBERS = 200_000
@@ -111,9 +111,9 @@ class Problem:
         return n_unmatched(algebra.rows, free) > n_unmatched(without_outputs, free)
 
     @cached_property
-    def projection_fitter(self) -> Fitter:
+    def projection_fitter(self) -> SurrogateFitter:
         """One for the whole run: a fit from scratch for each point would take most of its time."""
-        return Fitter(self.algebra, self.flowsheet)
+        return SurrogateFitter(self.algebra, self.flowsheet)
 
     @cached_property
     def is_plain(self) -> bool:

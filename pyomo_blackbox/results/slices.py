@@ -10,10 +10,10 @@ import numpy as np
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement.foresight import crowded_points, fit_broadly
-from pyomo_blackbox.methods.refinement.noisy import Learner
 from pyomo_blackbox.methods.refinement.optimality import NEIGHBOURHOOD
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.reading.algebra import violations
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.results.answer import Answer
 
 _POINTS, _SOLVED_POINTS = 81, 21  # Fewer where each takes a solve for the other variables.
@@ -159,8 +159,7 @@ class Slices:
         """Noisy calls are regressed: a surrogate through repeated ones would swing wildly."""
         if not search.noisy:
             return fit_broadly(search, point, self._crowded)
-        beliefs = Learner(search.problem).fit(point)
-        return beliefs.bands() if beliefs else None
+        return SurrogateFitter(search.problem.algebra, search.problem.flowsheet).fit(point)
 
 
 def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:

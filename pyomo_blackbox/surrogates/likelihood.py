@@ -1,220 +1,284 @@
-"""Choosing a Gaussian process's metric, trend, noise and warps by marginal likelihood.
+"""The marginal likelihood of a Gaussian process, its gradient, and its maximization.
 
 Rasmussen and Williams, "Gaussian Processes for Machine Learning", equations (5.8) and (5.9),
-with each output's mean and variance eliminated. All outputs share one factorization.
+with each output's mean and variance eliminated, and the scatter of replicates as further data.
+All outputs share one factorization. A *cost* is a negative log posterior, in nats.
 """
 
 from __future__ import annotations
 
+import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.surrogates.quasi_newton import improve
-from pyomo_blackbox.surrogates.trend import Terms
-from pyomo_blackbox.surrogates.warps import IDENTITY, Warps, candidate_warps
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.surrogates.kernels import Kernel
+from pyomo_blackbox.surrogates.transforms import Candidates, OutputTransform
+from pyomo_blackbox.surrogates.trend import Trend
 
-_LEAST_NUGGET, _MOST_NUGGET = 1e-11, 20.0
 _ROUNDOFF = 1e-14  # Of the Gram matrix's diagonal, where the trend dwarfs the nugget.
-_WARP_PENALTY = 1.5  # In nats: a warp must earn its place.
-_AXES_PRIOR = 0.5  # Pulls the logarithms of the length scales together.
-# Pulls the metric toward the axes. It is for each input: with their number grows the chance that
-# some direction explains the calls by luck, and a metric that has collapsed onto it is blind.
-_ROTATION_PRIOR = 1.5
-_SIZE_PRIOR = 0.2  # Pulls the length scales toward a few times the extent of the data.
-_NOISE_PRIOR = 0.2  # Pulls toward interpolation, unless the black box is declared noisy.
-# The change of each hyperparameter that matters about as much as that of any other.
-_METRIC_STEP, _NUGGET_STEP, _KIND_STEP, _RELEVANCE_STEP = 0.3, 3.0, 1.5, 3.0
-_MOST_ROTATED = 16
+# The change of each logarithm that counts as a step of length one, and the most such steps.
+_NUGGET_STEP, _KIND_STEP, _RELEVANCE_STEP, _LONGEST_SEARCH = 3.0, 1.5, 3.0, 6.0
+_LEAST_GAIN = 0.02  # In nats: a step that promises less is not worth an evaluation.
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
 
 
-def kernel(q: np.ndarray) -> np.ndarray:
-    """k(q) - 1 at squared distances q, where k = (1 + q / 2)^-2 is a rational quadratic kernel.
+class Tuning(enum.Enum):
+    """What a fit does with the hyperparameters of the last one."""
 
-    Its tails are heavier than a Gaussian's, which suits clustered calls. Leaving out the one
-    keeps the digits that matter when length scales are long.
-    """
-    base = 2 / (2 + q)
-    return -0.5 * q * base * (1 + base)
+    KEEP = enum.auto()
+    IMPROVE = enum.auto()
+    RESTART = enum.auto()  # Improve them, search from a cold start too, and take the likelier.
 
 
-def kernel_derivatives(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    base = 2 / (2 + q)
-    first = -base * base * base
-    return first, -1.5 * first * base
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """z(x) = mean + k(metric x, metric X) @ weights + trend(x), for the warped outputs z.
-
-    The trend's terms have the prior ``term_variances``, which follow from ``relevances``.
-    """
+class Hyperparameters(NamedTuple):
+    """The kernel's metric, the noise model's two nuggets, and the trend's relevances."""
 
     metric: np.ndarray
     nuggets: np.ndarray
     relevances: np.ndarray
+
+
+class NuggetPrior(NamedTuple):
+    """The start, the bounds and the prior of the two nuggets.
+
+    The cost of a nugget with the logarithm t is slope t + precision (t - mean)^2 / 2.
+    """
+
+    initial: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    slope: np.ndarray = np.zeros(2)
+    mean: np.ndarray = np.zeros(2)
+    precision: np.ndarray = np.zeros(2)
+
+
+class Observations(NamedTuple):
+    """A training set as a noise model presents it to the likelihood.
+
+    Attributes:
+        candidates: The output transforms.
+        values: The transformed outputs, of shape (rows, candidates).
+        penalties: For each candidate, the part of the cost that no hyperparameter changes.
+        scatter: For each candidate, the replicates' sum of squares, scaled like the first nugget.
+        n_calls: The number of calls behind the rows.
+        varies: Which outputs are not constant.
+        diagonals: What each nugget adds to the Gram matrix's diagonal, of shape (2, rows).
+        prior: That of the nuggets.
+    """
+
+    candidates: Candidates
+    values: np.ndarray
+    penalties: np.ndarray
+    scatter: np.ndarray
+    n_calls: int
+    varies: np.ndarray
+    diagonals: np.ndarray
+    prior: NuggetPrior
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The process conditioned on observations, whose Gram matrix is K = factor factor'.
+
+    ``values`` are the outputs under the chosen ``transform``. ``mean`` and ``variance`` are each
+    output's estimated constant and signal variance, ``weights`` is K^-1 (values - mean), and
+    ``ones`` is K^-1 1. The trend's terms have the prior ``term_variances``.
+    """
+
+    hyperparameters: Hyperparameters
     term_variances: np.ndarray
     cost: float
     factor: np.ndarray
-    warps: Warps
-    warped: np.ndarray
+    transform: OutputTransform
+    values: np.ndarray
     mean: np.ndarray
     weights: np.ndarray
     variance: np.ndarray
+    ones: np.ndarray
 
 
-class Likelihood:
-    """The negative log posterior of the hyperparameters, for points ``x`` around the origin."""
+class MarginalLikelihood:
+    """The cost of hyperparameters, for observations at points ``x`` around the origin.
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, noisy: bool, terms: Terms) -> None:
-        self._x, self._noisy, self._terms = x, noisy, terms
-        self.features = terms(x)
-        self._warps, self._columns = candidate_warps(y)
-        self._firsts = np.searchsorted(np.sort(self._columns), np.arange(y.shape[1]))
-        self._warped, log_slopes = self._warps.forward(y[:, self._columns])
-        count = len(x)
-        self._handicap = _WARP_PENALTY * (self._warps.power != IDENTITY)
-        self._handicap = self._handicap - log_slopes.sum(axis=0) * (count - 1) / count
-        self._varies = np.ptp(y, axis=0) > 0
-        varying = max(int(self._varies.sum()), 1)
-        self._evidence = min(varying, _MOST_INDEPENDENT_OUTPUTS)
-        self._share = self._varies * (self._evidence / varying)
-        self._right = np.column_stack([np.ones(count), self._warped])
-        self._log_extent = 0.5 * math.log((x * x).sum() / count or 1.0)
-        # One nugget is noise. The other grows with rank: far calls need not be met exactly.
-        self._blur = np.array([np.ones(count), (np.arange(count) / max(count - 1, 1)) ** 6])
-        self._noise_prior = np.array([0.0 if noisy else _NOISE_PRIOR, 0.0])
+    ``terms`` is ``trend(x)``.
+    """
+
+    def __init__(
+        self, x: np.ndarray, terms: np.ndarray, observed: Observations, kernel: Kernel, trend: Trend
+    ) -> None:
+        self._x, self._terms, self._observed = x, terms, observed
+        self._kernel, self._trend = kernel, trend
+        varies = observed.varies
+        self._firsts = np.searchsorted(np.sort(observed.candidates.columns), np.arange(len(varies)))
+        varying = max(int(varies.sum()), 1)
+        self._n_independent = min(varying, _MOST_INDEPENDENT_OUTPUTS)
+        self._share = varies * (self._n_independent / varying)
+        self._n_repeats = observed.n_calls - len(x)
+        self._right = np.column_stack([np.ones(len(x)), observed.values])
+        self._log_extent = 0.5 * math.log((x * x).sum() / len(x) or 1.0)
         self._best: Posterior | None = None
 
-    def maximize(self, previous: Posterior | None, steps: int) -> Posterior:
-        """Search from earlier hyperparameters, or from ones that suit the extent of the data.
-
-        The result is the best of this search and all earlier ones.
-        """
-        if previous is not None:
-            self._search(previous.metric, previous.nuggets, previous.relevances, steps)
-        metric = np.eye(self._x.shape[1]) * math.exp(-self._log_extent) / 2
-        nuggets = np.array([1e-2 if self._noisy else 10 * _LEAST_NUGGET, 1e-3])
-        if previous is None:
-            self._search(metric, nuggets, self._terms.prior_mean, steps)
-        while self._best is None:
-            self._search(metric, nuggets, self._terms.prior_mean, steps)
-            nuggets = nuggets * [20, 1]
+    def maximize(self, start: Hyperparameters | None, tuning: Tuning) -> Posterior:
+        """Return the likeliest posterior found from ``start``, or without one from a cold start."""
+        if start is not None:
+            self._search(start, PARAMETERS.gp_warm_steps * (tuning is not Tuning.KEEP))
+        metric = self._kernel.initial_metric(self._x.shape[1], self._log_extent)
+        cold = Hyperparameters(metric, self._observed.prior.initial, self._trend.prior_mean)
+        if start is None or tuning is Tuning.RESTART:
+            self._search(cold, PARAMETERS.gp_cold_steps)
+        while self._best is None:  # No Gram matrix was positive definite.
+            self._search(cold, PARAMETERS.gp_warm_steps * (tuning is not Tuning.KEEP))
+            cold = cold._replace(nuggets=cold.nuggets * [20, 1])
         return self._best
 
-    def _search(
-        self, metric: np.ndarray, nuggets: np.ndarray, relevances: np.ndarray, steps: int
-    ) -> None:
-        """The coordinates change the nuggets, the metric's size and shape, and the relevances."""
-        n = len(metric)
-        free = np.ones((n, n), bool) if n <= _MOST_ROTATED else np.eye(n, dtype=bool)
-        shape = slice(3, 3 + int(free.sum()))
-        units = np.full(shape.stop + len(relevances), _METRIC_STEP)
-        units[:2] = _NUGGET_STEP
-        units[shape.stop :] = np.where(self._terms.is_kind, _KIND_STEP, _RELEVANCE_STEP)
-        lower, upper = np.full(len(units), -6.0), np.full(len(units), 6.0)
-        lower[:2], upper[:2] = np.log([_LEAST_NUGGET / nuggets, _MOST_NUGGET / nuggets]) / units[:2]
-        lower[shape] = -0.75 / _METRIC_STEP  # Short of a singular metric.
+    def _search(self, start: Hyperparameters, steps: int) -> None:
+        """Take quasi-Newton steps in the nuggets' logarithms, the metric and the relevances."""
+        if not steps or not self._observed.varies.any():
+            self.evaluate(start, differentiate=False)
+            return
+        metric_units, least = self._kernel.steps(start.metric)
+        trend_units = np.where(self._trend.is_kind, _KIND_STEP, _RELEVANCE_STEP)
+        units = np.concatenate([[_NUGGET_STEP] * 2, metric_units, trend_units])
+        of_metric, prior = slice(2, 2 + len(least)), self._observed.prior
+        lower, upper = np.full(len(units), -_LONGEST_SEARCH), np.full(len(units), _LONGEST_SEARCH)
+        lower[:2], upper[:2] = np.log([prior.lower, prior.upper] / start.nuggets) / _NUGGET_STEP
+        lower[of_metric] = np.maximum(least, -_LONGEST_SEARCH)
 
         def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
-            p, change = units * coordinates, np.eye(n)
-            change[free] += p[shape]
-            resized = math.exp(p[2]) * metric
-            trial = change @ resized
-            cost, gradients = self.evaluate(
-                trial, nuggets * np.exp(p[:2]), relevances + p[shape.stop :], steps > 0
-            )
-            if gradients is None:
-                return cost, 0 * p
-            by_metric, by_nuggets, by_relevances = gradients
-            by_size, by_shape = [np.vdot(by_metric, trial)], (by_metric @ resized.T)[free]
-            return cost, units * np.concatenate([by_nuggets, by_size, by_shape, by_relevances])
+            step = units * coordinates
+            metric, pull_back = self._kernel.move(start.metric, step[of_metric])
+            nuggets = start.nuggets * np.exp(step[:2])
+            relevances = start.relevances + step[of_metric.stop :]
+            cost, by = self.evaluate(Hyperparameters(metric, nuggets, relevances))
+            if by is None:
+                return cost, 0 * step
+            return cost, units * np.concatenate([by.nuggets, pull_back(by.metric), by.relevances])
 
-        improve(objective, lower, upper, steps if self._varies.any() else 0)
+        _lbfgs(objective, lower, upper, steps)
 
     def evaluate(
-        self,
-        metric: np.ndarray,
-        nuggets: np.ndarray,
-        relevances: np.ndarray,
-        differentiate: bool = True,
-    ) -> tuple[float, tuple[np.ndarray, np.ndarray, np.ndarray] | None]:
-        """The cost and its gradients, by the logarithms of nuggets. The best posterior is kept."""
-        x, squares = self._x, (metric * metric).sum(axis=0)
-        scaled = x @ metric.T
-        base = 2 / (2 + cdist(scaled, scaled, "sqeuclidean"))
-        stationary = base * base
-        variances = self._terms.variances(relevances, np.log(squares))
-        loadings = self.features * np.sqrt(variances)
-        gram = stationary + loadings @ loadings.T
-        gram.flat[:: len(x) + 1] += nuggets @ self._blur + _ROUNDOFF * gram.diagonal()
+        self, at: Hyperparameters, differentiate: bool = True
+    ) -> tuple[float, Hyperparameters | None]:
+        """Return the cost and its gradient, and keep the posterior if it is the best so far.
+
+        The gradient is by the logarithms of the nuggets. It is None where the cost is infinite.
+        """
+        x, kernel, trend, observed = self._x, self._kernel, self._trend, self._observed
+        squares, scaled = kernel.squares(at.metric), kernel.scale(x, at.metric)
+        stationary, decay = kernel.profile(kernel.distances(scaled, scaled))
+        variances = trend.variances(at.relevances, np.log(squares))
+        loadings = self._terms * np.sqrt(variances)
+        gram = stationary + loadings @ loadings.T if len(variances) else stationary.copy()
+        gram.flat[:: len(x) + 1] += at.nuggets @ observed.diagonals + _ROUNDOFF * gram.diagonal()
         factor, failed = lapack.dpotrf(gram.T, lower=True, clean=True, overwrite_a=True)
-        prior, by_metric = self._metric_prior(metric, squares)
-        if failed or not prior < math.inf:
+        metric_cost, by_metric = kernel.prior(at.metric, squares, self._log_extent)
+        if failed or not metric_cost < math.inf:
             return math.inf, None
-        cost, chosen, mean, weights, variance, ones = self._condition(factor)
-        offsets = relevances - self._terms.prior_mean
-        pull = self._terms.prior_precision * offsets
-        cost += prior + float(pull @ offsets / 2 + self._noise_prior @ np.log(nuggets))
+        cost, chosen, mean, weights, variance, ones = self._condition(factor, at.nuggets[0])
+        offsets, logs, prior = at.relevances - trend.prior_mean, np.log(at.nuggets), observed.prior
+        pull, slope = trend.prior_precision * offsets, prior.precision * (logs - prior.mean)
+        nugget_cost = prior.slope @ logs + slope @ (logs - prior.mean) / 2
+        cost += metric_cost + float(pull @ offsets / 2 + nugget_cost)
         if self._best is None or cost < self._best.cost:
-            outputs = self._warps[chosen], self._warped[:, chosen], mean, weights, variance
-            self._best = Posterior(metric, nuggets, relevances, variances, cost, factor, *outputs)
+            outputs = observed.candidates.transforms[chosen], observed.values[:, chosen]
+            self._best = Posterior(
+                at, variances, cost, factor, *outputs, mean, weights, variance, ones
+            )
         if not differentiate:
             return cost, None
 
         by_gram = self._by_gram(factor, ones, weights, variance)
-        by_distance = by_gram * stationary * base
-        laplacian = by_distance @ x - by_distance.sum(axis=1)[:, None] * x
+        by_distance = by_gram * stationary * decay
+        pulls = by_distance @ x - by_distance.sum(axis=1)[:, None] * x
         by_variances = np.einsum("ij,ij->j", by_gram @ loadings, loadings) / 2
-        by_relevances, by_log_squares = self._terms.chain(by_variances)
-        by_metric += 2 * scaled.T @ laplacian
+        by_relevances, by_log_squares = trend.chain(by_variances)
+        by_metric += kernel.by_scaled(at.metric, scaled, pulls)
         if len(by_log_squares):
-            by_metric += metric * (2 * by_log_squares / squares)
-        by_nuggets = nuggets * (self._blur @ by_gram.diagonal()) / 2 + self._noise_prior
-        return cost, (by_metric, by_nuggets, by_relevances + pull)
+            by_metric += kernel.by_log_squares(at.metric, by_log_squares)
+        by_nuggets = at.nuggets * (observed.diagonals @ by_gram.diagonal()) / 2
+        by_nuggets += prior.slope + slope
+        if self._n_repeats:
+            within = self._share @ (observed.scatter[chosen] / variance) / at.nuggets[0]
+            by_nuggets[0] += (self._n_independent * self._n_repeats - within) / 2
+        return cost, Hyperparameters(by_metric, by_nuggets, by_relevances + pull)
 
     def _condition(
-        self, factor: np.ndarray
+        self, factor: np.ndarray, nugget: float
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The likelihood's cost; each output's best warp, mean, weights and variance; K^-1 1."""
+        """Return the cost without priors; each output's best candidate, with its mean, weights
+        and variance; and K^-1 1."""
+        observed = self._observed
         solved = lapack.dpotrs(factor, self._right, lower=True)[0]
-        totals, freedom = solved.sum(axis=0), max(len(factor) - 1, 1)
+        totals, freedom = solved.sum(axis=0), max(observed.n_calls - 1, 1)
         ones, mean = solved[:, :1], totals[1:] / totals[0]
         weights = solved[:, 1:] - ones * mean
-        misfit = np.maximum(((self._warped - mean) * weights).sum(axis=0), 1e-300)
-        costs = freedom / 2 * np.log(misfit) + self._handicap
-        chosen = np.lexsort((costs, self._columns))[self._firsts]
+        misfit = np.maximum(((observed.values - mean) * weights).sum(axis=0), 1e-300)
         log_det = np.log(factor.diagonal()).sum() + math.log(abs(totals[0])) / 2
-        cost = float(self._share @ costs[chosen] + self._evidence * log_det)
+        if self._n_repeats:
+            misfit += observed.scatter / nugget
+            log_det += self._n_repeats * math.log(nugget) / 2
+        costs = freedom / 2 * np.log(misfit) + observed.penalties
+        chosen = np.lexsort((costs, observed.candidates.columns))[self._firsts]
+        cost = float(self._share @ costs[chosen] + self._n_independent * log_det)
         return cost, chosen, mean[chosen], weights[:, chosen], misfit[chosen] / freedom, ones
 
     def _by_gram(
         self, factor: np.ndarray, ones: np.ndarray, weights: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """Twice the gradient of the likelihood's cost by the Gram matrix."""
+        """Return twice the gradient of the cost by the Gram matrix."""
         whiten = lapack.dtrtri(factor, lower=True)[0]
         directions = np.concatenate([ones, weights], axis=1)
-        sizes = np.concatenate([[self._evidence / ones.sum()], self._share / variance])
-        return self._evidence * (whiten.T @ whiten) - (directions * sizes) @ directions.T
+        sizes = np.concatenate([[self._n_independent / ones.sum()], self._share / variance])
+        return self._n_independent * (whiten.T @ whiten) - (directions * sizes) @ directions.T
 
-    def _metric_prior(self, metric: np.ndarray, squares: np.ndarray) -> tuple[float, np.ndarray]:
-        n = len(metric)
-        if not n:
-            return 0.0, metric.copy()
-        factors, pivots, is_singular = lapack.dgetrf(metric)
-        if is_singular:
-            return math.inf, metric
-        logs = np.log(squares) / 2
-        level = float(logs.sum()) / n
-        spread, size = logs - level, level + self._log_extent + 1
-        skew = n * level - np.log(np.abs(factors.diagonal())).sum()  # Zero along the axes.
-        stiffness = _ROTATION_PRIOR * n
-        cost = _AXES_PRIOR * (spread @ spread) + _SIZE_PRIOR * size**2 + stiffness * skew
-        by_logs = 2 * _AXES_PRIOR * spread + (2 * _SIZE_PRIOR * size / n + stiffness)
-        inverse = lapack.dgetri(factors, pivots)[0]
-        return float(cost), metric * (by_logs / squares) - stiffness * inverse.T
+
+def _lbfgs(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    steps: int,
+) -> None:
+    """Take a few projected L-BFGS steps from the origin. The objective keeps the best point.
+
+    There is no line search: a step that fails still teaches the curvature, and the next is shorter.
+    SciPy's L-BFGS-B takes as long to set up as these steps take, and cannot be held to so few.
+    """
+    x, longest = np.zeros(len(lower)), 1.0
+    cost, gradient = objective(x)
+    pairs: list[tuple[np.ndarray, np.ndarray]] = []
+    for _ in range(steps):
+        is_free = np.where(gradient > 0, x > lower, x < upper)
+        step = -_inverse_hessian_times(gradient * is_free, pairs) * is_free
+        step *= min(1, longest / (np.linalg.norm(step) or 1))
+        if not -step @ gradient > _LEAST_GAIN:
+            return
+        trial = np.clip(x + step, lower, upper)
+        trial_cost, trial_gradient = objective(trial)
+        step, change = trial - x, (trial_gradient - gradient) * is_free
+        if step @ change > 0 and trial_cost < np.inf:
+            pairs.append((step, change))
+        if trial_cost < cost:
+            x, cost, gradient, longest = trial, trial_cost, trial_gradient, 3 * longest
+        else:
+            longest = float(np.linalg.norm(step)) / 2
+
+
+def _inverse_hessian_times(
+    vector: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """Nocedal and Wright, "Numerical Optimization", Algorithm 7.4 and equation (7.20)."""
+    shares = []
+    for step, change in reversed(pairs):
+        shares.append(step @ vector / (step @ change))
+        vector = vector - shares[-1] * change
+    for step, change in pairs[-1:]:
+        vector = vector * (step @ change / (change @ change))
+    for step, change in pairs:
+        vector = vector + (shares.pop() - change @ vector / (step @ change)) * step
+    return vector

@@ -20,11 +20,12 @@ _KIND_DEVIATION = 6.0
 _LEAST_OWN_DEVIATION, _OWN_DEVIATION_AN_INPUT = 3.0, 0.3
 
 
-class Terms:
-    """Each term is a product of two entries of psi = (1, x, x^2), so all vanish at the centre.
+class Trend:
+    """A polynomial in ``n`` inputs with independent normal coefficients.
 
+    Each term is a product of two entries of psi = (1, x, x^2), so all vanish at the centre.
     A term's log variance is the sum of two ``relevances``: that of its kind, such as all squares,
-    and that of its input or pair of inputs. Terms of no inputs at all make an empty trend.
+    and that of its input or pair of inputs. ``Trend(0)`` has no terms.
     """
 
     def __init__(self, n: int) -> None:
@@ -49,7 +50,7 @@ class Terms:
         self._powers = both[:, :n] + 2 * both[:, n:]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The terms at each row of ``x``."""
+        """Return the terms at each row of ``x``."""
         psi = self._psi(x)
         return psi[:, self._first] * psi[:, self._second]
 
@@ -58,32 +59,32 @@ class Terms:
         return np.concatenate([np.ones((len(x), 1)), x, x * x], axis=1)
 
     def variances(self, relevances: np.ndarray, log_squares: np.ndarray) -> np.ndarray:
-        """Inputs count in the kernel's length scales l; ``log_squares`` is log(1 / l^2)."""
+        """Return each term's prior variance, for length scales l with log(1 / l^2) given."""
         scales = self._powers @ log_squares[: self._n]
         return np.exp(relevances[self._kind] + relevances[self._own] + scales)
 
     def chain(self, by_log_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A gradient by the log variances, as gradients by the arguments of ``variances``."""
+        """Turn a gradient by the log variances into gradients by ``variances``' arguments."""
         size = len(self.prior_mean)
         by_kind = np.bincount(self._kind, by_log_variance, size)
         by_own = np.bincount(self._own, by_log_variance, size)
         return by_kind + by_own, by_log_variance @ self._powers
 
     def forms(self, coefficients: np.ndarray) -> np.ndarray:
-        """For each row of ``coefficients``, the symmetric F of the polynomial psi' F psi / 2."""
+        """Return for each row of coefficients the symmetric F of the polynomial psi' F psi / 2."""
         forms = np.zeros((*coefficients.shape[:-1], 2 * self._n + 1, 2 * self._n + 1))
         forms[..., self._first, self._second] = coefficients
         return forms + forms.swapaxes(-1, -2)
 
     def expansion(self, x: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients of polynomials: ``forms[k]`` holds those for the point x[k]."""
+        """Return the values and gradients at each x[k] of the polynomials in ``forms[k]``."""
         n, psi = self._n, self._psi(x)[:, :, None]
         by_psi = (forms @ psi[:, None])[..., 0]
         gradients = by_psi[..., 1 : n + 1] + 2 * x[:, None] * by_psi[..., n + 1 :]
         return (by_psi @ psi)[..., 0] / 2, gradients
 
     def hessians(self, x: np.ndarray, forms: np.ndarray) -> np.ndarray:
-        """For each row of ``x``, that of the polynomial with this one of ``forms``."""
+        """Return the Hessian at each x[k] of the polynomial ``forms[k]``."""
         n = self._n
         by_square = forms[:, n + 1 :] @ self._psi(x)[:, :, None]
         half = forms[:, 1 : n + 1] + 2 * x[:, :, None] * forms[:, n + 1 :]
@@ -92,4 +93,4 @@ class Terms:
         )
 
 
-terms_of = cache(Terms)
+trend_in = cache(Trend)

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from pyomo_blackbox.surrogates.band import Band
-from pyomo_blackbox.surrogates.local import Axes, LocalModel
+from pyomo_blackbox.surrogates import GaussianProcess
+from pyomo_blackbox.surrogates.band import ConfidenceBands
+from pyomo_blackbox.surrogates.data import TrainingSet
+from pyomo_blackbox.surrogates.transforms import InputTransform
 
 
 def outputs(x):
-    """One needs no warp, one suits a logarithm, and one is negative."""
+    """One needs no transform, one suits a logarithm, and one is negative."""
     a, b = x.T
     return np.column_stack([np.sin(2 * a) + b, np.exp(2 * a + np.sin(b)), -np.exp(a * b / 2)])
 
@@ -14,8 +16,9 @@ def outputs(x):
 @pytest.fixture
 def band():
     inputs = np.random.default_rng(0).uniform(0.5, 3, (20, 2))
-    axes = Axes(np.full(2, 1.5), np.full(2, 2.0), np.array([False, True]))
-    return Band(LocalModel(inputs, outputs(inputs), axes, noisy=False, has_trend=False), inputs)
+    axes = InputTransform(np.full(2, 1.5), np.full(2, 2.0), np.array([False, True]))
+    data = TrainingSet.of(inputs, outputs(inputs))
+    return ConfidenceBands([GaussianProcess(data, axes, has_trend=False)], np.ones(3))
 
 
 def test_the_band_holds_the_function_and_narrows_to_the_prediction(band):

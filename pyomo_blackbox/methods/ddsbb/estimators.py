@@ -10,19 +10,19 @@ from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.problem import Samples
-from pyomo_blackbox.surrogates.band import Band, BoxBands
-from pyomo_blackbox.surrogates.local import Axes, LocalModel
-from pyomo_blackbox.surrogates.outputs import output_groups
+from pyomo_blackbox.surrogates import GaussianProcess
+from pyomo_blackbox.surrogates.band import ConfidenceBands
+from pyomo_blackbox.surrogates.data import TrainingSet
 from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
+from pyomo_blackbox.surrogates.training import output_groups
+from pyomo_blackbox.surrogates.transforms import InputTransform, spans_wide_range
 
 # A fit takes cubic time, so it gets this many calls for each input, within limits.
 _CALLS_AN_INPUT, _FEWEST_CALLS, _MOST_CALLS = 15, 45, 120
 _LATEST_CALLS = 8  # These tested the last bound, so they are never thinned out.
 _NEIGHBOURHOOD = 3  # In sides of the node.
 _CELLS = 500  # Calls in one cell of a grid this fine count as one.
-# A positive input whose ends are this far apart is also tried on a logarithmic axis.
-_WIDE_RATIO = 3
 _SHARP = 0.1 / _CELLS  # The multiquadric's shape: below the calls' spacing, it cannot overshoot.
 
 
@@ -38,39 +38,38 @@ def capacity(n_inputs: int) -> int:
     return min(max(_CALLS_AN_INPUT * n_inputs, _FEWEST_CALLS), _MOST_CALLS)
 
 
-def fit_bands(calls: Calls, reached: np.ndarray, previous: BoxBands | None) -> BoxBands:
+def fit_bands(
+    calls: Calls, reached: np.ndarray, previous: ConfidenceBands | None
+) -> ConfidenceBands:
     """Bands for the inputs that a node reaches, of which ``reached`` holds some, one a row."""
     low, high = reached.min(axis=0), reached.max(axis=0)
     seen = np.ptp(calls.inputs, axis=0)
     width = np.where(high > low, high - low, np.where(seen > 0, seen / 4, 1.0))
     chosen = _choose((calls.inputs - (low + high) / 2) / width)
     inputs, outputs = calls.inputs[chosen], calls.outputs[chosen]
-    bands = []
+    data, processes = TrainingSet.of(inputs, outputs), []
     for number, group in enumerate(output_groups(outputs.shape[1])):
+        own = data.of_outputs(group)
         if previous is None:
-            choices = _axes(inputs, low)
-            models = [
-                LocalModel(inputs, outputs[:, group], axes, False, has_trend=False)
-                for axes in choices
-            ]
-            model = min(models, key=lambda each: each.posterior.cost)
+            fits = [GaussianProcess(own, axes, has_trend=False) for axes in _axes(inputs, low)]
+            processes.append(min(fits, key=lambda each: each.posterior.cost))
         else:
-            last = previous.bands[number].model
-            model = LocalModel(inputs, outputs[:, group], last.axes, False, last, has_trend=False)
-        bands.append(Band(model, inputs))
+            processes.append(previous.model.processes[number].refit(own))
     spread = np.ptp(np.quantile(outputs, [0.25, 0.75], axis=0), axis=0)
-    return BoxBands(bands, np.where(spread > 0, spread, np.ptp(outputs, axis=0) + (spread == 0)))
+    return ConfidenceBands(
+        processes, np.where(spread > 0, spread, np.ptp(outputs, axis=0) + (spread == 0))
+    )
 
 
-def _axes(inputs: np.ndarray, least: np.ndarray) -> list[Axes]:
+def _axes(inputs: np.ndarray, least: np.ndarray) -> list[InputTransform]:
     """The inputs as they are and, if any has a wide positive range, with logarithms."""
     low, high = np.minimum(inputs.min(axis=0), least), inputs.max(axis=0)
-    width, wide = np.where(high > low, high - low, 1.0), (low > 0) & (high > _WIDE_RATIO * low)
-    choices = [Axes((low + high) / 2, width, np.zeros(len(low), dtype=bool))]
+    width, wide = np.where(high > low, high - low, 1.0), spans_wide_range(low, high)
+    choices = [InputTransform.linear((low + high) / 2, width)]
     if wide.any():
         centre = np.where(wide, np.sqrt(np.abs(low * high)), (low + high) / 2)
         ratio = np.where(wide, high / np.where(wide, low, 1), 1)
-        choices.append(Axes(centre, np.where(wide, np.log(ratio), width), wide))
+        choices.append(InputTransform(centre, np.where(wide, np.log(ratio), width), wide))
     return choices
 
 
@@ -106,14 +105,14 @@ def fit_success(samples: Samples, box: Box) -> Interpolant:
     return Interpolant(system, labels, with_power=False)
 
 
-def importance(bands: Sequence[BoxBands], inputs: Sequence[np.ndarray]) -> np.ndarray:
+def importance(bands: Sequence[ConfidenceBands], inputs: Sequence[np.ndarray]) -> np.ndarray:
     """For each side of a node, the length scales that it spans, squared and summed over outputs.
 
     ``inputs`` are those of each black box at the sides' lower ends, and then at their upper ends.
     """
     total = np.zeros(len(inputs[0]) // 2)
     for box_bands, ends in zip(bands, inputs):
-        for band in box_bands.bands:
-            low, high = np.split(band.model.axes(ends) @ band.model.posterior.metric.T, 2)
+        for process in box_bands.model.processes:
+            low, high = np.split(process.input_transform(ends) @ process.metric.T, 2)
             total += np.square(high - low).sum(axis=1)
     return np.nan_to_num(total)

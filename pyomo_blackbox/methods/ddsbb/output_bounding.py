@@ -14,7 +14,7 @@ from pyomo_blackbox.methods.ddsbb.estimators import Calls, fit_bands, fit_succes
 from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.relaxation import build_relaxation
 from pyomo_blackbox.subsolvers import Program, Solution, Status
-from pyomo_blackbox.surrogates.band import BoxBands
+from pyomo_blackbox.surrogates.band import ConfidenceBands
 
 _PROBES = 30  # Random points that show which inputs a node reaches, and where its bands are wide.
 _RANDOM_STARTS = 2
@@ -49,7 +49,7 @@ class Minimum(NamedTuple):
 class Estimate:
     """What a node's bound rests on. Its children start from it."""
 
-    bands: list[BoxBands]
+    bands: list[ConfidenceBands]
     minimum: Minimum | None = None
 
 
@@ -104,7 +104,7 @@ class OutputBounding:
         node.importance = self._importance(box, estimate.bands)
         return estimate
 
-    def _importance(self, box: Box, bands: list[BoxBands]) -> np.ndarray:
+    def _importance(self, box: Box, bands: list[ConfidenceBands]) -> np.ndarray:
         n = box.space.n
         ends = np.tile(box.from_unit(np.full(n, 0.5)), (2, n, 1))
         ends[:, range(n), range(n)] = box.bounds
@@ -117,15 +117,15 @@ class OutputBounding:
         self._load(box, [each.prediction(near[0]) for each, near in zip(estimate.bands, inputs)])
         return self._minimize(box, estimate.bands, estimate.minimum.point, math.inf)[1]
 
-    def _fit(self, points: np.ndarray, previous: Estimate | None) -> list[BoxBands]:
+    def _fit(self, points: np.ndarray, previous: Estimate | None) -> list[ConfidenceBands]:
         calls = self._calls()
         earlier = previous.bands if previous else [fit_bands(c, c.inputs, None) for c in calls]
         return [*map(fit_bands, calls, self._inputs(earlier, points), earlier)]
 
-    def _states(self, bands: list[BoxBands], points: np.ndarray) -> np.ndarray:
+    def _states(self, bands: list[ConfidenceBands], points: np.ndarray) -> np.ndarray:
         return self._problem.surrogate_model.predict_states([b.model for b in bands], points)
 
-    def _inputs(self, bands: list[BoxBands], points: np.ndarray) -> list[np.ndarray]:
+    def _inputs(self, bands: list[ConfidenceBands], points: np.ndarray) -> list[np.ndarray]:
         states = self._states(bands, points)
         return [box.features(box.batch_inputs(states)) for box in self._problem.boxes]
 
@@ -148,7 +148,7 @@ class OutputBounding:
             starts.append((probes[gaps.argmax()], False))
         return starts + [(probe, False) for probe in probes[:_RANDOM_STARTS]]
 
-    def _load(self, box: Box, bands: list[BoxBands]) -> None:
+    def _load(self, box: Box, bands: list[ConfidenceBands]) -> None:
         samples = self._search.samples
         success = fit_success(samples, box) if samples.n_failed else None
         if (key := success is not None) not in self._compiled:
@@ -170,7 +170,7 @@ class OutputBounding:
     def _minimize(
         self,
         box: Box,
-        bands: list[BoxBands],
+        bands: list[ConfidenceBands],
         start: np.ndarray,
         cutoff: float,
         is_feasible: bool = False,

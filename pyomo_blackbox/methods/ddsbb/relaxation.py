@@ -18,7 +18,7 @@ from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE
 from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorFunction, VectorNode
-from pyomo_blackbox.surrogates.band import BoxBands
+from pyomo_blackbox.surrogates.band import ConfidenceBands
 
 
 def relaxation_block(model: Any, calls: Mapping[Any, tuple[ArrayLike, ArrayLike]]) -> Any:
@@ -67,7 +67,7 @@ def _checked(box: BlackBox, given: Mapping[str, tuple[ArrayLike, ArrayLike]]) ->
 
 
 def build_relaxation(
-    problem: Problem, bands: Sequence[BoxBands], success: VectorFunction | None = None
+    problem: Problem, bands: Sequence[ConfidenceBands], success: VectorFunction | None = None
 ) -> Any:
     """``relaxation_block``, minimized, over the whole space. ``success`` keeps it from failures.
 
@@ -109,7 +109,7 @@ def _add_others(block: Any, problem: Problem) -> list[tuple[Any, Any]]:
 
 
 def _add_outputs(
-    block: Any, problem: Problem, bands: Sequence[BoxBands], rewrite: Any
+    block: Any, problem: Problem, bands: Sequence[ConfidenceBands], rewrite: Any
 ) -> list[tuple[Any, Any]]:
     algebra, pairs = problem.algebra, []
     constrained = algebra.outputs.intersection(i for row in algebra.rows for i in row.variables)

@@ -21,8 +21,8 @@ from pyomo_blackbox.problem.superstructure.envelopes import Envelopes
 from pyomo_blackbox.problem.superstructure.layout import Key
 from pyomo_blackbox.problem.superstructure.master import Master
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _CANDIDATES = 3  # The most that the master is asked for at a time.
 _SHELF_LIFE = 1.25  # A poor forecast stands until its units have this many times the calls.
@@ -123,12 +123,12 @@ class Forecasts:
         self._last[key] = _n_calls(visit), found
         return found
 
-    def _models(self, start: Forecast) -> list[BoxModel] | None:
+    def _models(self, start: Forecast) -> list[BlackBoxSurrogate] | None:
         problem, units = start.visit.problem, start.visit.flowsheet.units
         models = list(filter(None, map(self._envelopes.surrogate, units)))
         if len(models) == len(units):
             return models
-        return Fitter(problem.algebra, problem.flowsheet).fit(start.point)
+        return SurrogateFitter(problem.algebra, problem.flowsheet).fit(start.point)
 
     def _scale(self, objective: float) -> tuple[float, float]:
         """A typical objective, and how much it varies."""

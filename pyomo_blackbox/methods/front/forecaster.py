@@ -12,10 +12,9 @@ from pyomo_blackbox.methods.contract import Batch, Search
 from pyomo_blackbox.methods.refinement.edge import failure_cuts
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.problem.front.aim import Aim, AimedModel
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
-from pyomo_blackbox.surrogates.local import Tuning
-from pyomo_blackbox.surrogates.outputs import BoxModel, Surrogate
+from pyomo_blackbox.surrogates import BlackBoxSurrogate, Surrogate, Tuning
 
 # The trust radius, as a share of each range. It follows the accuracy of the predictions.
 _FIRST_RADIUS, _SMALLEST_RADIUS = 0.5, 0.02
@@ -46,7 +45,7 @@ class Forecaster:
     ) -> None:
         self.search, self.model, self.lift = search, model, lift
         self.radius = _FIRST_RADIUS
-        self._fitter = Fitter(search.problem.algebra, search.problem.flowsheet)
+        self._fitter = SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
         self._errors: deque[np.ndarray] = deque(maxlen=_MEMORY)
         self._tuned_at = -1
 
@@ -138,7 +137,7 @@ class Forecaster:
             error = rows(state, forecast.rest) - rows(forecast.state.tolist(), forecast.rest)
             self._errors.append(np.nan_to_num(np.abs(error[self.model.guarded])))
 
-    def _fit(self, centre: np.ndarray) -> list[BoxModel] | None:
+    def _fit(self, centre: np.ndarray) -> list[BlackBoxSurrogate] | None:
         count, tuned_at = len(self.search.samples), self._tuned_at
         self._tuned_at = count
         return self._fitter.fit(centre, Tuning.KEEP if count == tuned_at else Tuning.IMPROVE)

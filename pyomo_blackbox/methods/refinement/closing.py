@@ -14,10 +14,10 @@ import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
 from pyomo_blackbox.methods.refinement import constants
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
 from pyomo_blackbox.problem.surrogate_model.tangent import tangents_at
-from pyomo_blackbox.surrogates.outputs import Surrogate
+from pyomo_blackbox.surrogates import Surrogate
 
 
 class Closure(NamedTuple):
@@ -37,7 +37,7 @@ def calls_to_close(violation: float, tolerance: float) -> int:
 
 
 def close(
-    search: Search, fitter: Fitter, start: int, rest: np.ndarray, persist: bool
+    search: Search, fitter: SurrogateFitter, start: int, rest: np.ndarray, persist: bool
 ) -> Generator[Batch, Outcomes, Closure]:
     """Step toward feasibility while that halves the violation; with ``persist``, a bit longer."""
     samples, visited, closest, latest = search.samples, [start], start, start
@@ -66,7 +66,7 @@ def close(
 
 
 def _shortest_step(
-    search: Search, fitter: Fitter, index: int, rest: np.ndarray, substitute: bool
+    search: Search, fitter: SurrogateFitter, index: int, rest: np.ndarray, substitute: bool
 ) -> Candidate | None:
     """A step that promises to halve the violation: on the surrogates if long, else on tangents.
 

@@ -26,8 +26,8 @@ from pyomo_blackbox.methods.refinement.companions import Companions, batch_aroun
 from pyomo_blackbox.methods.refinement.merit import Merit
 from pyomo_blackbox.methods.refinement.probes import informative_points, promising_points
 from pyomo_blackbox.methods.refinement.region import Step, TrustRegion
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
-from pyomo_blackbox.surrogates.local import Tuning
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.surrogates import Tuning
 
 Attempt = Generator[Batch, Outcomes, bool]  # Steps that tell whether they succeeded.
 
@@ -49,7 +49,7 @@ class Descent:
         self.closures: list[Closure] = []
         self.search = search
         self._merit = Merit(search)
-        self._fitter = Fitter(
+        self._fitter = SurrogateFitter(
             search.problem.algebra, search.problem.flowsheet, search.samples.points[list(hidden)]
         )
         self._rest = search.problem.completion.start

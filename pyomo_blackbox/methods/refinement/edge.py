@@ -10,13 +10,13 @@ from scipy.optimize import nnls
 from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.problem.surrogate_model.model import Cut
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _NEWTON_STEPS = 30
 
 
 def failure_cuts(
-    search: Search, models: Sequence[BoxModel], centre: np.ndarray, radius: float
+    search: Search, models: Sequence[BlackBoxSurrogate], centre: np.ndarray, radius: float
 ) -> list[Cut]:
     """Planes between the failures and the successes nearby, so that steps slide along them.
 

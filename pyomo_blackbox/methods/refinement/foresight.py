@@ -10,8 +10,8 @@ from pyomo_blackbox.methods.contract import Batch, Outcomes, Search
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.optimality import NEIGHBOURHOOD, separations, typical_change
 from pyomo_blackbox.methods.sampling import design
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _ACCURACY = 0.15  # Of how much the outputs differ: a call that is missed by less was foretold.
 _CANDIDATES = 20  # Among many more, the farthest from the samples would always be a corner.
@@ -61,12 +61,14 @@ def crowded_points(search: Search) -> np.ndarray:
     return samples.points[crowded]
 
 
-def fit_broadly(search: Search, point: np.ndarray, crowded: np.ndarray) -> list[BoxModel] | None:
+def fit_broadly(
+    search: Search, point: np.ndarray, crowded: np.ndarray
+) -> list[BlackBoxSurrogate] | None:
     """Surrogates around a point. They hold only so many calls, which a crowd would use up."""
-    return Fitter(search.problem.algebra, search.problem.flowsheet, crowded).fit(point)
+    return SurrogateFitter(search.problem.algebra, search.problem.flowsheet, crowded).fit(point)
 
 
-def _error(search: Search, models: Sequence[BoxModel], index: int, best: int) -> float:
+def _error(search: Search, models: Sequence[BlackBoxSurrogate], index: int, best: int) -> float:
     """The miss, against both the outputs' usual spread and their change from the best point.
 
     The first shows a well in a plain, and the second the ripples at the foot of a steep wall.
@@ -88,7 +90,7 @@ def unvisited_optima(search: Search, known: Sequence[int]) -> list[np.ndarray]:
     """Restart on the surrogates. Returns the contenders that are new, the most promising first."""
     problem, samples, best = search.problem, search.samples, search.samples.best
     assert best is not None
-    fitter = Fitter(problem.algebra, problem.flowsheet, crowded_points(search))
+    fitter = SurrogateFitter(problem.algebra, problem.flowsheet, crowded_points(search))
     scale = samples.best_objective, typical_change(search, best)
     found = []
     for start in design(search, _RESTARTS):

@@ -8,7 +8,7 @@ from pyomo_blackbox.methods.contract import Batch
 from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Attempt, Descent
 from pyomo_blackbox.methods.refinement.probes import promising_points
-from pyomo_blackbox.surrogates.local import Tuning
+from pyomo_blackbox.surrogates import Tuning
 
 
 def hop(descent: Descent, count: int, choosy: bool) -> Attempt:

@@ -23,8 +23,8 @@ from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.kinks import has_kink
 from pyomo_blackbox.problem.doubts import doubt_of_convergence
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 NEIGHBOURHOOD = 0.02  # The test looks this far. Optima that are closer are one.
 _GAIN = 2e-5  # Of the objective: were it to fall so across the whole range, that is 0.1 %.
@@ -74,7 +74,7 @@ def is_stationary(search: Search, index: int, holds_discrete: bool = True) -> bo
         return True
     if has_kink(search, index):
         return False
-    models = Fitter(problem.algebra, problem.flowsheet).fit(point)
+    models = SurrogateFitter(problem.algebra, problem.flowsheet).fit(point)
     free = space.around(point, NEIGHBOURHOOD)
     held = space.pinned(point, free)
     if models is None or not _gain(search, index, models, point, held) <= 1:
@@ -108,7 +108,7 @@ def is_refuted(search: Search, index: int) -> bool:
 def _gain(
     search: Search,
     index: int,
-    models: list[BoxModel],
+    models: list[BlackBoxSurrogate],
     start: np.ndarray,
     region: tuple[np.ndarray, np.ndarray],
 ) -> float:

@@ -89,7 +89,7 @@ def informative_points(
         return pool
     given = 0 if beside is None else len(np.atleast_2d(beside))
     pool = pool if beside is None else np.vstack([beside, pool])
-    ignorance = [model.ignorance(inputs) for model, inputs in region.model_inputs(pool)]
+    ignorance = [model.posterior_covariance(inputs) for model, inputs in region.model_inputs(pool)]
     covariance = np.nan_to_num(np.sum(ignorance, axis=0))
     if region.can_screen and count == 1 and not given:
         # Of the points that would teach about as much, take the one that may also be better.

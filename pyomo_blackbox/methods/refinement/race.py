@@ -12,7 +12,7 @@ from pyomo_blackbox.methods.refinement.descent import Descent
 from pyomo_blackbox.methods.refinement.region import TrustRegion
 from pyomo_blackbox.methods.refinement.starts import is_futile
 from pyomo_blackbox.methods.sampling import design
-from pyomo_blackbox.problem.surrogate_model.fitting import Fitter
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 
 
 @dataclass(eq=False)
@@ -40,7 +40,7 @@ class Race:
         self.has_rivals = len(self._axes) > 0 and not search.noisy
         self._simplex = int(search.space.ordered.sum()) + 1
         self._rivals: dict[bytes, _Rival] = {}
-        self._fitter = Fitter(search.problem.algebra, search.problem.flowsheet)
+        self._fitter = SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
 
     def run(self, reserve: int) -> Steps:
         """Go on until no rival of the leader is left, or only ``reserve`` calls."""

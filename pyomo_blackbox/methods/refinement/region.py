@@ -14,7 +14,7 @@ from pyomo_blackbox.methods.refinement import constants
 from pyomo_blackbox.methods.refinement.edge import failure_cuts, has_failed_there, repeats_a_failure
 from pyomo_blackbox.methods.refinement.rounding import round_along_ray, round_within_constraints
 from pyomo_blackbox.problem.surrogate_model.model import Candidate
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 
 class Step(NamedTuple):
@@ -32,7 +32,7 @@ class TrustRegion:
     def __init__(
         self,
         search: Search,
-        models: Sequence[BoxModel],
+        models: Sequence[BlackBoxSurrogate],
         centre: np.ndarray,
         radius: float,
         penalty: float,
@@ -190,7 +190,7 @@ class TrustRegion:
         spread = np.median(changes[near] / np.maximum(distances[near], 1)) if len(near) else 0.0
         return float(max(spread, 1e-7 * abs(objective)) or 1.0)
 
-    def model_inputs(self, points: np.ndarray) -> list[tuple[BoxModel, np.ndarray]]:
+    def model_inputs(self, points: np.ndarray) -> list[tuple[BlackBoxSurrogate, np.ndarray]]:
         """Each black box's surrogate, with the inputs that it would get at these points."""
         states = self._problem.surrogate_model.predict_states(self.models, points)
         boxes = zip(self._problem.boxes, self.models)

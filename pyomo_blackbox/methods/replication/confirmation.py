@@ -17,7 +17,7 @@ from pyomo_blackbox.methods.contract import (
     Steps,
 )
 from pyomo_blackbox.methods.ranking import draws_at, ranked_groups
-from pyomo_blackbox.methods.refinement.noisy import Learner, NoisyDescent, can_descend
+from pyomo_blackbox.methods.refinement.noisy import NoisyDescent, can_descend
 from pyomo_blackbox.methods.replication.estimates import (
     Estimate,
     Estimator,
@@ -27,6 +27,7 @@ from pyomo_blackbox.methods.replication.estimates import (
 )
 from pyomo_blackbox.methods.replication.race import Race
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 
 _FEWEST_FRESH = 4
 _RACE_SHARE, _TRIAL_SHARE = 0.6, 0.6  # Of the calls left: for a race, and before a point is judged.
@@ -117,7 +118,8 @@ class Replication:
         search, space = self._search, self._search.space
         can_model = self._estimator.is_limited and can_descend(space)
         if self._descent is None and can_model and (best := ranked_groups(search.samples, 1)):
-            self._descent = NoisyDescent(search, int(best[0][0]), Learner(search.problem))
+            fitter = SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
+            self._descent = NoisyDescent(search, int(best[0][0]), fitter)
         if self._descent is None:
             yield from self._race.run(int(_RACE_SHARE * search.remaining()) if space.n else 0)
 

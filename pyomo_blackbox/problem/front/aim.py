@@ -19,7 +19,7 @@ from pyomo_blackbox.problem.reading.algebra import Algebra, Row
 from pyomo_blackbox.problem.reading.expressions import variables_in
 from pyomo_blackbox.problem.surrogate_model.model import Candidate, Cut, SurrogateModel
 from pyomo_blackbox.subsolvers import CompiledExpressions
-from pyomo_blackbox.surrogates.outputs import Surrogate
+from pyomo_blackbox.surrogates import Surrogate
 
 # The weights of the objectives that do not bind. They keep a solution from being dominated.
 AT_AN_END, _BESIDE_AN_END, _IN_A_GAP = 1e-3, 3e-2, 1e-2

@@ -14,8 +14,11 @@ from pyomo_blackbox.problem.space import Bounds
 from pyomo_blackbox.problem.superstructure.layout import Layout
 from pyomo_blackbox.problem.superstructure.ranges import Limit, Propagation, Ranges
 from pyomo_blackbox.problem.superstructure.units import Unit
-from pyomo_blackbox.surrogates.local import Axes, LocalModel
-from pyomo_blackbox.surrogates.outputs import BoxModel, output_groups
+from pyomo_blackbox.surrogates import BlackBoxSurrogate, GaussianProcess
+from pyomo_blackbox.surrogates.data import TrainingSet
+from pyomo_blackbox.surrogates.noise import Heteroscedastic
+from pyomo_blackbox.surrogates.training import output_groups
+from pyomo_blackbox.surrogates.transforms import InputTransform, box_cox, identity
 
 _MOST_CALLS = 40  # Of one unit, spread as evenly as they can be.
 _POINTS_AN_INPUT, _MOST_POINTS = 10, 80
@@ -53,7 +56,7 @@ class Envelopes:
             ranges = self._propagation.ranges(_limits(envelopes, with_inputs=not is_first))
         return envelopes, ranges
 
-    def surrogate(self, unit: Unit) -> BoxModel | None:
+    def surrogate(self, unit: Unit) -> BlackBoxSurrogate | None:
         """The surrogate behind a unit's envelope, if a flowsheet can use it as it is."""
         is_usable = unit.n_successes and unit.part in self._ranges.given
         return (
@@ -98,11 +101,20 @@ class _UnitModel:
         self._inputs, self._outputs = inputs[kept], outputs[kept]
         self.model = self._fit() if unit.varying and len(kept) > 1 else None
 
-    def _fit(self) -> BoxModel:
+    def _fit(self) -> BlackBoxSurrogate:
         features = self._features(self._inputs)
-        axes = Axes(features[0], self._scale, np.zeros(len(self._scale), dtype=bool))
-        groups, noisy = output_groups(self._outputs.shape[1]), self._unit.simulator.noisy
-        return BoxModel([LocalModel(features, self._outputs[:, g], axes, noisy) for g in groups])
+        transform = InputTransform.linear(features[0], self._scale)
+        calls = TrainingSet.of(features, self._outputs)
+        noise = Heteroscedastic() if self._unit.simulator.noisy else None
+        links = identity if self._unit.simulator.noisy else box_cox
+        return BlackBoxSurrogate(
+            [
+                GaussianProcess(
+                    calls.of_outputs(group), transform, noise=noise, output_transforms=links
+                )
+                for group in output_groups(self._outputs.shape[1])
+            ]
+        )
 
     def envelope(self, bounds: Bounds, optimism: float) -> Envelope:
         lower, upper = self._box(bounds)
@@ -119,7 +131,7 @@ class _UnitModel:
         play = (upper - lower) * (_INPUT_PLAY if len(lower) > _LISTED_CORNERS else 0)
         return Envelope(np.hstack([points - play, low]), np.hstack([points + play, high]))
 
-    def _predict(self, model: BoxModel, points: np.ndarray, optimism: float) -> Bounds:
+    def _predict(self, model: BlackBoxSurrogate, points: np.ndarray, optimism: float) -> Bounds:
         """Far from the calls a surrogate says anything, so hopes are held near what was seen."""
         least, most = self._outputs.min(axis=0), self._outputs.max(axis=0)
         features, span = self._features(points), most - least

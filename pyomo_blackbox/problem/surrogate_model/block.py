@@ -13,7 +13,7 @@ from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
 from pyomo_blackbox.subsolvers import VectorNode
-from pyomo_blackbox.surrogates.outputs import Surrogate
+from pyomo_blackbox.surrogates import Surrogate
 
 # The price of a slack, in objective spreads for one output spread: far above any multiplier.
 SLACK_PRICE = 1e3

@@ -13,7 +13,7 @@ from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE, surrogate_block
 from pyomo_blackbox.subsolvers import Program
-from pyomo_blackbox.surrogates.outputs import Surrogate
+from pyomo_blackbox.surrogates import Surrogate
 
 _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.subsolvers import CompiledExpressions
-from pyomo_blackbox.surrogates.slopes import Slopes
+from pyomo_blackbox.surrogates.sensitivities import Sensitivities
 
 _DEPENDENT = 1e-9  # Gradients of length one with a smaller singular value are dependent.
 _UNEXPLAINED = 0.1  # Of the objective's typical change, across each variable's range.
@@ -112,7 +112,7 @@ class _Link:
             offsets, changes = offsets[is_alike][:, moving], changes[is_alike]
             by_x, ranges = by_x[moving], ranges[moving]
         self.size, self.inputs_by_x = len(levels), sparse.diags(1 / ranges) @ by_x
-        self.slopes = Slopes(offsets, changes, levels)
+        self.slopes = Sensitivities(offsets, changes, levels)
         outputs = sparse.identity(len(x), format="csr")[box.port.outputs]
         self.gradients = outputs - sparse.csr_matrix(self.slopes.jacobian) @ self.inputs_by_x
 

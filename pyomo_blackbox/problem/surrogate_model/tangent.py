@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
-from pyomo_blackbox.surrogates.outputs import BoxModel
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 
 @dataclass(frozen=True)
 class Tangent:
-    """outputs + slopes (x - centre). A Gaussian process's roundoff hides residuals below 1e-9."""
+    """The linear surrogate outputs + slopes (x - centre), where ``slopes`` is a Jacobian.
+
+    It serves feasibility restoration: a Gaussian process's roundoff hides residuals below 1e-9.
+    """
 
     centre: np.ndarray
     outputs: np.ndarray
@@ -34,9 +37,16 @@ class Tangent:
 
 
 def tangents_at(
-    flowsheet: Flowsheet, models: Sequence[BoxModel], point: np.ndarray, radius: float, flat: bool
+    flowsheet: Flowsheet,
+    models: Sequence[BlackBoxSurrogate],
+    point: np.ndarray,
+    radius: float,
+    flat: bool,
 ) -> list[Tangent]:
-    """With the slopes of ``models``, or ``flat`` with none, for a region of this radius."""
+    """Return each surrogate's linearization at ``point``, for a trust region of this radius.
+
+    With ``flat``, the Jacobians are zero, which makes a step one of direct substitution.
+    """
     state, tangents = flowsheet.blank_state(point.tolist()), []
     for box, model in zip(flowsheet.boxes, models):
         inputs = box.inputs(state)

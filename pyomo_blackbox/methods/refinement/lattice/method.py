@@ -9,9 +9,9 @@ from scipy.special import ndtr
 
 from pyomo_blackbox.methods.contract import Batch, Ending, Outcomes, Proposals, Search
 from pyomo_blackbox.methods.refinement.lattice.annealing import Annealing
-from pyomo_blackbox.methods.refinement.lattice.moves import Moves
-from pyomo_blackbox.methods.refinement.lattice.process import Process
+from pyomo_blackbox.methods.refinement.lattice.moves import MOST_LEVELS, Moves
 from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.surrogates.integers import IntegerSurrogate
 
 _DESIGN = 10
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 130, 300
@@ -27,7 +27,10 @@ class LatticeSearch:
         self.ends: list[np.ndarray] = []
         self._search = search
         self._moves = Moves(search.space, search.rng)
-        self._process = Process(search.space)
+        space = search.space
+        self._process = IntegerSurrogate(
+            space.lower, space.upper, space.discrete, space.ordered, MOST_LEVELS
+        )
 
     def propose(self) -> Proposals:
         search, samples = self._search, self._search.samples
@@ -56,9 +59,7 @@ class LatticeSearch:
             steps_left = int(np.clip(len(window) // 3, 3, 30)) if is_due else steps_left
             seen = len(samples)
             points, values = samples.points[window], _warped(samples.values(window))
-            if is_due:
-                self._process.tune(points, values)
-            smooth = self._process.fit(points, values)
+            smooth = self._process.fit(points, values, len(samples))
             order = np.lexsort((-window, smooth if search.noisy else values))
             centre, self.ends[0] = int(window[order[0]]), points[order[0]]
             if np.less(*samples.values(np.array([centre, record]))):
@@ -89,7 +90,7 @@ class LatticeSearch:
             if not len(moved):
                 parents = self._moves.single(starts)
                 continue
-            mean, deviation = self._process.predict(moved, centre)
+            mean, deviation = self._process.predict_change(moved, centre)
             z = np.maximum(-mean / deviation, -30)
             improvement = deviation * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
             pool, scores = np.vstack([pool, moved]), np.r_[scores, improvement]

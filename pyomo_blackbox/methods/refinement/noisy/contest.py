@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, Steps
 from pyomo_blackbox.methods.optima import Scope
 from pyomo_blackbox.methods.refinement import constants
-from pyomo_blackbox.methods.refinement.noisy.beliefs import Learner
 from pyomo_blackbox.methods.refinement.noisy.descent import NoisyDescent
 from pyomo_blackbox.methods.refinement.optimality import least_gain
 from pyomo_blackbox.methods.refinement.starts import next_start
 from pyomo_blackbox.methods.sampling import design, first_design
 from pyomo_blackbox.problem import Space
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 
 # In calls for each searched variable, plus one.
 _DESIGN, _FEWEST_CALLS, _MOST_CALLS = 4, 20, 200
@@ -67,8 +67,9 @@ class NoisyRefinement:
         if start is None:
             return Ending(False, "no distinct good point is left")
         self._used.add(start)
-        learner = self._descents[0].learner.fork() if self._descents else Learner(search.problem)
-        descent = NoisyDescent(search, start, learner)
+        fitter = SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
+        fitter = self._descents[0].fitter.fork() if self._descents else fitter
+        descent = NoisyDescent(search, start, fitter)
         self._descents.append(descent)
         for _ in range(_MOST_ROUNDS):
             yield from self._advance(descent, self._round(0))

@@ -12,10 +12,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Search, Steps
-from pyomo_blackbox.methods.refinement.noisy.beliefs import Beliefs, Learner
 from pyomo_blackbox.methods.refinement.noisy.design import sharpening_points
 from pyomo_blackbox.methods.refinement.region import Step, TrustRegion
 from pyomo_blackbox.problem.margins import Margins
+from pyomo_blackbox.problem.surrogate_model.fitting import (
+    SurrogateFitter,
+    propagate_errors,
+    sample_surrogates,
+)
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 # Radii, as shares of each range.
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.25, 0.5, 1e-4
@@ -32,8 +37,8 @@ class NoisyDescent:
     ``violation`` are those predicted at the centre, and ``error`` is the doubt in the former.
     """
 
-    def __init__(self, search: Search, start: int, learner: Learner) -> None:
-        self._search, self.learner = search, learner
+    def __init__(self, search: Search, start: int, fitter: SurrogateFitter) -> None:
+        self._search, self.fitter = search, fitter
         self.point = search.samples.points[start].copy()
         self.objective = float(search.samples.objectives[start])
         self.violation, self.error = math.inf, math.inf
@@ -44,20 +49,18 @@ class NoisyDescent:
 
     def advance(self, calls: int) -> Steps:
         """Spend so many calls: at the optimum, at a rival, and where they teach most."""
-        beliefs = self.learner.fit(self.point)
-        if beliefs is None:
+        models = self.fitter.fit(self.point)
+        if models is None:
             return
-        step = self._best_of(
-            beliefs.means, [self.point, *self._other_categories(self._rivals)[-1:]]
-        )
+        step = self._best_of(models, [self.point, *self._other_categories(self._rivals)[-1:]])
         best = self.point if step is None else step.point
-        rival = self._rival(beliefs, best, step)
+        rival = self._rival(models, best, step)
         self._rivals.append(rival)
         # Judging an equality takes the noise's size, which a run that is cut short learns here.
         repeats = 2 if self._search.problem.has_recycle else 1
         points = np.array([*[best] * repeats, rival][: max(calls - 1, 1)])
         rivals, count = np.array(self._rivals), calls - len(points)
-        points = np.vstack([points, sharpening_points(self._search, beliefs, best, rivals, count)])
+        points = np.vstack([points, sharpening_points(self._search, models, best, rivals, count)])
         guesses = np.tile(self._rest if step is None else step.rest, (len(points), 1))
         outcomes = yield Batch(points, "refinement", project=False, guesses=guesses)
         if step is None or np.isnan(outcomes.values[0]):
@@ -68,17 +71,19 @@ class NoisyDescent:
 
     def conclude(self, replications: int, errors: float) -> np.ndarray:
         """The optimum that keeps so many standard errors from each inequality."""
-        beliefs = self.learner.fit(self.point)
-        if beliefs is None:
+        models = self.fitter.fit(self.point)
+        if models is None:
             return self.point
-        step = self._best_of(beliefs.means, [self.point])
+        step = self._best_of(models, [self.point])
         if step is not None and self._margins.are_needed:
             # The errors are taken at the limits, since noise may be far larger or smaller off them.
-            changes = errors * beliefs.errors(step.point, replications)
-            self._margins.set(beliefs.states(step.point[None])[0], step.rest, changes)
+            problem = self._search.problem
+            changes = errors * propagate_errors(problem.flowsheet, models, step.point, replications)
+            state = problem.surrogate_model.predict_states(models, step.point[None])[0]
+            self._margins.set(state, step.rest, changes)
             search = replace(self._search, problem=self._margins.tightened)
             radius, penalty = max(self.radius, _STEP_BACK), search.samples.penalty_weight()
-            region = TrustRegion(search, beliefs.means, step.point, radius, penalty)
+            region = TrustRegion(search, models, step.point, radius, penalty)
             step = region.best_step(step.objective, step.rest) or step
         if step is not None and self._distance(step.point) > 0.9 * self.radius:
             self.radius = min(2 * self.radius, _LARGEST_RADIUS)
@@ -109,14 +114,17 @@ class NoisyDescent:
         found = [step for step in steps if step is not None]
         return min(found, key=lambda s: (max(s.violation, tolerance), s.objective), default=None)
 
-    def _rival(self, beliefs: Beliefs, best: np.ndarray, step: Step | None) -> np.ndarray:
+    def _rival(
+        self, models: list[BlackBoxSurrogate], best: np.ndarray, step: Step | None
+    ) -> np.ndarray:
         """It may lie in another category: each round offers it a few, drawn at random."""
         space, rng = self._search.space, self._search.rng
         moves = space.moves(best)
         switches = rng.permutation(moves[moves[:, space.categories].any(axis=1)])
         centres = [best, *(best + switches[:_SWITCHES])]
-        pools = [self._region(beliefs.means, c).random_points(20 + 4 * space.n) for c in centres]
-        rival = self._best_of(beliefs.sample(np.vstack([best, *pools]), rng), centres)
+        pools = [self._region(models, c).random_points(20 + 4 * space.n) for c in centres]
+        flowsheet, points = self._search.problem.flowsheet, np.vstack([best, *pools])
+        rival = self._best_of(sample_surrogates(flowsheet, models, points, rng), centres)
         if rival is None:
             return pools[0][0]
         if step is not None:

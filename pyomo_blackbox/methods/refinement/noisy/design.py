@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Search
-from pyomo_blackbox.methods.refinement.noisy.beliefs import Beliefs
+from pyomo_blackbox.problem.surrogate_model.fitting import processes_at
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _CANDIDATES, _KNOWN_CANDIDATES, _DIRECTIONS = 90, 20, 12
 _WIDEST = 0.3  # In ranges. The regressions judge how much a call that far off is worth.
@@ -15,7 +16,11 @@ _RECENT_SAMPLES = 500
 
 
 def sharpening_points(
-    search: Search, beliefs: Beliefs, best: np.ndarray, rivals: np.ndarray, count: int
+    search: Search,
+    models: list[BlackBoxSurrogate],
+    best: np.ndarray,
+    rivals: np.ndarray,
+    count: int,
 ) -> np.ndarray:
     """``count`` calls, chosen greedily to lower two variances in each output.
 
@@ -36,8 +41,8 @@ def sharpening_points(
 
     repeats = math.ceil(count / (4 * space.n + 12))
     views = [
-        _View(fit.covariance(inputs), fit.call_variance(inputs) / repeats, contrasts)
-        for fit, inputs in beliefs.regressions(points)
+        _View(fit.posterior_covariance(inputs), fit.noise_variance(inputs) / repeats, contrasts)
+        for fit, inputs in processes_at(search.problem.flowsheet, models, points)
         if fit.variance.any()
     ]
     picks = []

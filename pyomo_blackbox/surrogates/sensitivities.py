@@ -1,10 +1,10 @@
-"""The slopes of a black box's outputs at one call, with their uncertainty.
+"""The Jacobian of a black box at one call, with its uncertainty, for shadow prices.
 
 An output's change over an offset d is a cubic Taylor polynomial with random coefficients, plus a
 remainder that grows as |d|^4, plus noise: a Gaussian process with a polynomial kernel (Rasmussen
-and Williams, "Gaussian Processes for Machine Learning", section 4.2.2). The models that guide a
-descent have many more hyperparameters, and calls that crowd along a constraint can make them sure
-of a wrong slope across it. This one has only a length, a noise level and a window.
+and Williams, "Gaussian Processes for Machine Learning", section 4.2.2). The surrogates that guide
+the search have many more hyperparameters, and calls that crowd along a constraint can make them
+sure of a wrong slope across it. This one has only a length, a noise level and a window.
 """
 
 from __future__ import annotations
@@ -32,8 +32,14 @@ class _Fit(NamedTuple):
     length: float
 
 
-class Slopes:
-    """``offsets`` are shares of the ranges, and ``changes`` are from the outputs ``levels``."""
+class Sensitivities:
+    """Estimates the ``jacobian``, of shape (outputs, inputs), from the calls around one.
+
+    Args:
+        offsets: The other calls' inputs less this one's, as shares of the ranges, one a row.
+        changes: Their outputs less this one's.
+        levels: This call's outputs.
+    """
 
     def __init__(self, offsets: np.ndarray, changes: np.ndarray, levels: np.ndarray) -> None:
         distances = np.linalg.norm(offsets, axis=1)
@@ -59,7 +65,7 @@ class Slopes:
         self._sizes = np.abs(levels) + np.abs(changes).max(axis=0, initial=0) + (levels == 0)
 
     def errors(self, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The standard deviation of the weighted outputs' change along each move, one a row."""
+        """Return the standard deviation of the weighted outputs' change along each row of moves."""
         variances = np.zeros(len(moves))
         for number in np.unique(self._chosen):
             fit, own = self._fits[number], weights * (self._chosen == number)
@@ -71,7 +77,7 @@ class Slopes:
 
 
 def _doubt(fit: _Fit) -> tuple[int, np.ndarray]:
-    """The count of unexplored directions, and each output's variance of slope in the others."""
+    """Return the count of unexplored directions, and each output's variance in the others."""
     left = np.linalg.eigvalsh(fit.covariance)
     explored = np.abs(left[left <= _UNEXPLORED])
     return len(left) - len(explored), explored.sum() * (fit.amplitudes / fit.length) ** 2

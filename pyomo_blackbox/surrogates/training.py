@@ -1,0 +1,320 @@
+"""Keeping a black box's surrogate up to date: which calls each fit gets, and when it is tuned."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.surrogates.black_box import BlackBoxSurrogate
+from pyomo_blackbox.surrogates.data import TrainingSet
+from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
+from pyomo_blackbox.surrogates.likelihood import Tuning
+from pyomo_blackbox.surrogates.noise import Heteroscedastic, Interpolation
+from pyomo_blackbox.surrogates.transforms import (
+    IDENTITY,
+    Candidates,
+    InputTransform,
+    box_cox,
+    identity,
+    log_link,
+)
+
+# A fit takes cubic time in its rows, and tuning takes many fits.
+_USUAL_ROWS, _MOST_ROWS, _NOISY_TUNING_ROWS, _MOST_NOISY_CALLS = 90, 300, 100, 20_000
+_MOST_SEPARATE_OUTPUTS = 24
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fall evenly on the unit interval.
+
+# The number of an input transform, and what gives the candidate output transforms.
+_Variant = tuple[int, Callable[[np.ndarray], Candidates]]
+
+
+@dataclass
+class RefitSchedule:
+    """Says when hyperparameters are tuned, from the share of a training set that is new.
+
+    They are improved once the share ``retune`` is new, and compete with a cold start, since the
+    likelihood has local optima, once more than the share ``restart`` is.
+    """
+
+    retune: float
+    restart: float = math.inf
+    _tuned_at: int = 0
+    _restarted_at: int = 0
+
+    def next_tuning(self, n_calls: int, size: int) -> Tuning:
+        """Return what a fit to ``size`` of the ``n_calls`` calls so far does, and note it as done.
+
+        A fit with no new call is around another centre, and is tuned.
+        """
+        if 0 < n_calls - self._tuned_at < int(self.retune * size):
+            return Tuning.KEEP
+        self._tuned_at = n_calls
+        if n_calls - self._restarted_at > self.restart * size:
+            self._restarted_at = n_calls
+            return Tuning.RESTART
+        return Tuning.IMPROVE
+
+
+class OwnCalls(NamedTuple):
+    """Which pooled calls are one black box's own, and how many of its inputs vary.
+
+    Its nearest own calls are always used: the others' may say nothing of a variable they share.
+    """
+
+    is_own: np.ndarray
+    n_inputs: int
+
+
+def output_groups(count: int) -> list[np.ndarray]:
+    """Return the positions of the outputs that may share a process, and so one factorization.
+
+    A cost, a purity and a temperature seldom vary alike, so a few outputs get a process each.
+    Many are taken for a profile, whose points do.
+    """
+    is_shared = count > _MOST_SEPARATE_OUTPUTS or not PARAMETERS.gp_per_output
+    return [np.arange(count)] if is_shared else list(np.arange(count)[:, None])
+
+
+class BlackBoxTrainer:
+    """Fits successive surrogates of one black box, each warm-started from the last.
+
+    Args:
+        groups: The outputs that share a process, as long as the same calls lack them.
+        noisy: Whether calls at equal inputs may differ.
+    """
+
+    def __init__(self, groups: Sequence[np.ndarray], noisy: bool) -> None:
+        self._groups, self._noisy = groups, noisy
+        self._trainers: dict[tuple[int, ...], _ProcessTrainer] = {}
+
+    def fork(self) -> BlackBoxTrainer:
+        """Return a trainer that starts from this one's hyperparameters, and goes its own way."""
+        other = BlackBoxTrainer(self._groups, self._noisy)
+        other._trainers = {columns: each.fork() for columns, each in self._trainers.items()}
+        return other
+
+    def fit(
+        self,
+        calls: TrainingSet,
+        transforms: Sequence[InputTransform],
+        tuning: Tuning = Tuning.IMPROVE,
+        own: OwnCalls | None = None,
+    ) -> BlackBoxSurrogate | None:
+        """Return the surrogate around the transforms' centre, or None if an output has no value.
+
+        Args:
+            calls: One row a call, oldest first. A NaN is left out of that output's training alone.
+            transforms: The input transforms to choose among, the linear one first.
+            tuning: With ``KEEP``, hyperparameters are not tuned even if that is due.
+            own: Given if the calls are pooled.
+        """
+        missing = np.isnan(calls.outputs)
+        if missing.all(axis=0).any():
+            return None
+        self._trainers = {
+            columns: self._trainers.get(columns) or _ProcessTrainer(self._noisy)
+            for columns in self._alike(missing)
+        }
+        sets = self._training_sets(calls, transforms[0], own)
+        return self._surrogate(
+            [each.fit(data, transforms, tuning, part) for each, data, part in sets]
+        )
+
+    def condition(
+        self, calls: TrainingSet, linear: InputTransform, own: OwnCalls
+    ) -> BlackBoxSurrogate | None:
+        """Return a surrogate with the last fit's hyperparameters, on all or some of its calls,
+        around the centre of ``linear``. None if an output has no value."""
+        if np.isnan(calls.outputs).all(axis=0).any():
+            return None
+        sets = self._training_sets(calls, linear, own)
+        return self._surrogate([each.condition(data, linear, part) for each, data, part in sets])
+
+    def _alike(self, missing: np.ndarray) -> Iterator[tuple[int, ...]]:
+        """Yield the groups of outputs, split so that the outputs of each lack the same calls."""
+        is_complete = not missing.any()
+        for group in self._groups:
+            if is_complete:
+                yield tuple(group.tolist())
+            else:
+                patterns = np.unique(missing[:, group], axis=1, return_inverse=True)[1].ravel()
+                yield from (tuple(group[patterns == k].tolist()) for k in np.unique(patterns))
+
+    def _training_sets(
+        self, calls: TrainingSet, linear: InputTransform, own: OwnCalls | None
+    ) -> Iterator[tuple[_ProcessTrainer, TrainingSet, OwnCalls | None]]:
+        """Yield each trainer with the calls that have its outputs, replicates merged."""
+        if self._noisy and len(calls) > _MOST_NOISY_CALLS:
+            distances = (linear(calls.inputs) ** 2).sum(axis=1)
+            calls = calls[np.sort(np.argsort(distances)[:_MOST_NOISY_CALLS])]
+        is_known, prepared = ~np.isnan(calls.outputs), {}
+        for columns, trainer in self._trainers.items():
+            rows = is_known[:, columns[0]]
+            if (key := rows.tobytes()) not in prepared:
+                prepared[key] = calls[rows].merge_replicates() if self._noisy else calls[rows]
+            part = None if own is None or self._noisy else own._replace(is_own=own.is_own[rows])
+            yield trainer, prepared[key].of_outputs(np.array(columns)), part
+
+    def _surrogate(self, processes: list[GaussianProcess]) -> BlackBoxSurrogate:
+        return BlackBoxSurrogate(processes, [np.array(columns) for columns in self._trainers])
+
+
+class _ProcessTrainer:
+    """Fits the successive processes of one group of outputs.
+
+    It keeps the last process of each *variant*: an input transform with, under noise, a link.
+    """
+
+    def __init__(self, noisy: bool) -> None:
+        self._noisy = noisy
+        self._last: dict[_Variant, GaussianProcess] = {}
+        self._lags: dict[_Variant, float] = {}
+        self._best: _Variant | None = None
+        self._schedule = (
+            RefitSchedule(PARAMETERS.gp_regression_retune_share, PARAMETERS.gp_noisy_restart_share)
+            if noisy
+            else RefitSchedule(PARAMETERS.gp_retune_share, PARAMETERS.gp_restart_share)
+        )
+
+    def fork(self) -> _ProcessTrainer:
+        other = copy.copy(self)
+        other._last, other._schedule = dict(self._last), replace(self._schedule, _tuned_at=0)
+        return other
+
+    def fit(
+        self,
+        data: TrainingSet,
+        transforms: Sequence[InputTransform],
+        tuning: Tuning,
+        own: OwnCalls | None,
+    ) -> GaussianProcess:
+        """Return the likeliest process over the variants that are due."""
+        # An output whose replicates have never differed is exact, whatever was declared.
+        is_noisy = self._noisy and bool(data.counts.max() == 1 or data.scatter.any())
+        distances, n_calls = self._distances(data.inputs, transforms[0]), int(data.counts.sum())
+        rows = _training_rows(data, distances, is_noisy, own)
+        # Pooled calls are in no order of time, so none is the latest.
+        if tuning is not Tuning.KEEP and (is_noisy or own or not self._predicts_latest(data)):
+            tuning = self._schedule.next_tuning(n_calls, n_calls if self._noisy else len(rows))
+        else:
+            tuning = Tuning.KEEP
+        near = subset = data[rows]
+        if not is_noisy and PARAMETERS.gp_clip_poles:
+            near = subset = replace(near, outputs=_clip_poles(near.outputs, distances[rows]))
+        variants = self._due_variants(near, len(transforms), is_noisy, tuning)
+        if is_noisy and (tuning is not Tuning.KEEP or len(variants) > 1):
+            most = max(_NOISY_TUNING_ROWS, 12 * data.inputs.shape[1])
+            subset = data[_thinned(data, distances, most)] if most < len(near) else near
+        for variant in variants:
+            self._last[variant] = self._fit_variant(variant, subset, transforms[variant[0]], tuning)
+        self._best = min(variants, key=lambda variant: self._last[variant].posterior.cost)
+        best = self._last[self._best]
+        self._lags |= {v: self._last[v].posterior.cost - best.posterior.cost for v in variants}
+        return best if subset is near else best.refit(near, tuning=Tuning.KEEP)
+
+    def condition(
+        self, data: TrainingSet, linear: InputTransform, own: OwnCalls | None
+    ) -> GaussianProcess:
+        """Return the last best process on other calls, around the centre of ``linear``."""
+        assert self._best is not None
+        last, distances = self._last[self._best], self._distances(data.inputs, linear)
+        rows = _training_rows(data, distances, not last.noise.is_exact, own)
+        transform = replace(last.input_transform, centre=linear.centre)
+        return last.refit(data[rows], transform, Tuning.KEEP)
+
+    def _due_variants(
+        self, data: TrainingSet, n_transforms: int, is_noisy: bool, tuning: Tuning
+    ) -> list[_Variant]:
+        """Return all variants at a restart, and otherwise only the best."""
+        links: list[Callable[[np.ndarray], Candidates]] = [identity if is_noisy else box_cox]
+        if is_noisy and (log_link(data.outputs).transforms.power != IDENTITY).any():
+            links += [log_link] * PARAMETERS.gp_output_transforms
+        variants = [(number, link) for number in range(n_transforms) for link in links]
+        if not is_noisy and PARAMETERS.gp_lags:
+            lags = [self._lags.get(v, 0.0) for v in variants]
+            self._lags = {v: lag - min(lags) - 3.0 for v, lag in zip(variants, lags)}
+            return [v for v in variants if self._lags[v] <= 0]
+        if tuning is Tuning.RESTART or self._best is None or self._best not in variants:
+            return variants
+        return [self._best]
+
+    def _fit_variant(
+        self, variant: _Variant, data: TrainingSet, transform: InputTransform, tuning: Tuning
+    ) -> GaussianProcess:
+        if variant in self._last:
+            return self._last[variant].refit(data, transform, tuning)
+        link = variant[1]
+        noise = Interpolation() if link is box_cox else Heteroscedastic()
+        return GaussianProcess(
+            data, transform, has_trend=PARAMETERS.gp_trend, noise=noise, output_transforms=link
+        )
+
+    def _predicts_latest(self, data: TrainingSet) -> bool:
+        """Return whether the last process predicts the latest call, as a linear output's does."""
+        if self._best is None or not PARAMETERS.gp_skip_tuning_if_predicted:
+            return False
+        last, outputs = self._last[self._best], data.outputs[-1]
+        at_centre, predicted = last.predict(
+            np.array([last.input_transform.centre, data.inputs[-1]])
+        )
+        tolerance = PARAMETERS.gp_predicted_tolerance * np.abs(outputs - at_centre)
+        return bool((np.abs(outputs - predicted) <= tolerance).all())
+
+    def _distances(self, inputs: np.ndarray, linear: InputTransform) -> np.ndarray:
+        """Return the squared distances from the centre, in the last best process's metric."""
+        if self._best is None or not PARAMETERS.gp_nearest_by_metric:
+            scaled = linear(inputs)
+        else:
+            last = self._last[self._best]
+            x = replace(last.input_transform, centre=linear.centre)(inputs)
+            scaled = last.kernel.scale(x, last.metric)
+        return (scaled * scaled).sum(axis=1)
+
+
+def _training_rows(
+    data: TrainingSet, distances: np.ndarray, is_noisy: bool, own: OwnCalls | None
+) -> np.ndarray:
+    """Return the rows that a process is fitted to, nearest first."""
+    if is_noisy:
+        return _thinned(data, distances, _MOST_ROWS)
+    order, count = np.argsort(distances, kind="stable"), _n_exact_rows(data.inputs.shape[1])
+    if own is None:
+        return order[:count]
+    is_own = own.is_own[order]
+    is_kept = is_own & (np.cumsum(is_own) <= _n_exact_rows(own.n_inputs))
+    return order[is_kept | (~is_own & (np.cumsum(~is_own) <= count))]
+
+
+def _n_exact_rows(n: int) -> int:
+    """Return twice the terms of a quadratic in n inputs; in many inputs, barely more than once."""
+    most = max(_USUAL_ROWS, min((n + 1) * (n + 4) // 2, _MOST_ROWS))
+    return max(min((n + 1) * (n + 2) + 6, most), 2 * n + 2)
+
+
+def _thinned(data: TrainingSet, distances: np.ndarray, most: int) -> np.ndarray:
+    """Return at most so many rows, nearest first: the near and heavy ones, ever fewer others."""
+    order = np.argsort(distances, kind="stable")
+    if len(order) <= most:
+        return order
+    priorities = np.arange(1, len(order) + 1) * ((order + 1) * _GOLDEN % 1) / data.weights[order]
+    return order[np.sort(np.argsort(priorities, kind="stable")[:most])]
+
+
+def _clip_poles(outputs: np.ndarray, squared_distances: np.ndarray) -> np.ndarray:
+    """Return the outputs, with changes from the first row clipped to a multiple of the usual.
+
+    A call at a pole would dwarf all others under any transform. It needs only to be very large.
+    """
+    if len(outputs) < 4 or not squared_distances[1:].all():
+        return outputs
+    changes, way = outputs[1:] - outputs[0], np.sqrt(squared_distances[1:, None])
+    usual = np.maximum(*(np.median(np.abs(changes) / run, axis=0) * run for run in (way, way**2)))
+    is_wild = (usual > 0) & (np.abs(changes) > PARAMETERS.gp_pole_ratio * usual)
+    clipped = outputs[0] + np.sign(changes) * PARAMETERS.gp_pole_ratio * usual
+    return np.vstack([outputs[0], np.where(is_wild, clipped, outputs[1:])])
