@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 from pyomo_blackbox.engine.requests import Request
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.simulation.calls import Call, Result, execute
+from pyomo_blackbox.simulation.workers.dispatch import ExecutorDown
 from pyomo_blackbox.simulation.workers.runners import Runner, open_runner
 
 # Workers get this many calls each at a time, unless a rule may stop the run at any record.
@@ -35,11 +37,14 @@ def drive(study: Study) -> None:
                     box, inputs, low_fidelity = requests[0].call
                     study.tell(requests[0], execute(simulators[box], inputs, low_fidelity))
             elif is_asynchronous:
-                _keep_busy(study, runner)
+                _run(study, runner, [], asks_for_more=True)
+                study.ask(0)
             else:
                 _in_batches(study, runner)
         except KeyboardInterrupt:
             study.interrupt()
+        except ExecutorDown as error:
+            study.give_up(str(error))
         study.close()
 
 
@@ -47,15 +52,12 @@ def _in_batches(study: Study, runner: Runner) -> None:
     """Asking only when all is answered makes the run the same whichever worker ends first."""
     is_watched = study.rules.watches_records or study.workers == 1
     while requests := study.ask(study.workers * (1 if is_watched else _CALLS_A_WORKER)):
-        runner.run(
-            [request.call for request in requests],
-            lambda position, result: study.tell(requests[position], result),
-            study.rules.deadline,
-        )
+        _run(study, runner, requests, asks_for_more=False)
 
 
-def _keep_busy(study: Study, runner: Runner) -> None:
-    running: dict[int, Request] = {}
+def _run(study: Study, runner: Runner, requests: Sequence[Request], asks_for_more: bool) -> None:
+    """Answer the requests and, if it ``asks_for_more``, a new one whenever a worker is free."""
+    running, positions = dict(enumerate(requests)), itertools.count(len(requests))
 
     def more() -> Call | None:
         for request in study.ask(1):
@@ -63,9 +65,13 @@ def _keep_busy(study: Study, runner: Runner) -> None:
             return request.call
         return None
 
-    def tell(position: int, result: Result) -> None:
-        study.tell(running.pop(position), result)
+    def keep(position: int, result: Result) -> None:
+        study.keep(running[position], result)
 
-    positions = itertools.count()
-    runner.run([], tell, study.rules.deadline, more)
-    study.ask(0)
+    runner.run(
+        [request.call for request in requests],
+        lambda position, result: study.tell(running.pop(position), result),
+        study.rules.deadline,
+        more if asks_for_more else None,
+        None if study.options.journal is None else keep,
+    )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import math
+import threading
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -23,6 +25,7 @@ class Journalling:
         self, journal: Journal, problem: Problem, given: Sequence[Entry], retry_failed: bool
     ) -> None:
         self._journal, self._problem = journal, problem
+        self._lock = threading.Lock()  # Results come from the threads that receive them.
         self.n_checks = sum(entry.step == outage.STEP for entry in journal.entries)
         self.entries: list[Entry] = []
         self._open = as_listed(journal.open, problem)
@@ -45,14 +48,58 @@ class Journalling:
     def recorded_points(self) -> list[EarlierPoint]:
         return points_of(self.entries + self._open, self._problem)
 
-    def open_points(self) -> list[EarlierPoint]:
-        """The points whose requests were left open and have not been made again."""
+    def open_points(
+        self, unfinished: Sequence[tuple[EarlierPoint, list[int]]]
+    ) -> list[EarlierPoint]:
+        """The points that an earlier run left half simulated, and this one has not taken up.
+
+        They have an open request, or are among the ``unfinished`` of the backlog.
+        """
         left = self._listed.copy()
         entries = []
         for entry in self._open:
             entries += [entry] if left[entry.call] > 0 else []
             left[entry.call] -= 1
-        return points_of(entries, self._problem)
+        return points_of(entries, self._problem) + self._between_stages(unfinished)
+
+    def _between_stages(
+        self, unfinished: Sequence[tuple[EarlierPoint, list[int]]]
+    ) -> list[EarlierPoint]:
+        """Those whose run ended after one black box had answered and before the next was asked.
+
+        The others lack a call because the model has changed: their next black box was added
+        later, or has a line at this point with other inputs.
+        """
+        journal = self._journal
+        lines: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        last: dict[int, int] = {}
+        entries = as_listed(journal.entries + journal.open, self._problem) if unfinished else []
+        for number, entry in enumerate(entries):
+            # By its name alone, so that a call with other constants counts too.
+            if not entry.call.low_fidelity and (key := self._key_of(entry.point)) is not None:
+                lines[key][entry.call.box] += 1
+                last[key] = number if entry.result else last.get(key, -1)
+        points = []
+        for point, lacking in unfinished:
+            counts = lines[point.key]
+            if (
+                counts
+                and lacking
+                and all(
+                    counts[box] < max(counts.values())
+                    and journal.declared_after.get(box, math.inf) <= last[point.key]
+                    for box in lacking
+                )
+            ):
+                counts.update(lacking)
+                points.append(point)
+        return points
+
+    def _key_of(self, named: dict[str, Any]) -> int | None:
+        case = self._problem.case_named(named)
+        if case is None or np.isnan(point := case.problem.space.point(named)).any():
+            return None
+        return self._problem.space.keys(np.array([case.lift(point.tolist())]))[0]
 
     def last_failures(self) -> list[tuple[Call, list[float]]]:
         """The calls, with their points, that failed since their black box last worked."""
@@ -60,22 +107,29 @@ class Journalling:
         return [(e.call, p.values) for e in streaks for p in points_of([e], self._problem)]
 
     def note_request(self, request: Request, is_written: bool) -> None:
+        # Named now, since the thread that brings the result must not touch the model.
+        request.named = self._named(request)
         if self._listed[request.call]:
             self._listed[request.call] -= 1
         elif is_written and not request.call.low_fidelity:
-            self._journal.append(request.call, None, self._named(request), request.step)
+            with self._lock:
+                self._journal.append(request.call, None, request.named, request.step)
 
     def note_result(self, request: Request, result: Result) -> None:
-        # A check that fails says nothing of its inputs.
-        if request.step != outage.STEP or result.status == OK:
-            self._journal.append(request.call, result, self._named(request), request.step)
+        """Write a result, unless that has been done. Any thread may call this."""
+        # A check belongs to no point, and its failure says nothing of its inputs.
+        if request.step == outage.STEP and result.status != OK:
+            return
+        with self._lock:
+            if not request.is_journalled:
+                self._journal.append(request.call, result, request.named or {}, request.step)
+                request.is_journalled = True
 
     def withdraw(self, request: Request) -> None:
-        self._journal.withdraw(request.call, self._named(request), request.step)
+        with self._lock:
+            self._journal.withdraw(request.call, self._named(request), request.step)
 
     def _named(self, request: Request) -> dict[str, Any]:
-        if request.step == outage.STEP:
-            return {}  # A check belongs to no point.
         case = self._problem.case_of(request.point)
         return case.values(np.array(case.own(request.point)))
 

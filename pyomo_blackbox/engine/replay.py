@@ -2,7 +2,7 @@
 
 A run is deterministic, so the same script proposes the journal's points again, and is served
 their results at the usual charge. Once it proposes others, what is left of the journal becomes
-samples, its open requests are made first, and the method starts anew.
+samples, its half-simulated points are finished first, and the method starts anew.
 """
 
 from __future__ import annotations
@@ -31,11 +31,15 @@ class EarlierPoint(NamedTuple):
 
 
 class Backlog:
-    """Earlier points that are not yet samples. Their results wait in the ledger's requests."""
+    """Earlier points that are not yet samples. Their results wait in the ledger's requests.
+
+    ``unfinished`` are those that ``absorb`` left out, each with the black boxes that it lacks.
+    """
 
     def __init__(self, ledger: Ledger, points: Sequence[EarlierPoint]) -> None:
         self._ledger, self._points = ledger, list(points)
         self._counts = Counter(point.key for point in points)
+        self.unfinished: list[tuple[EarlierPoint, list[int]]] = []
 
     def follow(self, points: np.ndarray) -> bool:
         """Take these points off the backlog. False if the run has left the recorded path."""
@@ -72,6 +76,8 @@ class Backlog:
             trial = Trial(ledger.problem, point.values, point.key, point.step)
             if not trial.advance(ledger.requests, may_ask=False):
                 if not point.failed:
+                    lacking = [box for box in trial.case.numbers if trial.requests[box] is None]
+                    self.unfinished.append((point, lacking))
                     ledger.requests.put_back(trial.requests)
                     continue
                 trial.failed = True

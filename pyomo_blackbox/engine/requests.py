@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.reading.families import same_function
@@ -30,6 +31,8 @@ class Request:
     is_live: bool = False  # It was asked for in this run, and not read from a file.
     origin: Request | None = None
     is_paid: bool = False  # A point on record has been charged for it.
+    named: dict[str, Any] | None = None  # Its point as the journal writes it.
+    is_journalled: bool = False
 
     def answer(self) -> Result | None:
         if self.result is None and self.origin is not None:

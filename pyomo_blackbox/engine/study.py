@@ -85,6 +85,7 @@ class Study:
         self.outages = ledger.outages
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
+        self.executor_outage = ""
         self._steering = Steering(search, self.course, ledger, self.low_fidelity, self.max_evals)
         self._journalling: Journalling | None = None
 
@@ -122,8 +123,8 @@ class Study:
         ledger.outages.resume(journalling.n_checks)
         for call, point in journalling.last_failures():
             ledger.requests.revive(call, point)
-        self._steering.backlog = Backlog(ledger, journalling.recorded_points())
-        self._steering.open_points = journalling.open_points
+        self._steering.backlog = backlog = Backlog(ledger, journalling.recorded_points())
+        self._steering.open_points = lambda: journalling.open_points(backlog.unfinished)
 
     def ask(self, count: int) -> list[Request]:
         """At most so many new requests: none if the run is over or must first hear an answer."""
@@ -140,11 +141,16 @@ class Study:
             return [unasked.popleft()]
         return [unasked.popleft() for _ in range(min(count, len(unasked)))]
 
+    def keep(self, request: Request, result: Result) -> None:
+        """Put an answer in the journal ahead of ``tell``. Any thread may, even during ``ask``."""
+        if self._journalling is not None:
+            self._journalling.note_result(request, result)
+
     def tell(self, request: Request, result: Result) -> None:
-        """Keep an answer. It is in the journal when this returns, and acted on at the next ask."""
+        """Take an answer. It is in the journal when this returns, and acted on at the next ask."""
         if self._journalling is not None:
             with interrupt_deferred():
-                self._journalling.note_result(request, result)
+                self.keep(request, result)
                 request.result = result
         request.result, self.ledger.has_news = result, True
         self.ledger.requests.n_calls[request.call.box] += not request.call.low_fidelity
@@ -158,6 +164,11 @@ class Study:
     def interrupt(self) -> None:
         self._steering.reason, self._steering.search_reason = StopReason.INTERRUPTED, None
         self.rules.deadline = time.monotonic()
+
+    def give_up(self, cause: str) -> None:
+        """End the run because the executor is down. No open request counts as a failure."""
+        self._steering.reason, self._steering.search_reason = StopReason.OUTAGE, None
+        self.executor_outage = cause
 
     def close(self, reason: StopReason = StopReason.INTERRUPTED) -> None:
         """Record every point that is finished. ``reason`` holds if the run has no other."""

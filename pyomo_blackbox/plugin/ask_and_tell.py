@@ -7,6 +7,7 @@ import threading
 import time
 import traceback
 import uuid
+from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.errors import StudyError
 from pyomo_blackbox.plugin.session import Packer, Session
 from pyomo_blackbox.simulation.calls import FAILED, Result, execute
+from pyomo_blackbox.simulation.signals import interrupt_deferred
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class AskAndTell:
         self._open: dict[int, tuple[Request, float]] = {}
         self._is_closed = False
         self._lock = threading.RLock()  # A job queue may report from threads of its own.
+        # Never held while the solver works, so that an answer does not wait for the journal.
+        self._answering = threading.RLock()
+        self._answers: deque[tuple[Request, Result]] = deque()
         try:
             self._study.open(session.stack, journals_requests=True)
         except BaseException:
@@ -74,21 +79,33 @@ class AskAndTell:
 
     def tell(self, request: Experiment, result: Any) -> None:
         """Give whatever the function could return. None or an exception is a failed call."""
-        with self._lock:
+        with self._answering:
             self._check_open()
             number = self._number_of(request)
             own, asked_at = self._open[number]
             read = self._read(own, result)._replace(seconds=time.monotonic() - asked_at)
-            self._study.tell(own, read)
-            del self._open[number]
-            self._study.ask(0)
+            with interrupt_deferred():
+                self._study.keep(own, read)
+                self._answers.append((own, read))
+                del self._open[number]
+        with self._lock:
+            if not self._is_closed:
+                self._pass_on_answers()
+                self._study.ask(0)
+
+    def _pass_on_answers(self) -> None:
+        with interrupt_deferred():
+            while self._answers:
+                self._study.tell(*self._answers.popleft())
 
     def close(self) -> None:
         """Load the best point, set ``results`` and release the journal."""
         with self._lock:
             if not self._is_closed:
-                self._is_closed = True
+                with self._answering:
+                    self._is_closed = True
                 with self._session.stack:
+                    self._pass_on_answers()
                     self._study.close(StopReason.PAUSED)
                 self.results = self._session.results(self._pack)
 

@@ -192,7 +192,7 @@ def stop_message(
             StopReason.CALLBACK: "The callback asked to stop.",
             StopReason.INTERRUPTED: "The run was interrupted.",
             StopReason.PAUSED: "The study was left before its end.",
-            StopReason.OUTAGE: _outage(study),
+            StopReason.OUTAGE: study.executor_outage or _outage(study),
             StopReason.CONVERGED: f"The method converged: {own_reason}.",
             StopReason.EXHAUSTED: "Every point that the inputs allow has been simulated.",
             StopReason.FINISHED: f"The method ended: {own_reason}.",

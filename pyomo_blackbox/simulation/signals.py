@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import signal
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -26,13 +27,14 @@ _WATCHED = _ENDING + _signals("SIGUSR1", "SIGUSR2", "SIGALRM")
 #: A process's exit codes after such a signal: Python's, a shell's, and Windows' for Ctrl-C.
 _STOPPED_CODES = {*(-number for number in _ENDING), 129, 130, 143, 0xC000013A}
 #: How much later than a child process this one may get a signal that was sent to both.
-_SECONDS_FOR_SIGNAL = 0.5
+SECONDS_FOR_SIGNAL = 0.5
 
 
 class _State:
     raised: BaseException | None = None
     deferrals = 0
     held: Callable[[], None] | None = None
+    arrivals: socket.socket | None = None
 
 
 class _Watched:
@@ -51,6 +53,7 @@ class _Watched:
             if number in _ENDING or not isinstance(error, Exception):
                 _State.raised = error
             raise
+        _arrivals(peek=False)
 
 
 def _in_main_thread() -> bool:
@@ -75,6 +78,46 @@ def handlers_watched() -> Iterator[None]:
                 signal.signal(number, original)
 
 
+@contextlib.contextmanager
+def arrivals_noted() -> Iterator[None]:
+    """Let ``is_signal_pending`` see signals, unless the program has a wakeup file of its own."""
+    if not _in_main_thread():
+        yield
+        return
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        reader.setblocking(False)
+        writer.setblocking(False)
+        before = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        if before != -1:
+            signal.set_wakeup_fd(before)
+            yield
+            return
+        try:
+            _State.arrivals = reader
+            yield
+        finally:
+            _State.arrivals = None
+            if (latest := signal.set_wakeup_fd(-1)) != writer.fileno():
+                signal.set_wakeup_fd(latest)
+
+
+def is_signal_pending() -> bool:
+    """Whether a signal has come whose handler has not returned. Any thread may ask.
+
+    A handler does not even begin while the main thread is in compiled code.
+    """
+    return any(number in _WATCHED for number in _arrivals(peek=True))
+
+
+def _arrivals(peek: bool) -> bytes:
+    reader = _State.arrivals
+    try:
+        return b"" if reader is None else reader.recv(4096, socket.MSG_PEEK if peek else 0)
+    except OSError:
+        return b""
+
+
 def last_raised() -> BaseException | None:
     """The latest exception with which a watched handler has asked to end the run."""
     return _State.raised
@@ -90,7 +133,7 @@ def raise_if_signalled(since: BaseException | None) -> None:
 def wait_for_signal(exit_code: object) -> None:
     """If a signal stopped a child, give the same one time to get here before blaming a call."""
     if isinstance(exit_code, int) and exit_code in _STOPPED_CODES:
-        time.sleep(_SECONDS_FOR_SIGNAL)
+        time.sleep(SECONDS_FOR_SIGNAL)
 
 
 @contextlib.contextmanager
@@ -122,6 +165,9 @@ def drop_handlers() -> None:
 def _forget_deferrals() -> None:
     """A process that is forked inside ``interrupt_deferred`` never reaches the block's end."""
     _State.deferrals, _State.held = 0, None
+    if _State.arrivals is not None:
+        _State.arrivals = None
+        signal.set_wakeup_fd(-1)
 
 
 if hasattr(os, "register_at_fork"):

@@ -31,6 +31,7 @@ class Journal:
     """Open for appending within a ``with`` block.
 
     ``entries`` and ``open`` are the finished calls and the unanswered requests that it held then.
+    ``declared_after`` says how many of those calls came before each black box's declaration.
     """
 
     def __init__(self, path: str | os.PathLike[str], simulators: Sequence[Simulator]) -> None:
@@ -70,6 +71,7 @@ class Journal:
         mark, self._codec, text = _decode(_read(self._file, self.path))
         self._contents = Contents(text, self._simulators, self.path)
         self.entries, self.open = self._contents.entries, self._contents.open
+        self.declared_after = dict(self._contents.declared_after)
         sound = text[: self._contents.length]
         self._size = len(mark) + len(sound.encode(self._codec, "surrogateescape"))
         self._has_torn_end = sound != text
@@ -86,10 +88,10 @@ class Journal:
             self._has_torn_end, written = True, 0
             while written < len(data):
                 written += self._file.write(data[written:])
+            _sync(self._file.fileno())  # If this fails, a second attempt replaces the lines.
             self._size += written
             self._has_torn_end = self._line_is_open = False
             self._contents.note_written(lines)
-            _sync(self._file.fileno())
         except OSError as error:
             raise _cannot("write to", self.path, error) from error
 

@@ -60,7 +60,8 @@ class Contents:
 
     ``entries`` are the finished calls and ``open`` the requests that have no answer. ``length``
     counts the characters before a torn last line, or all of them if there is none. A declaration
-    binds a black box only from its first finished call on.
+    binds a black box only from its first finished call on. ``declared_after`` counts the finished
+    calls before each black box's first declaration.
     """
 
     def __init__(self, text: str, simulators: Sequence[Simulator], path: str) -> None:
@@ -75,6 +76,7 @@ class Contents:
         self.version = 0
         self.entries: list[Entry] = []
         self.open: list[Entry] = []
+        self.declared_after: dict[int, int] = {}
         self.length = len(text)
         self._read(text)
         if self._called and not self._called.keys() & self._boxes.keys():
@@ -86,7 +88,8 @@ class Contents:
     def lines_for(self, entry: Entry, withdraws: bool = False) -> list[str]:
         """The entry's line, after any header and declaration that it needs.
 
-        An open entry that ``withdraws`` cancels the last failure of the same call.
+        An open entry that ``withdraws`` cancels the last failure of the same call. Any open entry
+        has all black boxes declared, so that a later run knows which ones its point was to call.
         """
         call, result = entry.call, entry.result
         ours = self._ours[call.box]
@@ -110,7 +113,8 @@ class Contents:
         has_text = any(isinstance(value, str) for value in (*values, *entry.point.values()))
         needed = 2 if result is None or is_redeclared or has_text else 1
         lines = [_header(needed)] if needed > self.version else []
-        lines += [] if is_declared else [json.dumps(ours._asdict())]
+        boxes = range(len(self._ours)) if result is None else [call.box]
+        lines += [json.dumps(self._ours[box]._asdict()) for box in boxes if box not in self._places]
         return [*lines, json.dumps(record, allow_nan=False)]
 
     def note_written(self, lines: Sequence[str]) -> None:
@@ -169,7 +173,9 @@ class Contents:
             return
         self.open.append(entry)
         if withdraws:
-            _remove_last(self.entries, lambda other: other.call == entry.call and other.has_failed)
+            at = _remove_last(self.entries, lambda old: old.call == entry.call and old.has_failed)
+            for box, count in self.declared_after.items():
+                self.declared_after[box] = count - (at < count)
 
     def _check_header(self, record: Any) -> None:
         if record["format"] != FORMAT:
@@ -187,6 +193,7 @@ class Contents:
             raise ValueError(f"black box {name!r} was declared otherwise before")
         self._declared[name] = theirs
         if (box := self._boxes.get(name)) is not None:
+            self.declared_after.setdefault(box, len(self.entries))
             try:
                 self._places[box] = self._match(theirs, self._ours[box])
             except JournalError:
@@ -263,11 +270,13 @@ def _result(record: Mapping[str, Any], n_outputs: int) -> Result:
     return Result(status, outputs, _from_json(record["seconds"]), *texts)
 
 
-def _remove_last(entries: list[Entry], fits: Callable[[Entry], bool]) -> None:
+def _remove_last(entries: list[Entry], fits: Callable[[Entry], bool]) -> int:
+    """Returns where the entry stood, or the list's length if none fits."""
     for position in reversed(range(len(entries))):
         if fits(entries[position]):
             del entries[position]
-            return
+            return position
+    return len(entries)
 
 
 def _numbered(keywords: Sequence[str | None]) -> dict[tuple[str | None, int], int]:

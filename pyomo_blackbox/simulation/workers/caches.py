@@ -22,7 +22,8 @@ def reduce_cache(obj: Any) -> Any:
     """How to rebuild a cache, or an object with a ``cached_property``. None for anything else."""
     kind: Any = type(obj)
     if kind is CachedFunction:
-        return _cached, (obj.__wrapped__, obj.cache_parameters())
+        settings = {k: v for k, v in vars(obj).items() if not k.startswith(("__", "cache_"))}
+        return _cached, (obj.__wrapped__, obj.cache_parameters()), settings
     if kind is functools.cached_property:
         return kind, (obj.func,), {"attrname": obj.attrname}
     if kind is threading.local:

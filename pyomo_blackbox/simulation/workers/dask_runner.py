@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import logging
 import math
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any
 
-from distributed import KilledWorker, LocalCluster, SchedulerPlugin
+from distributed import KilledWorker, LocalCluster, SchedulerPlugin, get_worker
 from distributed.metrics import time as scheduler_time
+from distributed.utils import sync
 
-from pyomo_blackbox.errors import BlackBoxError
+from pyomo_blackbox.errors import BlackBoxError, OptionError
 from pyomo_blackbox.simulation.calls import FAILED, Result, Simulator
 from pyomo_blackbox.simulation.workers.dispatch import Ended, Waiting
-from pyomo_blackbox.simulation.workers.executors import ExecutorRunner, Task
-from pyomo_blackbox.simulation.workers.task import Parcel, simulate
+from pyomo_blackbox.simulation.workers.executors import RESUBMISSIONS, ExecutorRunner, Task
+from pyomo_blackbox.simulation.workers.task import Delivery, Parcel, Reply, simulate
 
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -30,6 +32,7 @@ _SECONDS_BEFORE_WARNING = 3.0
 _SECONDS_TO_CLOSE = 5.0
 #: A local cluster has no queue to wait in. A worker that is away this long is not coming back.
 _SECONDS_FOR_RESTART = 60.0
+_SECONDS_FOR_SCHEDULER = 30.0
 
 
 class DaskRunner(ExecutorRunner):
@@ -52,38 +55,42 @@ class DaskRunner(ExecutorRunner):
         self._has_warned = self._was_stranded = False
 
     def _is_busy(self) -> bool:
-        return bool(self._running or self._suspects)
+        return super()._is_busy() or bool(self._suspects)
 
     def _may_submit(self) -> bool:
-        return len(self._running) < (1 if self._on_trial else self._workers)
+        return super()._may_submit() and not (self._on_trial and (self._running or self._lost))
 
     def _has_room(self) -> bool:
         self._look(is_late=False)
         return self._may_submit() and len(self._running) < self._threads and not self._suspects
 
-    def _submit(self, parcel: Parcel, *arguments: Any) -> futures.Future[Result]:
+    def _submit_call(self, parcel: Parcel, *arguments: Any) -> futures.Future[Any]:
+        # A call with a timeout runs in a process of its own, so its worker has no excuse.
+        kind = "call" if parcel.simulator.timeout is None else "timed"
+        return self._submit(_simulate_once, self._name, parcel, *arguments, kind=kind)
+
+    def _submit(
+        self, function: Callable[..., Any], *arguments: Any, kind: str = "probe"
+    ) -> futures.Future[Any]:
+        key = f"{self._name}-{kind}-{os.urandom(8).hex()}"
         try:
-            return self._send(parcel, *arguments)
+            if self._client.status != "running":
+                raise RuntimeError(f"the Dask client is {self._client.status}")
+            if not self._has_plugin:
+                self._client.register_plugin(_Patience(self._name, self._client.id))
+                self._has_plugin = True
+            return _relayed(self._client.submit(function, *arguments, key=key, **self._options))
         except Exception as error:
             # A client that closes meanwhile raises whatever its missing scheduler causes.
             if self._client.status in ("closing", "closed"):
-                raise RuntimeError("the Dask client is closed") from error
+                raise OptionError(
+                    "The executor takes no calls: the Dask client is closed."
+                ) from error
             raise
-
-    def _send(self, parcel: Parcel, *arguments: Any) -> futures.Future[Result]:
-        if self._client.status != "running":
-            raise RuntimeError(f"the Dask client is {self._client.status}")
-        if not self._has_plugin:
-            self._client.register_plugin(_Patience(self._name, self._client.id))
-            self._has_plugin = True
-        # A call with a timeout runs in a process of its own, so its worker has no excuse.
-        kind = "call" if parcel.simulator.timeout is None else "timed"
-        key = f"{self._name}-{kind}-{os.urandom(8).hex()}"
-        return _relayed(self._client.submit(simulate, parcel, *arguments, key=key, **self._options))
 
     def _wait(self, is_late: bool) -> None:
         self._look(is_late)
-        futures.wait(self._running, _SECONDS_BETWEEN_LOOKS / 4, futures.FIRST_COMPLETED)
+        super()._wait(is_late)
 
     def _look(self, is_late: bool) -> None:
         """Ask the scheduler, now and then, whether anybody is there to run the calls."""
@@ -136,17 +143,21 @@ class DaskRunner(ExecutorRunner):
                 "restart them. Start a new cluster; with a journal, the run goes on from here."
             )
 
-    def _handle(self, error: BaseException, task: Task, waiting: Waiting) -> None:
-        if not isinstance(error, KilledWorker):
-            super()._handle(error, task, waiting)
-        cause = "The call crashed every Dask worker that tried it."
-        self._suspects.append((task, Result(FAILED, None, time.monotonic() - task.began, cause)))
+    def _handle(self, error: BaseException, task: Task) -> None:
+        if isinstance(error, KilledWorker) and not task.is_probing:
+            task.losses += error.allowed_failures  # Dask has made these attempts itself.
+            if task.losses >= RESUBMISSIONS:
+                seconds = time.monotonic() - task.began
+                cause = "The call crashed every Dask worker that tried it."
+                self._suspects.append((task, Result(FAILED, None, seconds, cause)))
+                return
+        super()._handle(error, task)
 
     def _collect(self, waiting: Waiting) -> Ended:
         for position, result in super()._collect(waiting):
             self._on_trial.discard(position)
             yield position, result
-        if not self._running and (self._on_trial or not waiting):
+        if not super()._is_busy() and (self._on_trial or not waiting):
             yield from self._judge_suspects(waiting)
 
     def _judge_suspects(self, waiting: Waiting) -> Ended:
@@ -178,13 +189,38 @@ def _is_fixed_and_local(cluster: Any) -> bool:
     return isinstance(cluster, LocalCluster) and bool(cluster.worker_spec)
 
 
-def _relayed(remote: Any) -> futures.Future[Result]:
+def _simulate_once(
+    name: str, sent: Parcel | Delivery, inputs: list[float], low_fidelity: bool, serial: int
+) -> Reply:
+    """The task. It leaves its reply with the scheduler, where a second attempt finds it.
+
+    Dask runs a finished task again if its worker dies before the result is fetched, as it does
+    when the worker's next call crashes at once.
+    """
+    keys = [name, str(serial)]
+    if stored := _ask_scheduler("get_metadata", keys=keys, default=None):
+        result, *names = json.loads(stored)
+        return Reply(Result(*result), *names)
+    reply = simulate(sent, inputs, low_fidelity, serial)
+    _ask_scheduler("set_metadata", keys=keys, value=json.dumps(reply, default=float))
+    return reply
+
+
+def _ask_scheduler(operation: str, **arguments: Any) -> Any:
+    """The answer to a request from a task, or None: a call must not fail for want of one."""
+    with contextlib.suppress(Exception):
+        worker = get_worker()
+        request = getattr(worker.scheduler, operation)
+        return sync(worker.loop, request, callback_timeout=_SECONDS_FOR_SCHEDULER, **arguments)
+
+
+def _relayed(remote: Any) -> futures.Future[Any]:
     """A standard future for one of Dask's.
 
     Those of ``client.get_executor()`` never finish if fetching the result raises, as it does when
     the result is lost with its worker and the second attempt fails.
     """
-    local: futures.Future[Result] = futures.Future()
+    local: futures.Future[Any] = futures.Future()
 
     def relay() -> None:
         with contextlib.suppress(futures.InvalidStateError):
@@ -194,6 +230,9 @@ def _relayed(remote: Any) -> futures.Future[Result]:
                 local.set_exception(futures.CancelledError() if remote.cancelled() else error)
             else:
                 local.set_result(result)
+        # While we hold the future, Dask computes it again whenever its worker dies.
+        with contextlib.suppress(RuntimeError):
+            remote.release()
 
     def cancel(_: object) -> None:
         if local.cancelled() and remote.client.status == "running":
@@ -210,6 +249,7 @@ class _Patience(SchedulerPlugin):
 
     Compiled code that holds the GIL stops a worker's heartbeat, and after ``worker-ttl`` Dask would
     kill it and make the call again. A worker that dies is still noticed, by its connection.
+    After the solve, it clears away the replies that the tasks left.
     """
 
     def __init__(self, name: str, client: str) -> None:
@@ -225,5 +265,6 @@ class _Patience(SchedulerPlugin):
                     worker.last_seen = scheduler_time()
             await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
             if self.name not in scheduler.plugins:
-                return
+                break
         scheduler.plugins.pop(self.name, None)
+        scheduler.task_metadata.pop(self.name, None)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
+from pyomo_blackbox.errors import BlackBoxError
+from pyomo_blackbox.simulation import signals
 from pyomo_blackbox.simulation.calls import FAILED, Call, Result
 from pyomo_blackbox.simulation.signals import handlers_watched, interrupt_deferred, last_raised
 
@@ -20,6 +23,58 @@ OnResult = Callable[[int, Result], None]
 POLL_SECONDS = 0.25
 
 
+class ExecutorDown(BlackBoxError):
+    """The executor runs no jobs any more. Every call that it finished has been passed on."""
+
+
+class Keeper:
+    """Hands results to ``keep`` in the threads that receive them, until it is closed.
+
+    ``kept`` holds those that were handed over and have not been ``claim``ed since.
+    """
+
+    def __init__(self, keep: OnResult | None = None) -> None:
+        self.kept: dict[int, Result] = {}
+        self._keep, self._signalled = keep, last_raised()
+        self._claimed: set[int] = set()
+        self._lock = threading.Lock()
+
+    def offer(self, position: int, result: Result) -> None:
+        """Take a call that has just ended. A failure waits for any signal that caused it."""
+        if self._keep is not None and result.status == FAILED:
+            timer = threading.Timer(signals.SECONDS_FOR_SIGNAL, self._hand_over, [position, result])
+            timer.daemon = True
+            timer.start()
+        else:
+            self._hand_over(position, result)
+
+    def _hand_over(self, position: int, result: Result) -> None:
+        with self._lock:
+            if self._keep is None or position in self._claimed:
+                return
+            if result.status == FAILED and (signals.is_signal_pending() or self.is_signalled()):
+                return
+            # The solve's own thread meets the error again, and can raise it.
+            with contextlib.suppress(Exception):
+                self._keep(position, result)
+                self.kept[position] = result
+
+    def claim(self, position: int, result: Result) -> tuple[int, Result]:
+        """Take a call over for the solve's own thread, with the result that was kept, if any."""
+        if self._keep is None:
+            return position, result
+        with self._lock:
+            self._claimed.add(position)
+            return position, self.kept.pop(position, result)
+
+    def is_signalled(self) -> bool:
+        return last_raised() is not self._signalled
+
+    def close(self) -> None:
+        with self._lock:
+            self._keep = None
+
+
 class Runner(ABC):
     """Runs calls. Leaving its ``with`` block ends every process that it started.
 
@@ -28,6 +83,8 @@ class Runner(ABC):
 
     #: True if nothing is gained over calling ``calls.execute`` directly.
     in_process = False
+    #: That of the ``run`` under way.
+    keeper = Keeper()
 
     def __enter__(self) -> Runner:
         self._watching = contextlib.ExitStack()
@@ -44,6 +101,7 @@ class Runner(ABC):
         on_result: OnResult,
         deadline: float | None = None,
         more: Callable[[], Call | None] | None = None,
+        keep: OnResult | None = None,
     ) -> None:
         """Run the calls, and pass each one's position and result to ``on_result`` as it ends.
 
@@ -51,32 +109,49 @@ class Runner(ABC):
         takes the next position. If it has none, it is asked again after the next result.
         No call starts after ``deadline``, a ``time.monotonic``, so some may have no result.
         On Ctrl-C or an error, the finished calls are still passed on and the others are ended.
+
+        ``on_result`` has to wait while this thread is busy, as in ``more``. ``keep`` does not: it
+        gets a result at most once, before ``on_result`` does, and in any thread.
         """
-        waiting, positions = deque(enumerate(calls)), itertools.count(len(calls))
         ended: deque[tuple[int, Result]] = deque()
-        signalled, may_ask = last_raised(), True
-        try:
-            while True:
-                may_ask |= self._deliver(waiting, ended, on_result)
-                is_late = deadline is not None and time.monotonic() >= deadline
-                if is_late:
-                    waiting.clear()
-                elif waiting:
-                    if self._start_all(waiting):
-                        continue
-                elif more is not None and may_ask and (not self._is_busy() or self._has_room()):
-                    call = more()
-                    may_ask = call is not None
-                    waiting.extend([] if call is None else [(next(positions), call)])
+        self.keeper = Keeper(keep)
+        with signals.arrivals_noted() if keep else contextlib.nullcontext():
+            try:
+                self._dispatch(calls, ended, on_result, deadline, more)
+            except BaseException as error:
+                with interrupt_deferred():
+                    by_signal = isinstance(error, KeyboardInterrupt) or self.keeper.is_signalled()
+                    self._rescue(ended, on_result, by_signal)
+                raise
+            finally:
+                self.keeper.close()
+
+    def _dispatch(
+        self,
+        calls: Sequence[Call],
+        ended: deque[tuple[int, Result]],
+        on_result: OnResult,
+        deadline: float | None,
+        more: Callable[[], Call | None] | None,
+    ) -> None:
+        waiting, positions = deque(enumerate(calls)), itertools.count(len(calls))
+        may_ask = True
+        while True:
+            may_ask |= self._deliver(waiting, ended, on_result)
+            is_late = deadline is not None and time.monotonic() >= deadline
+            if is_late:
+                waiting.clear()
+            elif waiting:
+                if self._start_all(waiting):
                     continue
-                if not waiting and not self._is_busy():
-                    return
-                self._wait(is_late)
-        except BaseException as error:
-            with interrupt_deferred():
-                by_signal = isinstance(error, KeyboardInterrupt) or last_raised() is not signalled
-                self._rescue(ended, on_result, by_signal)
-            raise
+            elif more is not None and may_ask and (not self._is_busy() or self._has_room()):
+                call = more()
+                may_ask = call is not None
+                waiting.extend([] if call is None else [(next(positions), call)])
+                continue
+            if not waiting and not self._is_busy():
+                return
+            self._wait(is_late)
 
     def _start_all(self, waiting: Waiting) -> bool:
         started = False
@@ -97,18 +172,23 @@ class Runner(ABC):
             delivered = True
             while ended:
                 with interrupt_deferred():
-                    on_result(*ended.popleft())
+                    on_result(*self.keeper.claim(*ended.popleft()))
 
     def _rescue(
         self, ended: Sequence[tuple[int, Result]], on_result: OnResult, by_signal: bool
     ) -> None:
         try:
-            for position, result in itertools.chain(ended, self._finished()):
-                # The signal may have reached the call too, so a failure now may be its doing.
-                if result.status != FAILED or not by_signal:
-                    # The first error is the one to report.
-                    with contextlib.suppress(Exception):
-                        on_result(position, result)
+            self.keeper.close()
+            # The signal may have reached the call too, so a failure now may be its doing.
+            results = {
+                position: result
+                for position, result in itertools.chain(ended, self._finished())
+                if result.status != FAILED or not by_signal
+            }
+            for position, result in (results | self.keeper.kept).items():
+                # The first error is the one to report.
+                with contextlib.suppress(Exception):
+                    on_result(position, result)
         finally:
             self._abort()
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import logging
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.simulation.calls import Result, Simulator, execute
@@ -16,11 +15,12 @@ from pyomo_blackbox.simulation.workers.shipping import cannot_send, pack
 from pyomo_blackbox.simulation.workers.slot import Slot, close_slots
 from pyomo_blackbox.simulation.workers.spawning import CAN_FORK
 
-_LOGGER = logging.getLogger("pyomo_blackbox")
-
 
 class PoolRunner(Runner):
-    """With one worker, only the simulators that have a timeout leave this process."""
+    """With one worker, only the simulators that have a timeout leave this process.
+
+    ``warn`` is told the module variables that do not reach a worker. By default they are logged.
+    """
 
     def __init__(
         self,
@@ -28,6 +28,7 @@ class PoolRunner(Runner):
         workers: int,
         serials: Iterator[int] | None = None,
         always_isolate: bool = False,
+        warn: Callable[[Sequence[str]], None] | None = None,
     ) -> None:
         self._simulators = simulators
         self._workers = workers
@@ -43,7 +44,7 @@ class PoolRunner(Runner):
         self._slots: list[Slot] = []
         self._news = threading.Event()
         self._made_here: list[tuple[int, Result]] = []
-        self._has_warned = False
+        self._warn = warn or module_state.Warnings().note
         self._cargo = self._pack()
 
     def _pack(self) -> worker.Cargo | None:
@@ -82,7 +83,7 @@ class PoolRunner(Runner):
             return False
         with interrupt_deferred():
             slot = next(slot for slot in self._slots if slot.is_idle)
-            if slot.begin(position, call, next(self._serials)):
+            if slot.begin(position, call, next(self._serials), self.keeper.offer):
                 waiting.popleft()
             else:
                 self._retire(slot)
@@ -109,27 +110,16 @@ class PoolRunner(Runner):
         if (greeting := slot.greeting()) is None:
             return
         kind, detail = greeting
-        if kind == worker.READY and not detail:
-            return
-        if kind and self._may_fork and self._cargo is not None:
+        lost, own = detail if kind == worker.READY else ([], [])
+        if (lost or kind == worker.UNFIT) and self._may_fork and self._cargo is not None:
             self._cargo = None
             self._retire(slot)
         elif kind == worker.READY:
-            self._warn_of_lost_variables(detail)
+            self._warn([*lost, *own])
         else:
             self._retire(slot)
             names = ", ".join(repr(simulator.wiring.name) for simulator in self._isolated.values())
             raise cannot_send(f"The function of black box {names}", detail)
-
-    def _warn_of_lost_variables(self, names: Sequence[str]) -> None:
-        if not self._has_warned:
-            _LOGGER.warning(
-                "%s changed after import and cannot be copied, so the workers start from the value "
-                "that the import gives. If that matters, set it inside the function, or pass "
-                "executor=concurrent.futures.ThreadPoolExecutor(n).",
-                ", ".join(names[:5]),
-            )
-        self._has_warned = True
 
     def _finished(self) -> Ended:
         yield from self._made_here

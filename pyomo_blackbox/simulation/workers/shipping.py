@@ -55,16 +55,23 @@ def unpack(data: bytes) -> Any:
 
 
 def imported_by(function: Any) -> set[str]:
-    """The loaded modules that the import statements inside a function name."""
+    """The loaded modules that a function imports as it runs, by a statement or by their name."""
     function = function.__wrapped__ if isinstance(function, CachedFunction) else function
-    codes = [function.__code__] if isinstance(function, types.FunctionType) else []
+    if not isinstance(function, types.FunctionType):
+        return set()
+    codes, package = [function.__code__], function.__globals__.get("__package__") or ""
     names, module = set(), ""
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-        for step in dis.get_instructions(code):
+        if {"import_module", "__import__", "modules"} & set(code.co_names):
+            names |= {text for text in code.co_consts if isinstance(text, str)}
+        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        for number, step in enumerate(steps):
             if step.opname == "IMPORT_NAME":
-                module = step.argval
-                names.add(module)
+                level = steps[number - 2].argval  # The count of leading dots.
+                base = package.rsplit(".", level - 1)[0] if level else ""
+                module = f"{base}.{step.argval}".strip(".")
+                names |= {module, module.partition(".")[0]}
             elif step.opname == "IMPORT_FROM":
                 names.add(f"{module}.{step.argval}")
     return names & sys.modules.keys()

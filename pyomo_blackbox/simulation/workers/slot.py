@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import pickle
 import signal
 import sys
@@ -16,6 +17,7 @@ from pyomo_blackbox.simulation.calls import FAILED, TIMEOUT, Call, Result, Simul
 from pyomo_blackbox.simulation.processes import ProcessFamily
 from pyomo_blackbox.simulation.signals import wait_for_signal
 from pyomo_blackbox.simulation.workers import worker
+from pyomo_blackbox.simulation.workers.dispatch import OnResult
 from pyomo_blackbox.simulation.workers.module_state import NO_STATE
 from pyomo_blackbox.simulation.workers.spawning import start_worker
 
@@ -41,6 +43,7 @@ class Slot:
         self._simulators, self._news = simulators, news
         self._reply: tuple[str, Any] | None = None
         self._directory = ""
+        self._on_end: Callable[[Result], None] | None = None
         self._timer: threading.Timer | None = None
         self._expired = False
         self._ended: float | None = None
@@ -67,12 +70,19 @@ class Slot:
                     self._directory = value
                     continue
                 self._stop_timer()
+                on_end, self._on_end = self._on_end, None
+                if on_end is not None and kind == worker.RESULT:
+                    on_end(Result(*value))
                 self._reply = kind, value
                 self._news.set()
         self._stop_timer()
         self._replies.close()
         self._ended = time.monotonic()
         self._news.set()
+        # Without a position, the worker may have died before the call reached it.
+        if (on_end := self._on_end) is not None and self.position is not None:
+            _wait_until(lambda: self._process.poll() is not None)
+            on_end(self._failure())
 
     def _stop_timer(self) -> None:
         if self._timer is not None:
@@ -104,8 +114,11 @@ class Slot:
         self.is_ready = reply[0] == worker.READY
         return reply
 
-    def begin(self, position: int, call: Call, serial: int) -> bool:
-        """Start a call. False if the worker died while idle, which is no fault of this call."""
+    def begin(self, position: int, call: Call, serial: int, on_end: OnResult) -> bool:
+        """Start a call. False if the worker died while idle, which is no fault of this call.
+
+        The listening thread tells ``on_end`` how it ended.
+        """
         if self.has_died():
             return False
         self._directory, self._began = "", time.monotonic()
@@ -115,6 +128,7 @@ class Slot:
             self._timer.daemon = True
             self._timer.start()
         request = (call.box, list(map(float, call.inputs)), call.low_fidelity, serial)
+        self._on_end = functools.partial(on_end, position)
         try:
             worker.send(self._requests, request)
         except OSError:
@@ -140,12 +154,17 @@ class Slot:
                 return self.returned()
             raise WiringError(value) if kind == worker.MISWIRED else KeyboardInterrupt
         self.position = None
+        if not self._expired:
+            wait_for_signal(self._process.poll())
+        return self._failure()
+
+    def _failure(self) -> Result:
+        """The result of the call during which the worker ended."""
         seconds = (self._ended or time.monotonic()) - self._began
         if self._expired:
             cause = f"The call was ended at its timeout of {self._timeout:g} s."
             return Result(TIMEOUT, None, seconds, cause, directory=self._directory)
         code = self._process.poll()
-        wait_for_signal(code)
         cause = f"The worker process crashed or exited during the call{_describe(code)}."
         return Result(FAILED, None, seconds, cause, directory=self._directory)
 

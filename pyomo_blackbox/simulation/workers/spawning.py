@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -30,15 +31,17 @@ class Forked:
     def __init__(self, pid: int) -> None:
         self.pid = pid
         self._exit_code: int | None = None
+        self._lock = threading.Lock()
 
     def poll(self) -> int | None:
-        if self._exit_code is None:
-            try:
-                pid, status = os.waitpid(self.pid, os.WNOHANG)
-            except ChildProcessError:  # The user's program reaps its children itself.
-                pid, status = self.pid, 0
-            self._exit_code = os.waitstatus_to_exitcode(status) if pid else None
-        return self._exit_code
+        with self._lock:
+            if self._exit_code is None:
+                try:
+                    pid, status = os.waitpid(self.pid, os.WNOHANG)
+                except ChildProcessError:  # The user's program reaps its children itself.
+                    pid, status = self.pid, 0
+                self._exit_code = os.waitstatus_to_exitcode(status) if pid else None
+            return self._exit_code
 
 
 def start_worker(

@@ -6,10 +6,12 @@ import functools
 import itertools
 import os
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.simulation.calls import Call, Result, Simulator, execute
 from pyomo_blackbox.simulation.processes import FAMILIES, ProcessFamily
+from pyomo_blackbox.simulation.workers import module_state
 from pyomo_blackbox.simulation.workers.noise import SimulatorCopy
 from pyomo_blackbox.simulation.workers.pool import PoolRunner
 from pyomo_blackbox.simulation.workers.shipping import cannot_send, pack, unpack
@@ -17,6 +19,19 @@ from pyomo_blackbox.simulation.workers.shipping import cannot_send, pack, unpack
 _INTERPRETER = os.urandom(8).hex()
 _COPIES_KEPT = 32
 _this_thread = threading.local()
+_comparing = threading.Lock()
+
+
+class Reply(NamedTuple):
+    """What the task returns: a result, and the module variables to warn of.
+
+    ``differing`` are the executor's own, and those ``not_copied`` did not reach the process of a
+    call with a timeout.
+    """
+
+    result: Result
+    differing: Sequence[str] = ()
+    not_copied: Sequence[str] = ()
 
 
 class Parcel:
@@ -26,11 +41,14 @@ class Parcel:
         self.simulator = simulator
         self.families = families
         self.copy: SimulatorCopy | None = None
+        self.differing: Sequence[str] = ()
         self._key = os.urandom(8).hex()
 
     @functools.cached_property
     def delivery(self) -> Delivery:
-        return Delivery(self._key, _this_process(), pack(self.simulator))
+        modules: set[str] = set()
+        packed = pack(self.simulator, modules)
+        return Delivery(self._key, _this_process(), packed, module_state.summarize(modules))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Delivery, tuple(self.delivery)
@@ -45,6 +63,7 @@ class Delivery(NamedTuple):
     key: str
     sender: str
     packed: bytes
+    summary: bytes
 
     def opened(self) -> Parcel:
         """Each thread has its own copy, as a simulator may keep its inputs while it runs."""
@@ -62,25 +81,37 @@ def _open(delivery: Delivery) -> Parcel:
         parcel = Parcel(unpack(delivery.packed), None)
     except Exception as error:
         raise cannot_send("A black box's function", f"{type(error).__name__}: {error}") from error
+    is_elsewhere = delivery.sender != _this_process()
+    if is_elsewhere:
+        with _comparing:
+            parcel.differing = _compare(delivery.key, delivery.summary)
     if parcel.simulator.timeout is None:
-        parcel.copy = SimulatorCopy(parcel.simulator, delivery.sender != _this_process())
+        parcel.copy = SimulatorCopy(parcel.simulator, is_elsewhere)
     return parcel
+
+
+@functools.lru_cache(_COPIES_KEPT)
+def _compare(key: str, summary: bytes) -> list[str]:
+    """The variables that differ here. Once a process, before a call changes any of them."""
+    return module_state.compare(summary)
 
 
 def simulate(
     sent: Parcel | Delivery, inputs: list[float], low_fidelity: bool, serial: int
-) -> Result:
+) -> Reply:
     """The task. An executor cannot end one, so a call with a timeout gets a process of its own."""
     parcel = sent.opened()
     token = FAMILIES.set(parcel.families)
     try:
         if parcel.simulator.timeout is not None:
             results: dict[int, Result] = {}
-            with PoolRunner([parcel.simulator], 1, itertools.count(serial)) as runner:
+            names: list[str] = []
+            serials = itertools.count(serial)
+            with PoolRunner([parcel.simulator], 1, serials, warn=names.extend) as runner:
                 runner.run([Call(0, inputs, low_fidelity)], results.__setitem__)
-            return results[0]
+            return Reply(results[0], parcel.differing, names)
         if parcel.copy is not None:
-            return parcel.copy.execute(inputs, low_fidelity, serial)
-        return execute(parcel.simulator, inputs, low_fidelity)
+            return Reply(parcel.copy.execute(inputs, low_fidelity, serial), parcel.differing)
+        return Reply(execute(parcel.simulator, inputs, low_fidelity))
     finally:
         FAMILIES.reset(token)

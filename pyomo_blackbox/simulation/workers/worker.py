@@ -22,7 +22,7 @@ from pyomo_blackbox.simulation.workers.shipping import unpack
 #: The pickled simulators by their position, and their modules' variables.
 Cargo = tuple[dict[int, bytes], module_state.State]
 
-#: Replies to a cargo: the variables that could not be set, or why it could not be loaded.
+#: Replies to a cargo: the variables that were not set, or why it could not be loaded.
 READY, UNFIT = "ready", "unfit"
 #: Replies to a request. Any number of the first come before one of the others.
 DIRECTORY, RESULT, MISWIRED, INTERRUPTED = "directory", "result", "miswired", "interrupted"
@@ -40,14 +40,14 @@ def serve(
     with contextlib.suppress(EOFError, BrokenPipeError), requests, replies:
         packed, state = pickle.load(requests)
         try:
-            lost = module_state.restore(state)
+            not_set = module_state.restore(state)
             simulators = inherited or {box: unpack(data) for box, data in packed.items()}
             copies = {box: SimulatorCopy(simulator) for box, simulator in simulators.items()}
         except (Exception, SystemExit) as error:
             send(replies, (UNFIT, f"{type(error).__name__}: {error}"))
             return
         del packed, state
-        send(replies, (READY, lost))
+        send(replies, (READY, not_set))
         while (request := pickle.load(requests)) is not None:
             box, *call = request
             reply = _answer(copies[box], call, lambda path: send(replies, (DIRECTORY, path)))

@@ -2,10 +2,14 @@
 
 import contextlib
 import ctypes
+import gc
 import os
+import threading
 import time
 
 import dask
+import dask_jobqueue.local
+import distributed
 import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
@@ -24,6 +28,15 @@ def cluster(workers=1, threads=1, processes=False, **scheduler):
         Client(local, set_as_default=False) as client,
     ):
         yield client
+
+
+@contextlib.contextmanager
+def gc_paused():
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def solve(function, client, **options):
@@ -81,6 +94,95 @@ def test_a_client_that_closes_ends_the_solve(simulator):
     ):
         client.loop.call_later(0.5, lambda: client.close())
         runner.run([Call(0, [1])], print)
+
+
+def logged(folder, crash_after=None):
+    """A function that lists its finished calls. It may kill its worker, once."""
+
+    def function(x):
+        finished = (folder / "calls").read_text().split()
+        if len(finished) == crash_after and not (folder / "crashed").exists():
+            (folder / "crashed").touch()
+            os._exit(1)
+        with (folder / "calls").open("a") as file:
+            print(x, file=file)
+        return x
+
+    (folder / "calls").touch()
+    return function
+
+
+def test_a_job_queue_that_loses_a_job_repeats_no_finished_call(tmp_path):
+    """The second job waits in the queue, and calls wait on the first, which dies among them."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
+    with (
+        dask_jobqueue.local.LocalCluster(
+            n_workers=1,
+            cores=1,
+            memory="2GB",
+            nanny=False,
+            local_directory=str(tmp_path),
+            worker_extra_args=["--host 127.0.0.1", "--dashboard-address 127.0.0.1:0"],
+            scheduler_options=options,
+            silence_logs=50,
+        ) as queue,
+        Client(queue, set_as_default=False) as client,
+    ):
+
+        def start_second_job():
+            while not ((tmp_path / "crashed").exists() or is_over.wait(0.05)):
+                pass
+            queue.scale(jobs=2)
+
+        is_over, starter = threading.Event(), threading.Thread(target=start_second_job)
+        starter.start()
+        try:
+            options = {"max_evals": 8, "workers": 4, "asynchronous": True, "time_limit": 100}
+            results = solve(logged(tmp_path, crash_after=5), client, **options)
+        finally:
+            is_over.set()
+            starter.join()
+    finished = (tmp_path / "calls").read_text().split()
+    assert (tmp_path / "crashed").exists() and (results.n_evals, results.n_failed) == (8, 0)
+    assert len(finished) == len(set(finished)) == 8
+
+
+def test_the_cluster_forgets_a_call_that_the_solve_has(simulator, eventually):
+    with cluster() as client:
+        scheduler = client.cluster.scheduler
+        with open_runner([simulator(abs)], 1, client) as runner, gc_paused():
+            runner.run([Call(0, [1])], print)
+            eventually(lambda: not scheduler.tasks)
+        eventually(lambda: "blackbox" not in str(scheduler.task_metadata))
+
+
+def test_a_result_that_dies_with_its_worker_is_not_simulated_again(tmp_path, monkeypatch):
+    def result(future):
+        future.exception()  # Waits, and fetches nothing.
+        if 0 in client.cluster.workers:
+            client.sync(client.cluster.workers.pop(0).close)
+        return fetch(future)
+
+    fetch = distributed.Future.result
+    monkeypatch.setattr(distributed.Future, "result", result)
+    with cluster(workers=2) as client:
+        first = client.cluster.workers[0].address
+        executor = client.get_executor(workers=[first], allow_other_workers=True)
+        assert solve(logged(tmp_path), executor, max_evals=1).n_evals == 1
+    assert (tmp_path / "calls").read_text().split() == ["0.5"]
+
+
+def test_a_cancelled_task_is_submitted_again(tmp_path, eventually, caplog):
+    def cancel():
+        eventually(lambda: client.cluster.scheduler.tasks)
+        client.cancel([distributed.Future(key, client) for key in list(client.futures)], force=True)
+        client.cluster.scale(1)
+
+    with cluster(workers=0) as client:
+        (canceller := threading.Thread(target=cancel)).start()
+        results = solve(logged(tmp_path), client, max_evals=2, workers=1)
+        canceller.join()
+    assert (results.n_evals, results.n_failed) == (2, 0) and "submitted again" in caplog.text
 
 
 def test_a_worker_that_a_local_cluster_has_given_up_on_is_replaced(eventually):

@@ -2,11 +2,14 @@
 
 import functools
 import importlib
+import multiprocessing
 import os
 import sys
 import textwrap
 import threading
+from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import pytest
 
 from pyomo_blackbox.simulation.calls import Call
@@ -17,16 +20,19 @@ pytestmark = pytest.mark.usefixtures("no_children_left")
 
 @pytest.fixture
 def module(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
+    names = set()
 
-    def make(name, source):
-        (tmp_path / f"{name}.py").write_text(textwrap.dedent(source))
-        importlib.invalidate_caches()
+    def make(name, source, folder=tmp_path):
+        path = folder / f"{name.replace('.', '/')}.py"
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(textwrap.dedent(source))
+        monkeypatch.syspath_prepend(folder)
+        names.update([name, name.partition(".")[0]])
         return importlib.import_module(name)
 
     yield make
-    for path in tmp_path.glob("*.py"):
-        sys.modules.pop(path.stem)
+    for name in names:
+        sys.modules.pop(name)
 
 
 def outputs_in_worker(simulator, workers=1):
@@ -74,6 +80,192 @@ def test_what_was_set_after_import_reaches_the_worker(simulator, module, workers
     box = simulator(function, outputs="abcdefghi", timeout=60)
     assert outputs_in_worker(box, workers) == list(range(2, 11))
     assert not caplog.records
+
+
+ANTENNA = """
+    import collections, contextlib, dataclasses, enum, functools, threading, typing
+    import numpy as np
+
+    HERTZ, SEED, __STEP__, __hidden, SPARE = 5 * 10**9, np.int64(2**40), 1, 1, 1
+    BANDS, NAMES = {"ka": [(1, 2**33)]}, {frozenset("abcdef"): set("ghijkl")}
+    GUARDED = {("a", 1): [threading.Lock(), 1], "spare": 1}
+    Point = collections.namedtuple("Point", "x y")
+
+    class Phase(enum.Enum):
+        GAS = 1
+
+    class Span(typing.NamedTuple):
+        low: float = 0
+
+    @dataclasses.dataclass
+    class Mesh:
+        cells: int = 1
+        tags: list = dataclasses.field(default_factory=list)
+
+    def scaled(function):
+        factor = 1
+
+        @functools.wraps(function)
+        def wrapper():
+            return factor * function()
+
+        def rescale(value):
+            nonlocal factor
+            factor = value
+
+        wrapper.rescale = rescale
+        return wrapper
+
+    @scaled
+    def gain(base=1): return base
+
+    @functools.cache
+    def cached(base=1): return base
+
+    @functools.singledispatch
+    def generic(value, base=1): return base
+
+    @contextlib.contextmanager
+    def session(): yield
+
+    def plain(a=1, *, b=1): return a * b
+    plain.mesh = 1
+
+    class Dish:
+        def __init__(self, size=1):
+            super().__init__()
+            self.size = size
+        def __call__(self): return 1
+        @staticmethod
+        def static(value=1): return value
+        @classmethod
+        def shared(cls): return 1
+        @property
+        def depth(self): return 1
+        class Feed:
+            hertz = 2**35
+
+    class Slotted:
+        __slots__ = "lock", "level"
+
+    TANK = Slotted()
+    TANK.lock, TANK.level = threading.Lock(), 1
+
+    def run(x):
+        return [eval(text) for text in READINGS]
+"""
+# What is done after the import, what the simulator then reads, and the value that it must find.
+SETTINGS = [
+    ("HERTZ = 28 * 10**9", "HERTZ", 28e9),
+    ("SEED = np.int64(2**41)", "SEED", 2**41),
+    ("__STEP__, __hidden = 2, 3", "__STEP__ * __hidden", 6),
+    ("del SPARE", "'SPARE' in globals()", 0),
+    ("BANDS['ka'][0] = (1, 2**50)", "BANDS['ka'][0][1]", 2**50),
+    ("GUARDED['a', 1][1] = 4", "GUARDED['a', 1][1]", 4),
+    ("del GUARDED['spare']", "len(GUARDED)", 1),
+    ("gain.rescale(5); gain.__wrapped__.__defaults__ = (2,)", "gain()", 10),
+    ("cached.mesh, cached.__wrapped__.__defaults__ = 2, (3,)", "cached.mesh * cached()", 6),
+    ("generic.__wrapped__.__defaults__ = (7,)", "generic(0)", 7),
+    ("plain.mesh, plain.order = 80, 2", "plain.mesh * plain.order", 160),
+    ("plain.__defaults__, plain.__kwdefaults__['b'] = (2,), 4", "plain()", 8),
+    ("Dish.__init__.__defaults__ = (9,)", "Dish().size", 9),
+    ("Dish.__call__ = lambda self: 11", "Dish()()", 11),
+    ("Dish.static.__defaults__ = (12,)", "Dish.static()", 12),
+    ("Dish.shared = classmethod(lambda cls: 13)", "Dish.shared()", 13),
+    ("Dish.depth = property(lambda self: 14)", "Dish().depth", 14),
+    ("Dish.Feed.hertz = 2**36", "Dish.Feed.hertz", 2**36),
+    ("TANK.level = 15", "TANK.level", 15),
+]
+
+
+def test_settings_of_every_sort_reach_the_worker(simulator, module, caplog):
+    antenna = module("antenna", ANTENNA)
+    changes, antenna.READINGS, expected = zip(*SETTINGS)
+    exec("\n".join(changes), vars(antenna))
+    box = simulator(antenna.run, outputs=antenna.READINGS)
+    assert outputs_in_worker(box, 2) == list(expected) == antenna.run(0)
+    assert not caplog.records
+
+
+def test_modules_are_found_however_they_are_imported(simulator, module, caplog):
+    others = [module(name, "VALUE = 1") for name in ("site_a.near", "site_b.far", "by_name")]
+    source = """
+        import importlib
+        import site_b.far
+
+        def run(x):
+            from . import near
+
+            return near.VALUE, site_b.far.VALUE, importlib.import_module("by_name").VALUE
+    """
+    plant = module("site_a.plant", source)
+    for other in others:
+        other.VALUE = 2
+    assert outputs_in_worker(simulator(plant.run, outputs="abc"), 2) == [2, 2, 2]
+    assert not caplog.records
+
+
+def test_a_file_that_is_edited_after_its_import_changes_nothing(simulator, module, tmp_path):
+    plant = module("plant", "FEED = 2\ndef run(x): return 3 * FEED")
+    (tmp_path / "plant.py").write_text("FEED = 20\ndef run(x): return 30 * FEED")
+    assert outputs_in_worker(simulator(plant.run), 2) == [6]
+
+
+def test_an_installed_package_gets_its_public_data_and_a_warning_for_the_rest(
+    simulator, module, tmp_path, caplog
+):
+    source = """
+        import numpy as np
+        TABLE, COUNT, _units = np.ones(2), np.int64(1), 1
+        class Water: density = 1
+        def read(): return TABLE[0], COUNT, Water.density, read.order, _units
+        read.order = 1
+    """
+    steam = module("steam", source, tmp_path / "site-packages")
+    plant = module("plant", "import steam\ndef run(x): return steam.read()")
+    steam.TABLE[0], steam.COUNT, steam.Water.density = 2, np.int64(2**40), 3
+    steam.read.order, steam._units = 4, 5
+    assert outputs_in_worker(simulator(plant.run, outputs="abcde"), 2) == [2, 2**40, 3, 4, 1]
+    assert "gives: steam._units. If" in caplog.text
+
+
+def test_what_stays_behind_is_named_once(simulator, module, caplog):
+    source = """
+        import ctypes, sqlite3, threading
+        BUFFER = ctypes.c_double(7)
+        HANDLE, LATER, IS_OPEN = ctypes.addressof(BUFFER), None, False
+        TABLES, LOCK = sqlite3.connect(":memory:"), threading.Lock()
+        PAIR = (threading.Lock(), 1)
+        def run(x): return ctypes.c_double.from_address(HANDLE).value, LATER is None
+    """
+    plant = module("plant", source)
+    plant.LATER, plant.IS_OPEN, plant.PAIR = plant.HANDLE, True, (threading.Lock(), 2)
+    assert outputs_in_worker(simulator(plant.run, outputs="ab"), 2) == [7, 1]
+    for name in ("HANDLE", "LATER", "IS_OPEN", "TABLES", "PAIR"):
+        assert caplog.text.count(f"plant.{name}") == 1, name
+    assert "LOCK" not in caplog.text
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_an_executors_processes_keep_their_variables_and_those_that_differ_are_named(
+    simulator, module, caplog
+):
+    antenna, results = (
+        module(
+            "antenna",
+            ANTENNA + "    READINGS, BIG = ['HERTZ'], np.ones((2, 999))\n    SAME = BIG + 1",
+        ),
+        {},
+    )
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+        executor.submit(int).result()
+        antenna.HERTZ, antenna.plain.mesh, antenna.BIG[1, 1] = 1, 2, 3
+        with open_runner([simulator(antenna.run)], 1, executor) as runner:
+            runner.run([Call(0, [0.0])] * 2, results.__setitem__)
+    assert results[1].outputs == [5e9]
+    [warning] = caplog.messages
+    assert ": antenna.HERTZ, antenna.plain.mesh, antenna.BIG. If" in warning
 
 
 def test_variables_that_share_an_object_still_do(simulator, module):
