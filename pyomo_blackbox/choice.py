@@ -6,6 +6,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Set
+from itertools import islice
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +20,8 @@ from pyomo_blackbox.held import apply_rule, hold_if_rule
 
 Option = str | float
 _PRESENT: Any = object()
+MOST_OPTIONS = 50_000
+_MOST_STEPS = 10_000_000  # Evenly spaced values need no binaries, so there may be far more.
 
 
 class ChoiceData(BlockData):
@@ -78,7 +81,9 @@ class ChoiceData(BlockData):
         is_endless = hasattr(given, "isfinite") and not given.isfinite()
         if isinstance(given, str | bytes) or not isinstance(given, Iterable) or is_endless:
             raise self._error(f"options must be a list or a finite Set, not {given!s:.80}.")
-        options = [item.item() if isinstance(item, np.generic) else item for item in given]
+        items = islice(given, MOST_OPTIONS + 1)
+        options = [item.item() if isinstance(item, np.generic) else item for item in items]
+        check_length(self.name, len(options))
         if not options:
             raise self._error("options is empty.")
         for option in options:
@@ -233,6 +238,15 @@ Choice._scalar_custom_block = ScalarChoice
 Choice._indexed_custom_block = IndexedChoice
 
 
+def check_length(name: str, count: int, most: int = MOST_OPTIONS) -> None:
+    """Refuse a choice that has too many options."""
+    if count > most:
+        raise ModelError(
+            f"'{name}' has more than {most:,} options, which is the limit. List fewer, or search "
+            "an integer Var and let the function look up what it stands for."
+        )
+
+
 def listed_values(var: Any) -> tuple[float, ...] | None:
     """The numbers that a Var within a finite Set or a stepped RangeSet can take, ascending.
 
@@ -246,7 +260,9 @@ def listed_values(var: Any) -> tuple[float, ...] | None:
             f"The domain of '{var.name}' must be a range of reals or integers, or else have an "
             "end: a finite Set, or a RangeSet with a step and bounds."
         )
-    members = list(domain if domain.isfinite() else pyo.RangeSet(start, max(var.ub, start), step))
+    domain = domain if domain.isfinite() else pyo.RangeSet(start, max(var.ub, start), step)
+    check_length(var.name, len(domain), _MOST_STEPS)
+    members = list(domain)
     if not all(map(_is_finite_number, members)):
         raise ModelError(
             f"'{var.name}' is a Var, so its domain must hold numbers, not {members!r:.200}. "

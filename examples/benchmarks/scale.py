@@ -83,6 +83,25 @@ def year_model(function: Callable) -> Any:
         return heat_pump_day.build_model(365)
 
 
+def misfit(option: float | str, x: float) -> float:
+    return (np.log(float(option)) - 6) ** 2 + (x - 0.2) ** 2
+
+
+def catalogue_model(n: int, kind: type, function: Callable) -> Any:
+    """A choice among ``n`` uneven sizes, each with a price. As ``str``, they are a category."""
+    import pyomo.environ as pyo
+
+    from pyomo_blackbox import Choice, ExternalBlackBox
+
+    m = pyo.ConcreteModel()
+    m.part = Choice(options=[kind(k**1.1) for k in range(1, n + 1)])
+    m.x = pyo.Var(bounds=(0, 1))
+    m.box = ExternalBlackBox(function=function, inputs=[m.part, m.x])
+    price = sum(1e-3 * (k % 7) * chosen for k, chosen in enumerate(m.part.chosen.values()))
+    m.cost = pyo.Objective(expr=m.box.output + price)
+    return m
+
+
 @dataclass(frozen=True)
 class Workload:
     """With ``warm_up``, the seconds of that many first calls are left out of the time a call."""
@@ -112,6 +131,10 @@ WORKLOADS = {
     "1000_equations": Workload("blackbox", partial(pipe_model, 1_000), heater, 30, warm_up=1),
     "10000_equations": Workload("blackbox", partial(pipe_model, 10_000), heater, 30, warm_up=1),
     "365_periods": Workload("blackbox", year_model, heat_pump, 10),
+    "5000_sizes": Workload("blackbox", partial(catalogue_model, 5_000, float), misfit, 30),
+    "50000_sizes": Workload("blackbox", partial(catalogue_model, 50_000, float), misfit, 30),
+    "5000_names": Workload("blackbox", partial(catalogue_model, 5_000, str), misfit, 30),
+    "50000_names": Workload("blackbox", partial(catalogue_model, 50_000, str), misfit, 30),
 }
 
 

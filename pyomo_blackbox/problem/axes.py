@@ -7,7 +7,8 @@ axis, and the option's position, from zero, on a catalogue or a category.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,82 @@ import numpy as np
 from pyomo_blackbox.wiring import positions_of
 
 Columns = Mapping[str, Sequence[Any]]
+
+MOST_INDICATORS = 100  # A surrogate's cost grows with the square of its features, or faster.
+_CODE_BITS = 32
+_MOST_PARTS = 100  # Of a category at one split: each becomes a node of a tree.
+
+
+def option_codes(positions: np.ndarray) -> np.ndarray:
+    """A row of bits for each position, which surrogates see in place of very many indicators.
+
+    Like indicators, the rows are distinct and all about equally far apart.
+    """
+    hashed = np.rint(positions).astype(np.uint32).reshape(-1)
+    for _ in range(2):  # Each step can be undone, so no two positions get one code.
+        hashed = (hashed + np.uint32(1)) * np.uint32(0x9E3779B1)
+        hashed ^= hashed >> np.uint32(16)
+    bits = (hashed[:, None] >> np.arange(_CODE_BITS, dtype=np.uint32)) & 1
+    return bits.reshape(*np.shape(positions), _CODE_BITS).astype(float)
+
+
+class Indicator(Sequence[Any]):
+    """A binary's value at each of ``length`` options, without a list: one at ``option``."""
+
+    def __init__(self, option: int | None, length: int, kind: type) -> None:
+        self.option, self._length, self._kind = option, length, kind
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._length)[index]
+        if isinstance(chosen, int):
+            return self._kind(chosen == self.option)
+        is_among = self.option is not None and self.option in chosen
+        return Indicator(
+            chosen.index(self.option or 0) if is_among else None, len(chosen), self._kind
+        )
+
+    def __iter__(self) -> Iterator[Any]:
+        values = [self._kind(0)] * self._length
+        if self.option is not None:
+            values[self.option] = self._kind(1)
+        return iter(values)
+
+    @property
+    def distinct(self) -> list[Any]:
+        """The values that it has, ascending."""
+        has_one = self.option is not None
+        return [self._kind(0)] * (self._length > has_one) + [self._kind(1)] * has_one
+
+
+def distinct(column: Sequence[Any]) -> Sequence[Any]:
+    """The values of a column, if need be with repeats."""
+    return column.distinct if isinstance(column, Indicator) else column
+
+
+def values_at(column: Sequence[Any], options: Set[int]) -> list[Any]:
+    """The values that a column has at some options. Those of an indicator are given once."""
+    if not isinstance(column, Indicator):
+        return [column[option] for option in sorted(options)]
+    return Indicator(0 if column.option in options else None, len(options), int).distinct
+
+
+def fitting_options(given: Iterable[tuple[Any, Sequence[Any]]]) -> set[int]:
+    """The options at which each column has the value that it is paired with."""
+    fitting, excluded = None, set()
+    for value, column in given:
+        if isinstance(column, Indicator):
+            fitting = set(range(len(column))) if fitting is None else fitting
+            if positions_of(value, (0, 1)) == [0]:
+                excluded.add(column.option)
+            else:
+                fitting &= {column.option} if positions_of(value, (0, 1)) else set()
+        else:
+            found = set(positions_of(value, column))
+            fitting = found if fitting is None else fitting & found
+    return (fitting or set()) - excluded
 
 
 class Axis:
@@ -87,16 +164,20 @@ class Listed(Integer):
         return {name: column[round(coordinate)] for name, column in self.columns.items()}
 
     def coordinate(self, values: Mapping[str, Any]) -> float:
-        fitting = (set(positions_of(values.get(name), c)) for name, c in self.columns.items())
-        return float(min(set.intersection(*fitting), default=math.nan))
+        fitting = fitting_options((values.get(name), c) for name, c in self.columns.items())
+        return float(min(fitting, default=math.nan))
 
     def shown(self, low: float, high: float) -> list[tuple[float, float]]:
         spans = []
-        for column in self.columns.values():
-            part = column[round(low) : round(high) + 1]
-            is_text = any(isinstance(value, str) for value in column)
-            spans.append((low, high) if is_text else (min(part), max(part)))
+        for name, column in self.columns.items():
+            part = distinct(column[round(low) : round(high) + 1])
+            spans.append((low, high) if name in self._of_names else (min(part), max(part)))
         return spans
+
+    @cached_property
+    def _of_names(self) -> set[str]:
+        columns = self.columns.items()
+        return {name for name, c in columns if any(isinstance(x, str) for x in distinct(c))}
 
 
 class Catalogue(Listed):
@@ -114,21 +195,30 @@ class Catalogue(Listed):
 
 
 class Category(Listed):
-    """One of some options that have no order. Models see an indicator for each."""
+    """One of some options that have no order. Models see an indicator for each, or its code."""
 
     is_ordered = False
 
     def __init__(self, name: str, options: Sequence[Any], columns: Columns | None = None) -> None:
         super().__init__(name, options, columns)
-        self.n_features = len(options) if len(options) > 2 else 1
+        if len(options) > MOST_INDICATORS:
+            # Two options are then as far apart, on average, as their indicators would be.
+            self._features = option_codes(np.arange(len(options))) * math.sqrt(4 / _CODE_BITS)
+        else:
+            self._features = np.eye(len(options))[:, 1 if len(options) == 2 else 0 :]
+        self.n_features = self._features.shape[1]
 
     def encode(self, coordinates: np.ndarray) -> np.ndarray:
-        positions = np.arange(len(self.options))[-self.n_features :]
-        return (np.rint(coordinates)[..., None] == positions).astype(float)
+        return self._features.take(np.rint(coordinates).astype(int), axis=0, mode="clip")
 
     def decode(self, features: np.ndarray) -> np.ndarray:
-        return features.argmax(axis=-1) if self.n_features > 1 else features[..., 0]
+        if self.n_features == 1:
+            return features[..., 0]
+        lengths = np.square(self._features).sum(axis=1)
+        rows = features.reshape(-1, self.n_features)
+        nearest = [(2 * (self._features @ row) - (lengths - 1)).argmax() for row in rows]
+        return np.reshape(nearest, features.shape[:-1])
 
     def split(self, low: float, high: float, parts: int) -> list[tuple[float, float]]:
-        """One part for each option: no two belong together more than any others."""
-        return super().split(low, high, len(self.options))
+        """One part for each option, since no two belong together, unless there are very many."""
+        return super().split(low, high, _MOST_PARTS)

@@ -148,7 +148,7 @@ def guess(visit: Visit, values: Any = None, objective: float = math.inf) -> Fore
         [math.nan if isinstance(s, str) else values.get(s, math.nan) for s in algebra.sources]
     )
     for table in problem.flowsheet.tables:
-        x[table.position] = np.nansum(np.abs(table.values - x[table.variables]), axis=1).argmin()
+        x[table.position] = table.nearest(x)
     space, rest = problem.space, problem.completion.rest
     point = x[problem.flowsheet.searched]
     point = space.snap(np.where(np.isnan(point), (space.lower + space.upper) / 2, point))

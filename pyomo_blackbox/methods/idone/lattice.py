@@ -26,7 +26,7 @@ class Lattice:
         self._space = space
         whole = np.where(space.discrete, upper - lower, np.inf)
         for longest in range(min(max(steps, _LONGEST_EXACT_RANGE), _MOST_STEPS), 0, -1):
-            self.exact = (whole <= longest) | ~space.ordered
+            self.exact = whole <= np.where(space.ordered, longest, _MOST_STEPS)
             self.steps = np.where(self.exact, whole, min(steps, longest)).astype(int)
             if self.steps.sum() <= _MOST_STEPS or longest == _FEWEST_STEPS:
                 break

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.contract import Region
-from pyomo_blackbox.problem.axes import Listed
+from pyomo_blackbox.problem.axes import Listed, distinct, values_at
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,15 @@ def ranges_of(boxes: Sequence[Box]) -> dict[str, tuple[Any, ...]]:
     sides = np.array([box.bounds for box in boxes]).transpose(2, 0, 1)
     ranges = {}
     for axis, ends in zip(boxes[0].space.axes, sides):
-        coordinates = [float(ends.min()), float(ends.max())]
-        if isinstance(axis, Listed):
-            coordinates = sorted(
-                {i for low, high in ends.astype(int) for i in range(low, high + 1)}
-            )
-        for name in axis.columns:
-            values = [axis.values(coordinate)[name] for coordinate in coordinates]
-            is_text = any(isinstance(value, str) for value in axis.columns[name])
+        if not isinstance(axis, Listed):
+            low, high = (axis.values(float(end))[axis.name] for end in (ends.min(), ends.max()))
+            ranges[axis.name] = low, high
+            continue
+        options = {
+            i for low, high in np.unique(ends.astype(int), axis=0) for i in range(low, high + 1)
+        }
+        for name, column in axis.columns.items():
+            values = values_at(column, options)
+            is_text = any(isinstance(value, str) for value in distinct(column))
             ranges[name] = tuple(values) if is_text else (min(values), max(values))
     return ranges

@@ -91,6 +91,7 @@ SPARE_CANDIDATES, SPARE_MEMORY = 200, 2000  # For exploration; they only bound i
 # Integers
 
 MOST_PAIRS = 500  # Of the moves of two integers at once, whose number is quadratic.
+MOST_SCREENED_RIVALS = 200  # Categories ranked on the surrogates in a round. The others wait.
 ROUNDINGS = 100  # Random roundings of a relaxation, from which a beam search starts.
 BEAM_WIDTH = 4  # It keeps so many feasible points, and as many of the best merit...
 BEAM_ROUNDS = 8  # ...for so many moves, which is about as far as the surrogates hold.

@@ -28,6 +28,7 @@ from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 NEIGHBOURHOOD = 0.02  # The test looks this far. Optima that are closer are one.
 _GAIN = 2e-5  # Of the objective: were it to fall so across the whole range, that is 0.1 %.
+_STEPS_AT_ONCE = 200
 _RADII = (5e-3, 1e-3, 2e-4, 4e-5)  # The samples must be poised at one of these.
 _ATTEMPTS = 3
 _MOST_SAMPLES = 500  # The first so many give the objective's scale.
@@ -172,9 +173,11 @@ def untried_steps(search: Search, index: int) -> Iterator[np.ndarray]:
     for number, start in enumerate(starts):
         steps = start + moves[number:]
         steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
-        for step in steps[search.constraints.satisfied(steps) & ~samples.known(steps)]:
-            if step[space.discrete].tobytes() not in tried and search.constraints.admits(step):
-                yield step
+        # In parts, since a long category has as many steps as each has binaries.
+        for part in np.array_split(steps, len(steps) // _STEPS_AT_ONCE + 1):
+            for step in part[search.constraints.satisfied(part) & ~samples.known(part)]:
+                if step[space.discrete].tobytes() not in tried and search.constraints.admits(step):
+                    yield step
 
 
 def _unspanned_points(search: Search, index: int) -> np.ndarray:

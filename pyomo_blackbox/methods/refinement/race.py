@@ -82,11 +82,17 @@ class Race:
         models = self._fitter.fit(leader) if len(rivals) > 1 else None
         if models is None or search.problem.completion.rest:
             return [rivals[i] for i in search.rng.permutation(len(rivals))]
+        if len(rivals) > constants.MOST_SCREENED_RIVALS:
+            rivals = [rivals[i] for i in search.rng.permutation(len(rivals))]
+        rivals, others = (
+            rivals[: constants.MOST_SCREENED_RIVALS],
+            rivals[constants.MOST_SCREENED_RIVALS :],
+        )
         region = TrustRegion(search, models, leader, 1.0, search.samples.penalty_weight())
         points = np.array([self._switched(leader, rival) for rival in rivals])
         deviations = np.full(len(search.problem.flowsheet.known), constants.OPTIMISM)
         merits = np.minimum(region.merits(points, deviations), region.merits(points, -deviations))
-        return [rivals[i] for i in np.lexsort((search.rng.random(len(rivals)), merits))]
+        return [rivals[i] for i in np.lexsort((search.rng.random(len(rivals)), merits))] + others
 
     def _switched(self, point: np.ndarray, rival: _Rival) -> np.ndarray:
         point = point.copy()

@@ -82,6 +82,7 @@ class Algebra:
         self.x: list[Any] = []
         self.sources: list[Any] = []  # The user's Var behind each variable, or a name.
         self.pinned = list(statement.given.items())  # Vars that are left only one value.
+        self.fixed: list[tuple[Any, float]] = []  # The fixed Vars in use, with their values then.
         self.rows: list[Row] = []
         self.listed: dict[int, tuple[float, ...]] = {}  # The values of each Var within a Set.
         self.definitions: list[Row] = []  # The rows that the tables of choices make true.
@@ -121,14 +122,23 @@ class Algebra:
 
     def add_variable(self, name: str, lower: float, upper: float, integer: bool = False) -> int:
         """Add a variable that the user's model does not have, and return its index."""
-        self.x.append(self.model.x[len(self.x)])
-        self.x[-1].domain = pyo.Integers if integer else pyo.Reals
-        self.x[-1].bounds = float(lower), float(upper)
-        self.sources.append(name)
-        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
-        self.integer = np.append(self.integer, integer)
-        self.initial = np.append(self.initial, math.nan)
-        return len(self.x) - 1
+        return self.add_variables([name], lower, upper, integer)[0]
+
+    def add_variables(
+        self, names: Sequence[str], lower: float, upper: float, integer: bool = False
+    ) -> list[int]:
+        """``add_variable`` for each name."""
+        indices = list(range(len(self.x), len(self.x) + len(names)))
+        for index in indices:
+            self.x.append(self.model.x[index])
+            self.x[-1].domain = pyo.Integers if integer else pyo.Reals
+            self.x[-1].bounds = float(lower), float(upper)
+        self.sources += names
+        self.lower = np.append(self.lower, np.full(len(names), lower))
+        self.upper = np.append(self.upper, np.full(len(names), upper))
+        self.integer = np.append(self.integer, np.full(len(names), integer))
+        self.initial = np.append(self.initial, np.full(len(names), math.nan))
+        return indices
 
     def restrict(self, index: int, lower: float, upper: float) -> None:
         self.x[index].bounds = self.lower[index], self.upper[index] = float(lower), float(upper)
@@ -181,6 +191,7 @@ class Algebra:
 
     def _constrain_output(self, var: Any, original: Any) -> None:
         if original.fixed:
+            self.fixed.append((original, original.value))
             var.bounds = (original.value, original.value)
             self._add_row(f"the fixed value of {original.name}", var, *var.bounds)
             return
@@ -212,6 +223,7 @@ class Algebra:
         if isinstance(leaf, _PythonCallbackFunctionID) or not leaf.is_numeric_type():
             return leaf
         if not leaf.is_variable_type() or leaf.fixed:
+            self.fixed += [(leaf, _value(leaf))] if leaf.is_variable_type() else []
             return _value(leaf)
         owner = leaf.parent_block()
         if isinstance(owner, ExternalBlackBoxData) and id(owner) not in self._idle:

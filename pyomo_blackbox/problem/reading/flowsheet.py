@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +58,7 @@ class Simulated:
         self.calls = CallLog(n_inputs, n_outputs, component._noisy)
         self.cheap_calls = CallLog(n_inputs, 3 * n_outputs)
         # For each input that a choice decides, its axis and its value at each option.
-        self.listed: dict[int, tuple[int, list[float]]] = {}
+        self.listed: dict[int, tuple[int, Sequence[float]]] = {}
 
 
 class BlackBox(Simulated):
@@ -82,16 +81,15 @@ class BlackBox(Simulated):
         self.varying = [i for i, expression in enumerate(port.inputs) if variables_in(expression)]
         # For each input that is a plain variable, its place in a state.
         self.slots = [
-            slot[e.index()] if i in self.varying and e.is_variable_type() else None
-            for i, e in enumerate(port.inputs)
+            slot[e.index()] if variables_in(e) and e.is_variable_type() else None
+            for e in port.inputs
         ]
         self.features = Features(port, self.varying, self.simulator.wiring, tables)
+        owners = {slot[index]: table for table in tables for index in table.variables}
         self.listed = {
-            i: (slot[table.position], table.values[:, column].tolist())
-            for table in tables
-            for column, index in enumerate(table.variables)
+            i: (slot[owners[own].position], owners[own].column(port.inputs[i].index()))
             for i, own in enumerate(self.slots)
-            if own == slot[index]
+            if own is not None and own in owners
         }
         self.family: Family | None = None
         self._inputs = CompiledExpressions(port.inputs, known)
@@ -159,7 +157,7 @@ class Flowsheet:
         self.space = Space(
             [listed.get(i) or _range(algebra, i, lower[i], upper[i]) for i in self.searched]
         )
-        self._lookups = [(self.searched.index(t.position), t.values) for t in self.tables]
+        self._lookups = [(self.searched.index(t.position), t) for t in self.tables]
         order = [box for stage in stages for box in stage]
         self.stages = [[order.index(box) for box in stage] for stage in stages]
         self.following = sorted(set(every_input) - set(self.searched))
@@ -197,13 +195,17 @@ class Flowsheet:
         """The state before any black box has run."""
         if not self._lookups:
             return [*point, *self._blank]
-        lines = (values[round(point[axis])].tolist() for axis, values in self._lookups)
-        return [*point, *chain.from_iterable(lines), *self._blank]
+        return list(self.blank_states(np.array([point], dtype=float))[0].tolist())
 
     def blank_states(self, points: np.ndarray) -> np.ndarray:
         """``blank_state`` for one point a row."""
-        lines = (values[np.rint(points[:, axis]).astype(int)] for axis, values in self._lookups)
-        return np.hstack([points, *lines, np.tile(self._blank, (len(points), 1))])
+        states, first = np.zeros((len(points), len(self.known))), self.space.n
+        states[:, :first] = points
+        for axis, table in self._lookups:
+            table.fill(states[:, first:], np.rint(points[:, axis]).astype(int))
+            first += len(table.variables)
+        states[:, first:] = self._blank
+        return states
 
 
 def _range(algebra: Algebra, index: int, lower: float, upper: float) -> Axis:

@@ -7,41 +7,93 @@ table: exactly, and with no solver. The rows that the table makes true leave the
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import MonomialTermExpression, SumExpression
+from pyomo.core.expr import SumExpression
 
-from pyomo_blackbox.choice import ChoiceData
+from pyomo_blackbox.choice import ChoiceData, check_length
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.problem.axes import Catalogue, Category, Listed
+from pyomo_blackbox.problem.axes import (
+    MOST_INDICATORS,
+    Catalogue,
+    Category,
+    Indicator,
+    Listed,
+    option_codes,
+)
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row
 from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution, variables_in
-from pyomo_blackbox.problem.reading.selections import Selection, find_selections
+from pyomo_blackbox.problem.reading.selections import (
+    NO_BINARY,
+    Selection,
+    find_selections,
+    linear_term,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """``values[k]`` are those of the ``variables`` when the variable ``position`` is k."""
+    """The values of some variables when the variable ``position`` is k.
+
+    Those of ``columns`` are listed. Of the ``binaries``, the one at the place ``ones[k]`` is one
+    and the others are zero; all are zero if that place is negative. ``codes`` are the columns
+    that surrogates see in place of very many indicators.
+    """
 
     axis: Listed
     position: int
-    variables: list[int]
-    values: np.ndarray
+    columns: dict[int, np.ndarray]
+    binaries: list[int]
+    ones: np.ndarray
+    codes: list[int]
     definitions: list[Row]  # The same as linear rows, for a mixed-integer solver.
+
+    @cached_property
+    def variables(self) -> list[int]:
+        return [*self.columns, *self.binaries]
+
+    @cached_property
+    def indicators(self) -> dict[int, int]:
+        """For each binary that can be one, the option at which it is."""
+        return {self.binaries[place]: k for k, place in enumerate(self.ones.tolist()) if place >= 0}
+
+    def fill(self, lines: np.ndarray, positions: np.ndarray) -> None:
+        """Write the values of ``variables`` at these positions into an array of zeros."""
+        for place, column in enumerate(self.columns.values()):
+            lines[:, place] = column[positions]
+        rows = np.flatnonzero(self.ones[positions] >= 0)
+        lines[rows, len(self.columns) + self.ones[positions[rows]]] = 1
+
+    def column(self, index: int) -> Sequence[float]:
+        """A variable's value at each option."""
+        if index in self.columns:
+            return list(self.columns[index].tolist())
+        return Indicator(self.indicators.get(index), len(self.ones), float)
+
+    def nearest(self, x: np.ndarray) -> int:
+        """The position nearest, by the 1-norm, to values of all variables. NaN is any value."""
+        binaries = x[self.binaries]
+        switching = np.append(np.abs(1 - binaries) - np.abs(binaries), 0)[self.ones]
+        gaps = [np.abs(column - x[index]) for index, column in self.columns.items()]
+        return int(np.nansum([switching, *gaps], axis=0).argmin())
 
 
 def tabulate(algebra: Algebra, tolerance: float) -> list[Table]:
     """Rewrite the algebra in place. Choices that feed no black box are left to completion."""
-    inputs = {index for port in algebra.ports for e in port.inputs for index in _indices(e)}
+    inputs = _inputs(algebra)
     searched = []
     for selection in find_selections(algebra, inputs):
-        own = [r for r in algebra.rows if r.variables and selection.table.keys() >= {*r.variables}]
+        variables = set(selection.variables)
+        own = [row for row in algebra.rows if row.variables and variables.issuperset(row.variables)]
         allowed = np.flatnonzero(selection.allowed(algebra, own, tolerance))
         if _is_axis(selection, inputs) and len(allowed) > 1:
             selection.keep(allowed)
-            algebra.rows[:] = [row for row in algebra.rows if not any(row is r for r in own)]
+            settled = set(map(id, own))
+            algebra.rows[:] = [row for row in algebra.rows if id(row) not in settled]
             searched.append(selection)
             continue
         if not selection.binaries:
@@ -56,20 +108,25 @@ def tabulate(algebra: Algebra, tolerance: float) -> list[Table]:
     return tables
 
 
+def _inputs(algebra: Algebra) -> set[int]:
+    return {index for port in algebra.ports for e in port.inputs for index in _indices(e)}
+
+
 def _indices(expression: Any) -> list[int]:
     return [var.index() for var in variables_in(expression)]
 
 
 def _is_axis(selection: Selection, inputs: set[int]) -> bool:
     """Not if the inputs are only a few of the binaries: the others are then the algebra's."""
-    seen = inputs.intersection(selection.table)
+    seen = inputs.intersection(selection.variables)
     is_part = seen < set(selection.binaries) and len(seen) < len(selection.options) - 1
     return bool(seen) and (selection.declared is not None or not is_part)
 
 
 def _make_constant(algebra: Algebra, selection: Selection, position: int) -> None:
-    values = ((algebra.x[i], float(column[position])) for i, column in selection.table.items())
-    rewrite = substitution(values)
+    values = {index: float(index == selection.chosen[position]) for index in selection.binaries}
+    values |= {index: float(column[position]) for index, column in selection.table.items()}
+    rewrite = substitution((algebra.x[index], value) for index, value in values.items())
     for port in algebra.ports:
         port.inputs[:] = map(rewrite, port.inputs)
 
@@ -90,7 +147,7 @@ class _Folder(Rewriter):
     def __init__(self, algebra: Algebra, selections: list[Selection]) -> None:
         super().__init__(lambda leaf: leaf)
         self._algebra = algebra
-        self._owners = {index: each for each in selections for index in each.table}
+        self._owners = {index: each for each in selections for index in each.variables}
 
     def fold_algebra(self) -> None:
         algebra = self._algebra
@@ -105,31 +162,31 @@ class _Folder(Rewriter):
 
     def _fold_input(self, expression: Any) -> Any:
         owner, *others = {self._owners.get(index) for index in _indices(expression)} or [None]
-        if others or owner is None:
+        if others or owner is None or expression.is_variable_type():
             return self(expression)
-        return self._column(owner, owner.evaluate(self._algebra, [expression])[:, 0])
+        return self._column(owner, owner.evaluate(expression))
 
     def _rebuild(self, node: Any, args: list[Any]) -> Any:
         if not isinstance(node, SumExpression):
             return super()._rebuild(node, args)
         terms: dict[Selection | None, list[Any]] = {None: []}
         for term in args:
-            var = _factors(term)[1]
-            is_variable = hasattr(var, "is_variable_type") and var.is_variable_type()
-            terms.setdefault(self._owners.get(var.index()) if is_variable else None, []).append(
-                term
-            )
+            linear = linear_term(term)
+            terms.setdefault(self._owners.get(linear[1]) if linear else None, []).append(term)
         folded = terms.pop(None)
         for owner, own in terms.items():
             assert owner is not None
-            values = np.sum([c * owner.table[v.index()] for c, v in map(_factors, own)], axis=0)
-            folded.append(self._column(owner, values) if own[1:] else own[0])
+            linear_terms = list(filter(None, map(linear_term, own)))
+            folded.append(
+                self._column(owner, owner.combination(linear_terms)) if own[1:] else own[0]
+            )
         return sum(folded) if terms else super()._rebuild(node, args)
 
     def _column(self, selection: Selection, values: np.ndarray) -> Any:
         """The variable that has these values, which is added if there is none."""
-        for index, column in selection.table.items():
-            if np.array_equal(column, values):
+        binary = int(selection.chosen[values.argmax()])
+        for index in [binary] * (binary != NO_BINARY) + list(selection.table):
+            if np.array_equal(selection.column(index), values):
                 return self._algebra.x[index]
         if not np.isfinite(values).all():
             option = selection.options[np.isfinite(values).argmin()]
@@ -141,20 +198,19 @@ class _Folder(Rewriter):
         return self._algebra.x[index]
 
 
-def _factors(term: Any) -> tuple[float, Any]:
-    return tuple(term.args) if isinstance(term, MonomialTermExpression) else (1.0, term)
-
-
 def _table_of(algebra: Algebra, selection: Selection, inputs: set[int]) -> Table:
     """``inputs`` are the variables that the user wrote into the black boxes' inputs."""
     for index, column in selection.table.items():
         selection.table[index] = np.rint(column) if algebra.integer[index] else column
     sizes = _sort_by_size(algebra, selection)
-    shown = [index for index in selection.table if index in inputs]
-    columns = {selection.name: selection.options}
+    shown = [index for index in [*selection.binaries, *selection.table] if index in inputs]
+    count, option_of = len(selection.options), _options_of_binaries(selection)
+    columns: dict[str, Sequence[Any]] = {selection.name: selection.options}
     if selection.declared is None:
         columns = {
             algebra.name_of(i): [*map(int if algebra.integer[i] else float, selection.table[i])]
+            if i in selection.table
+            else Indicator(option_of.get(i), count, int)
             for i in shown
         }
     name = next(iter(columns)) if len(columns) == 1 else selection.name
@@ -166,12 +222,39 @@ def _table_of(algebra: Algebra, selection: Selection, inputs: set[int]) -> Table
     start = _start(algebra, selection, shown if selection.declared is None else [])
     position = _add_position(algebra, selection)
     definitions = _definitions(algebra, selection, position)
+    codes = _add_codes(algebra, selection)
     for index, column in selection.table.items():
         algebra.restrict(index, column.min(), column.max())
         algebra.initial[index] = np.nan if start is None else column[start]
+    for index in set(selection.binaries) - _options_of_binaries(selection).keys():
+        algebra.restrict(index, 0, 0)
+    binaries = selection.binaries
+    algebra.initial[binaries] = np.nan if start is None else binaries == selection.chosen[start]
     algebra.initial[position] = np.nan if start is None else start
-    values = np.column_stack(list(selection.table.values()))
-    return Table(axis, position, list(selection.table), values, definitions)
+    places = {index: place for place, index in enumerate(binaries)}
+    ones = np.array([places.get(index, -1) for index in selection.chosen.tolist()])
+    return Table(axis, position, selection.table, binaries, ones, codes, definitions)
+
+
+def _options_of_binaries(selection: Selection) -> dict[int, int]:
+    return {i: k for k, i in enumerate(selection.chosen.tolist()) if i != NO_BINARY}
+
+
+def _add_codes(algebra: Algebra, selection: Selection) -> list[int]:
+    """Add the options' codes as columns, if a surrogate would see too many indicators."""
+    declared, keys = selection.declared, np.arange(len(selection.options))
+    if isinstance(declared, ChoiceData):
+        # The members of an indexed black box share a surrogate, whichever options each has left.
+        listed = {option: k for k, option in enumerate(declared.options)}
+        keys = np.array([listed[option] for option in selection.options])
+    has_names = isinstance(declared, ChoiceData) and not declared.is_catalogue
+    seen = keys if has_names else _inputs(algebra).intersection(selection.binaries)
+    if len(seen) <= MOST_INDICATORS:
+        return []
+    columns = option_codes(keys).T
+    codes = algebra.add_variables([f"the code of {selection.name}"] * len(columns), 0, 1)
+    selection.table.update(zip(codes, columns))
+    return codes
 
 
 def _sort_by_size(algebra: Algebra, selection: Selection) -> list[float] | None:
@@ -183,8 +266,13 @@ def _sort_by_size(algebra: Algebra, selection: Selection) -> list[float] | None:
     if isinstance(declared, ChoiceData) and not declared.is_catalogue:
         return None
     seen = {i: None for port in algebra.ports for e in port.inputs for i in _indices(e)}
-    columns = [selection.table[index] for index in seen if index in selection.table]
-    columns = [np.array(selection.options, float)] if declared is not None else columns
+    if declared is not None:
+        columns = [np.array(selection.options, float)]
+    else:
+        binaries = seen.keys() & _options_of_binaries(selection).keys()
+        if len(binaries) > 2:  # Only those of the first and the last option can be monotone.
+            return None
+        columns = [selection.column(i) for i in seen if i in selection.table or i in binaries]
     if not columns:
         return None
     sizes = max(columns, key=lambda column: len(set(column.tolist())))
@@ -198,19 +286,17 @@ def _sort_by_size(algebra: Algebra, selection: Selection) -> list[float] | None:
 
 def _start(algebra: Algebra, selection: Selection, first: list[int]) -> int | None:
     """The option that the user's values name. Those of ``first`` prevail over the others."""
-    for indices in (first, selection.binaries, list(selection.table)):
+    for indices in (first, selection.binaries, selection.variables):
         given = [index for index in indices if not np.isnan(algebra.initial[index])]
-        fits = [
-            np.isclose(
-                selection.table[i],
-                algebra.initial[i],
-                1e-6,
-                1e-6 * np.ptp(selection.table[i]) + 1e-12,
-            )
-            for i in given
-        ]
-        if given and np.all(fits, axis=0).sum() == 1:
-            return int(np.all(fits, axis=0).argmax())
+        binaries = [index for index in given if index not in selection.table]
+        off, on = (~np.isclose(bit, algebra.initial[binaries], 1e-6, 1e-6) for bit in (0, 1))
+        misfits = off.sum() + selection.at_chosen(dict(zip(binaries, 1.0 * on - off)))
+        for index in selection.table.keys() & given:
+            column = selection.table[index]
+            slack = 1e-6 * np.ptp(column) + 1e-12
+            misfits += ~np.isclose(column, algebra.initial[index], 1e-6, slack)
+        if given and (misfits == 0).sum() == 1:
+            return int(misfits.argmin())
     return None
 
 
@@ -222,18 +308,22 @@ def _add_position(algebra: Algebra, selection: Selection) -> int:
 def _definitions(algebra: Algebra, selection: Selection, position: int) -> list[Row]:
     """Linear rows that hold at the lines of the table and nowhere else."""
     x, table, count = algebra.x, selection.table, len(selection.options)
-    if all(is_even(column) for column in table.values()):
-        lines = {i: (float(c[0]), float(c[-1] - c[0]) / (count - 1)) for i, c in table.items()}
+    binaries = _options_of_binaries(selection)
+    if (count == 2 or not binaries) and all(map(is_even, table.values())):
+        columns = {index: selection.column(index) for index in [*binaries, *table]}
+        lines = {i: (float(c[0]), float(c[-1] - c[0]) / (count - 1)) for i, c in columns.items()}
         bodies = [x[i] - first - step * x[position] for i, (first, step) in lines.items()]
     else:
-        binaries = {int(table[i].argmax()): i for i in selection.binaries if table[i].any()}
-        for k in sorted(set(range(count)) - binaries.keys()):
-            binaries[k] = algebra.add_variable(f"option {k} of {selection.name}", 0, 1, True)
-            table[binaries[k]] = (np.arange(count) == k).astype(float)
-        others = {i: column for i, column in table.items() if i not in binaries.values()}
-        bodies = [sum(x[index] for index in binaries.values()) - 1] + [
-            x[i] - sum(float(column[k]) * x[index] for k, index in binaries.items() if column[k])
-            for i, column in (others | {position: np.arange(count)}).items()
+        check_length(selection.name, count)
+        lacking = np.flatnonzero(selection.chosen == NO_BINARY)
+        added = algebra.add_variables(
+            [f"option {k} of {selection.name}" for k in lacking], 0, 1, True
+        )
+        selection.chosen[lacking], selection.binaries = added, selection.binaries + added
+        chosen = algebra.variables(selection.chosen)
+        bodies = [sum(chosen) - 1] + [
+            x[i] - sum(float(value) * binary for value, binary in zip(column, chosen) if value)
+            for i, column in (table | {position: np.arange(count)}).items()
         ]
     name = f"the options of {selection.name}"
     return [Row(name, body, 0.0, 0.0, tuple(_indices(body))) for body in bodies]
