@@ -13,6 +13,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError, OptionError
+from pyomo_blackbox.problem.reading.constants import check_constants
 from pyomo_blackbox.problem.reading.disjunctions import Tree
 
 _BLOCKS = (pyo.Block, Disjunct)
@@ -38,6 +39,7 @@ def read_model(model: Any, objectives: Sequence[Any] | None = None) -> tuple[Any
     check_components(model)
     objective, *further = _own(model, objectives) if objectives else [find_objective(model)]
     check_black_boxes(model)
+    check_constants(model, [objective, *further])
     return objective, Tree(model, further)
 
 
