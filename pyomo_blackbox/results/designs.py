@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from pyomo.core.base.block import BlockData
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
+from pyomo_blackbox.problem.reading.snapshot import nodes_in
 from pyomo_blackbox.results.answer import Answer, declared_inputs
 from pyomo_blackbox.results.disjuncts import BLOCKS, tied_booleans
 from pyomo_blackbox.results.history import History, Record
+
+_SAME_VALUE = 1e-5
 
 
 class _Design(NamedTuple):
@@ -21,6 +25,23 @@ class _Design(NamedTuple):
 
     values: dict[str, float]
     calls: dict[str, tuple[list[float], list[float]]]
+
+
+class _Packed(NamedTuple):
+    """An array without its zeros, of which the binaries of a long catalogue have very many."""
+
+    is_nonzero: np.ndarray  # Eight to a byte.
+    nonzeros: np.ndarray
+    length: int
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> _Packed:
+        return cls(np.packbits(values != 0), values[values != 0], len(values))
+
+    def unpacked(self) -> np.ndarray:
+        values = np.zeros(self.length)
+        values[np.unpackbits(self.is_nonzero, count=self.length).astype(bool)] = self.nonzeros
+        return values
 
 
 class Designs:
@@ -35,16 +56,20 @@ class Designs:
         others = slice(problem.space.n, len(known) - len(outputs))
         order = [*known[: others.stop], *problem.completion.rest, *outputs]
         sources = [algebra.sources[index] for index in order]
-        self._names = [None if isinstance(s, str) or s.fixed else s.name for s in sources]
+        fixed = {var.name: value for var, value in algebra.fixed}
+        names = (None if isinstance(source, str) else source.name for source in sources)
+        self._names = [None if name in fixed else name for name in names]
         self._is_integer = algebra.integer[order].tolist()
         self._listed = {algebra.name_of(i): sizes for i, sizes in algebra.listed.items()}
         self._pinned = {var.name: value for var, value in algebra.pinned}
         everything = _variables(problem.objective.parent_block())
-        self._fixed = {name: var.value for name, var in everything.items() if var.fixed}
+        self._fixed = {name: var.value for name, var in everything.items() if var.fixed} | fixed
         # The samples and the logs of calls hold all the other values.
         has_others = len(order) > problem.space.n + len(outputs)
         self._others = {
-            index: np.r_[study.ledger.state_of(index)[others], study.ledger.rests.get(index, [])]
+            index: _Packed.of(
+                np.r_[study.ledger.state_of(index)[others], study.ledger.rests.get(index, [])]
+            )
             for index in np.flatnonzero(samples.feasible & has_others).tolist()
         }
         self._answer = answer.record if answer else None
@@ -58,12 +83,15 @@ class Designs:
         if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
             raise LoadError(f"load() takes a record and then a concrete model, not {model!r:.80}.")
         variables = _variables(model)
-        changes = self._changes(design.values, variables, model)
+        wanted = self._wanted(design.values, variables, model)
+        self._check_fixed(design.values, variables, model)
+        changes = [(variables[n], value) for n, value in wanted.items() if not variables[n].fixed]
         before = [(var, var.value) for var, _ in changes]
         _assign(changes)
         boxes = {box.name: box for box in _root(model).block_data_objects(descend_into=BLOCKS)}
         try:
             calls = [self._checked_call(boxes, name, *call) for name, call in design.calls.items()]
+            self._check_fixed(wanted, variables, model)
         except LoadError:
             _assign(before)
             raise
@@ -86,7 +114,8 @@ class Designs:
         if not record.feasible:
             cause = record.error or f"it violates the constraints by {record.violation:.3g}."
             raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
-        others = self._answer_others if is_answer else self._others.get(index, [])
+        others = self._others[index].unpacked() if index in self._others else np.empty(0)
+        others = self._answer_others if is_answer else others
         if record._rest:
             others = np.r_[others[: -len(record._rest)], record._rest]
         outputs: list[Any] = list(record.outputs.values())
@@ -105,23 +134,46 @@ class Designs:
             calls[name], outputs = (inputs, outputs[:count]), outputs[count:]
         return _Design(self._pinned | values, calls)
 
-    def _changes(
+    def _wanted(
         self, values: dict[str, float], variables: dict[str, Any], model: Any
-    ) -> list[tuple[Any, float]]:
-        """The record's values, and those that were fixed in its run and no longer are."""
-        for name, value in values.items():
-            var = variables.get(name)
-            if var is None:
+    ) -> dict[str, Any]:
+        """The record's values, and those that were fixed in its run."""
+        for name in values:
+            if name not in variables:
                 raise LoadError(
                     f"Model '{model.name}' has no variable '{name}'. Load into the model that was "
                     "solved, a clone of it, or one that is built the same way."
                 )
-            if var.fixed and not self._is_close(var.value, value):
+        return {name: value for name, value in self._fixed.items() if name in variables} | values
+
+    def _check_fixed(self, wanted: dict[str, Any], variables: dict[str, Any], model: Any) -> None:
+        """Raise if a variable that matters is fixed at another value than the record gives it."""
+        # A BooleanVar and its binary are one decision, though Pyomo may fix either alone.
+        booleans = (var for var in variables.values() if var.ctype is pyo.BooleanVar)
+        twins = [(b.name, x.name) for b in booleans if (x := b.get_associated_binary()) is not None]
+        of_twin = {a: wanted.get(b) for pair in twins for a, b in (pair, pair[::-1])}
+        in_use = None
+        for name, var in variables.items():
+            value = of_twin.get(name) if wanted.get(name) is None else wanted[name]
+            if not var.fixed or value is None or self._fits(var, value):
+                continue
+            in_use = _in_use(model) if in_use is None else in_use
+            if id(var) in in_use or name in of_twin or name not in self._fixed:
+                value = bool(value) if var.ctype is pyo.BooleanVar else value
                 raise LoadError(
                     f"'{name}' is fixed at {var.value}, but the record has {value}. Unfix it first."
                 )
-        wanted = ((variables.get(name), value) for name, value in (self._fixed | values).items())
-        return [(var, value) for var, value in wanted if var is not None and not var.fixed]
+
+    def _fits(self, var: Any, value: float) -> bool:
+        """A continuous value that the run computed may have been fixed with fewer digits."""
+        if var.value is None:
+            return False
+        if var.ctype is pyo.BooleanVar or var.is_integer():
+            return bool(abs(var.value - value) <= _SAME_VALUE)
+        if var.name in self._fixed or not var.is_continuous():
+            return math.isclose(var.value, value, rel_tol=1e-9)
+        width = 1 if None in var.bounds else min(var.ub - var.lb, 1)
+        return bool(abs(var.value - value) <= _SAME_VALUE * max(width, abs(value)))
 
     def _checked_call(
         self, boxes: dict[str, Any], name: str, inputs: list[float], outputs: list[float]
@@ -159,6 +211,14 @@ def _variables(block: Any) -> dict[str, Any]:
     """By name, those of the whole model: a block that is solved may use its neighbours'."""
     found = _root(block).component_data_objects((pyo.Var, pyo.BooleanVar), descend_into=BLOCKS)
     return {var.name: var for var in found}
+
+
+def _in_use(model: Any) -> set[int]:
+    """The ids of the nodes of the active constraints and of all objectives, as a front has."""
+    root, kinds = _root(model), (pyo.Constraint, pyo.LogicalConstraint)
+    constraints = root.component_data_objects(kinds, active=True, descend_into=BLOCKS)
+    objectives = root.component_data_objects(pyo.Objective, descend_into=BLOCKS)
+    return set(map(id, nodes_in(each.expr for each in (*constraints, *objectives))))
 
 
 def _assign(values: list[tuple[Any, float]]) -> None:

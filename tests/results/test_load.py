@@ -4,8 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from kit import Counted, assert_true_and_feasible, bowl, box_model, solve, values_of
+from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_blackbox import ExternalBlackBox, LoadError
+from pyomo_blackbox import Choice, ExternalBlackBox, LoadError
 
 
 def plant():
@@ -105,3 +106,50 @@ def test_what_is_no_feasible_record_of_the_run_is_refused(solved):
             found.load(record, m)
     with pytest.raises(LoadError, match="concrete model"):
         found.load(found.best, "m")
+
+
+def with_decisions(superstructure):
+    m = box_model()
+    m.grade, m.fouling = Choice(options=["a", "b"]), pyo.Var(initialize=1e-7)
+    m.is_open, m.is_lit, m.spare = pyo.BooleanVar(), pyo.BooleanVar(), pyo.Var(initialize=1)
+    m.lit = pyo.Var(domain=pyo.Binary)
+    m.is_lit.associate_binary_var(m.lit)
+    m.rule = pyo.LogicalConstraint(expr=m.is_open.implies(m.is_lit))
+    m.cost.expr += m.grade.chosen["b"] + 1e6 * m.fouling + m.lit
+    m.grade.fix("a")
+    for var, value in [(m.fouling, 1e-7), (m.is_open, True), (m.spare, 1)]:
+        var.fix(value)
+    if superstructure:
+        m.on, m.off = Disjunct(), Disjunct()
+        m.either = Disjunction(expr=[m.on, m.off])
+        m.on.indicator_var.fix(True)
+    return m
+
+
+@pytest.mark.parametrize("superstructure", [False, True])
+def test_a_record_that_todays_fixed_values_contradict_is_refused(superstructure):
+    found = solve(with_decisions(superstructure), max_evals=3).blackbox
+    changes = [
+        lambda m: m.grade.fix("b"),
+        lambda m: m.fouling.fix(2e-7),
+        lambda m: m.is_open.fix(False),
+        lambda m: m.is_lit.fix(False),
+        lambda m: m.lit.fix(0),
+    ]
+    if superstructure:
+        changes += [
+            lambda m: m.on.indicator_var.fix(False),
+            lambda m: m.off.indicator_var.fix(True),
+        ]
+    for change in changes:
+        m = with_decisions(superstructure)
+        change(m)
+        before = values_of(m)
+        with pytest.raises(LoadError, match="is fixed at"):
+            found.load(found.best, m)
+        assert values_of(m) == before
+    m = with_decisions(superstructure)
+    m.spare.fix(2)  # Nothing uses it.
+    m.is_lit.fix(True)
+    found.load(found.best, m)
+    assert pyo.value(m.cost) == pytest.approx(found.best.objective)
