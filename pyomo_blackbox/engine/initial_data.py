@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -13,18 +14,21 @@ import numpy as np
 from pyomo_blackbox.engine import outage
 from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Requests
+from pyomo_blackbox.engine.unused_data import counted, journal_notes, shown
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.axes import distinct
 from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.conditions import Condition, conditions_of, keywords_of
 from pyomo_blackbox.problem.samples import FAILED_EARLIER
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry, is_journal, read_journal
-from pyomo_blackbox.simulation.tables.earlier_data import Column, TableRow, read_rows
+from pyomo_blackbox.simulation.tables.earlier_data import Column, Remarks, TableRow, read_rows
 
 STEP = "initial data"
 # A table may have rounded a computed input, and the variables that it was computed from.
 _SAME_CONSTANT, _SAME_COMPUTED = 1e-9, 1e-6
+_OUTPUT_TITLE = re.compile(r"(.+)\.(?:output|outputs\[.*\])")
 
 
 class InitialData:
@@ -41,10 +45,15 @@ class InitialData:
         self._problem, self._retry_failed = problem, retry_failed
         self._outside: list[Entry] = []
         self._untried: list[list[float]] = []
+        self._remarks = Remarks(self.notes)
+        self._strays: list[str] = []  # The rows that are outside the space.
+        self._first_at: dict[int, TableRow] = {}  # By the key of its point.
+        self._disputed: list[str] = []  # The points that both failed and succeeded.
         if isinstance(source, str | os.PathLike) and is_journal(source):
             self._read_journal(source)
         elif source is not None:
             self._read_table(source)
+        self.notes = list(dict.fromkeys(self.notes))  # Each flowsheet reads the table anew.
         self.untried = np.array(self._untried).reshape(len(self._untried), problem.space.n)
 
     def store(self, requests: Requests) -> None:
@@ -58,7 +67,9 @@ class InitialData:
     def _read_journal(self, path: str | os.PathLike[str]) -> None:
         problem = self._problem
         entries = read_journal(path, [box.simulator for box in problem.boxes])
-        entries = as_listed([entry for entry in entries if entry.step != outage.STEP], problem)
+        entries = as_listed(entries, problem)
+        self.notes += journal_notes(path, entries, problem)
+        entries = [entry for entry in entries if entry.step != outage.STEP]
         retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
         self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
         self.points = points_of(self.entries, problem)
@@ -76,6 +87,8 @@ class InitialData:
             else:
                 chosen = ", ".join(name for name, value in named.items() if value)
                 differences += [f"no flowsheet with {chosen:.200}"] * count
+        if self._problem.switches and None not in self._problem.switches.values():
+            differences += ["its disjuncts fixed otherwise"] * self._remarks.n_elsewhere
         n_different, first = sum(map(bool, differences)), next(filter(None, differences), "")
         if differences and n_different == len(differences):
             raise DataError(
@@ -87,6 +100,29 @@ class InitialData:
                 f"{n_different} rows of initial_data were taken under other conditions, and are no "
                 f"samples. In the first, the model has {first}."
             )
+        if not differences:
+            self.notes.append("initial_data has no rows.")
+        self._note_unused()
+
+    def _note_unused(self) -> None:
+        if self._strays:
+            self.notes.append(
+                f"initial_data has {counted(len(self._strays), 'row')} outside the bounds or "
+                "between whole numbers. Such a row is not simulated, and cannot be the answer. "
+                f"The first has {self._strays[0]}."
+            )
+        if self._disputed:
+            self.notes.append(
+                f"Rows of initial_data conflict: {counted(len(self._disputed), 'point')} both "
+                f"failed and succeeded, and the success is used. The first has {self._disputed[0]}."
+            )
+        present = {box.simulator.wiring.name for box in self._problem.boxes}
+        titles = filter(None, map(_OUTPUT_TITLE.fullmatch, self._remarks.spare_titles))
+        if absent := list(dict.fromkeys(title[0] for title in titles if title[1] not in present)):
+            self.notes.append(
+                f"The columns {absent!r:.200} of initial_data were left out: the model has no "
+                "such black box."
+            )
 
     def _read_rows(self, source: Any, case: Case) -> list[str]:
         """Keep the rows of one case. Returns for each how today's model differs from it."""
@@ -97,7 +133,8 @@ class InitialData:
         options = {condition.title: condition.options for condition in self._conditions}
         optional = [Column(title, others, options[title]) for title, others in aliases.items()]
         where = [(_switch_column(name), value) for name, value in case.switches.items()]
-        rows = read_rows(source, self._input_columns(), self._output_columns(), optional, where)
+        columns = self._input_columns(), self._output_columns(), optional
+        rows = read_rows(source, *columns, where, self._remarks)
         givens = [dict(zip(aliases, row.optional)) for row in rows]
         self._note_assumptions([given for row, given in zip(rows, givens) if row.outputs])
         return [self._take(row, given) for row, given in zip(rows, givens)]
@@ -118,7 +155,7 @@ class InitialData:
             and all(row[condition.title] is None for row in givens)
         )
         note = f"initial_data does not say so, but is taken to be from {', '.join(assumed):.200}."
-        if givens and assumed and note not in self.notes:
+        if givens and assumed:
             self.notes.append(note)
 
     def _input_columns(self) -> list[Column]:
@@ -134,7 +171,7 @@ class InitialData:
                 aliases[name].append(keyword)
         for name, values in problem.space.columns.items():
             others = [alias for alias in dict.fromkeys(aliases[name]) if alias not in (name, "")]
-            is_text = any(isinstance(value, str) for value in values)
+            is_text = any(isinstance(value, str) for value in distinct(values))
             columns.append(Column(name, others, values if is_text else ()))
         return columns
 
@@ -152,20 +189,35 @@ class InitialData:
         values = dict(zip(space.names, row.inputs))
         point = space.point(values)
         for axis in (space.axes[i] for i in np.flatnonzero(np.isnan(point))):
-            shown = ", ".join(f"{name} = {values[name]!r}" for name in axis.columns)
-            return f"no option with {shown:.200}"
+            return f"no option with {shown((name, values[name]) for name in axis.columns)}"
         row = row._replace(inputs=point.tolist())
         entries, difference = self._calls_of(row, given)
-        is_inside = space.contains(point)
-        (self.entries if is_inside or difference else self._outside).extend(entries)
-        if is_inside and not difference:
-            lifted = self._case.lift(row.inputs)
-            if row.outputs is not None or (row.failed and not self._retry_failed):
-                [key] = self._problem.space.keys(np.array([lifted]))
-                self.points.append(EarlierPoint(lifted, key, STEP, row.failed))
-            else:
-                self._untried.append(lifted)
+        if difference:
+            self.entries += entries
+        elif not space.contains(point):
+            self._outside += entries
+            outside = (space.axes[i].name for i in np.flatnonzero(space.snap(point) != point))
+            self._strays.append(shown((name, values[name]) for name in outside))
+        else:
+            self._take_point(row, given, entries)
         return difference
+
+    def _take_point(self, row: TableRow, given: dict[str, Any], entries: list[Entry]) -> None:
+        """Keep a row that is a point of today's model."""
+        lifted = self._case.lift(row.inputs)
+        if row.outputs is None and (not row.failed or self._retry_failed):
+            self.entries += entries
+            self._untried.append(lifted)
+            return
+        [key] = self._problem.space.keys(np.array([lifted]))
+        first = self._first_at.setdefault(key, row)
+        if first.inputs != row.inputs and not self._problem.noisy:
+            # Roundoff apart they are one point, so their calls must be compared.
+            entries = self._calls_of(row._replace(inputs=first.inputs), given)[0]
+        if first.failed != row.failed and not self._problem.noisy:
+            self._disputed.append(shown(self._case.values(np.array(row.inputs)).items()))
+        self.entries += entries
+        self.points.append(EarlierPoint(lifted, key, STEP, row.failed))
 
     def _calls_of(self, row: TableRow, given: dict[str, Any]) -> tuple[list[Entry], str]:
         flowsheet = self._case.problem.flowsheet

@@ -51,6 +51,8 @@ class Requests:
         self.unasked: deque[Request] = deque()
         self.on_new: Callable[[Request], None] | None = None
         self.n_calls: Counter[int] = Counter()
+        # Earlier calls that have a further result: each with the result in use, and the other.
+        self.conflicts: list[tuple[Call, Result, Result]] = []
         self._boxes = problem.boxes
         self._waiting: dict[Call, deque[Request]] = defaultdict(deque)
         groups = same_function([box.simulator for box in problem.boxes])
@@ -65,9 +67,17 @@ class Requests:
             call = call._replace(inputs=tuple(call.inputs))
             queue = self._waiting[call]
             if queue and not self._is_a_draw(call):
-                if result.status != OK or queue[0].result.status == OK:  # type: ignore[union-attr]
+                first = queue[0].result
+                assert first is not None
+                is_retried = result.status == OK != first.status
+                # Within one source, a failure and a success are a call that was tried again.
+                if first.status == result.status or queue[0].is_free != free:
+                    self.conflicts.append(
+                        (call, result, first) if is_retried else (call, first, result)
+                    )
+                if not is_retried:
                     continue
-                queue.clear()  # It worked when it was tried again.
+                queue.clear()
             queue.append(Request(call, (), step, result, is_free=free))
             self._offer(queue[-1])
 

@@ -13,6 +13,7 @@ from pyomo.contrib.solver.common.util import NoFeasibleSolutionError
 from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.engine.unused_data import conflict_notes, own_journal_notes
 from pyomo_blackbox.methods.contract import Strategy
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
@@ -39,6 +40,7 @@ class Session:
             options = replace(options, initial_data=options.initial_data._rows_with_every_input())
         self._name = name
         self.study = study = Study(model, strategy, options, own)
+        study.notes += own_journal_notes(options.journal, study.problem)
         objectives = None
         if study.archive is not None:
             maximized = {each.name: not each.is_minimizing() for each in options.objectives}
@@ -69,6 +71,9 @@ class Session:
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
+        for note in conflict_notes(study.ledger.requests.conflicts, study.problem):
+            logger.warning("%s: %s", self._name, note)
+            study.notes.append(note)
         self.history._unfinished = unfinished_rows(study.ledger.under_way)
         if isinstance(self.history, FlowsheetHistory):
             found, values, duals = conclude_superstructure(study, self.history, self._name)

@@ -11,7 +11,8 @@ from pyomo_blackbox.problem import Samples
 from pyomo_blackbox.problem.superstructure.configuration import Configuration
 from pyomo_blackbox.problem.superstructure.layout import Key
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
-from pyomo_blackbox.results.history import RUN_COLUMNS, History, Objectives, Record
+from pyomo_blackbox.results.history import History, Objectives, Record
+from pyomo_blackbox.simulation.tables.export import RUN_COLUMNS
 
 
 class Page(NamedTuple):

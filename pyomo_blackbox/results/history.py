@@ -9,13 +9,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
 from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem.axes import distinct
 from pyomo_blackbox.problem.conditions import Condition, conditions_of
 from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result
-from pyomo_blackbox.simulation.tables.export import write_csv
+from pyomo_blackbox.simulation.tables.export import RUN_COLUMNS, write_csv
 from pyomo_blackbox.simulation.tables.names import as_cell
 
-RUN_COLUMNS = ("objective", "violation", "status", "seconds", "step", "error")
 _UNDEFINED = Result(
     "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."
 )
@@ -172,7 +172,7 @@ class History(Sequence[Record]):
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
         header, rows = self._exported()
         options = self._options()
-        columns = [options.get(title, ()) for title in header]
+        columns = [set(distinct(options.get(title, ()))) for title in header]
         write_csv(path, header, (map(as_cell, row, columns) for row in rows))
 
     def to_dataframe(self) -> Any:

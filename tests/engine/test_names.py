@@ -124,3 +124,73 @@ def test_released_files_of_models_with_binaries_still_open(form, option, suffix,
     m = pipes_by_binaries(form == "tied", simulator)
     found = solve(m, "pbnb", refine=False, max_evals=100, **{option: path}).blackbox
     assert (len(found.history), len(simulator.calls)) == (len(SIZES) ** 2, len(SIZES) ** 2 - 5)
+
+
+AWKWARD = [
+    *("A", " A", "A ", "a", "A_", "\tA", "'A", "''A", '"A"', "A,B", "A;B", "Ａ", "\ufeffA", "_"),
+    *("A\nB", "A\rB", "A\r\nB", "A\n", "A\0", "A\ud800", "é", "e\u0301", "水", "A\x1a\n", "\ue000"),
+    *(1, "1", " 1", "1 ", "'1", "''1", "1.0", "01", -1, "-1", "'-1", 1.234, "1,234", 2**60 + 1),
+    *(
+        "True",
+        "None",
+        "none",
+        "NaN",
+        "inf",
+        "-",
+        "=A1",
+        "'=A1",
+        " =A1",
+        "@x",
+        "#",
+        "total",
+        "(1, 2)",
+    ),
+]
+
+
+def labelled_model(options, first=True):
+    """Each option costs its place in ``AWKWARD``. The Choice may be the first column or not."""
+    m, calls = pyo.ConcreteModel(), []
+    m.kind, m.n = Choice(options=options), pyo.Var(domain=pyo.Binary)
+    inputs = {"kind": m.kind, "n": m.n} if first else {"n": m.n, "kind": m.kind}
+    m.box = ExternalBlackBox(
+        function=lambda kind, n: calls.append(kind) or AWKWARD.index(kind) + n / 2, inputs=inputs
+    )
+    m.cost = pyo.Objective(expr=m.box.output)
+    return m, calls
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("route", ["csv", "history"])
+def test_every_label_survives_a_round_trip_and_passes_for_no_other(route, first, tmp_path):
+    alone = {"refine": False, "max_evals": 200}
+    starts = [{"kind": kind, "n": n} for kind in AWKWARD for n in (0, 1)]
+    m, _ = labelled_model(AWKWARD, first)
+    history = solve(m, "pbnb", initial_data=starts, **alone).blackbox.history
+    history.to_csv(tmp_path / "run.csv")
+    data = history if route == "history" else tmp_path / "run.csv"
+    for options in (AWKWARD, AWKWARD[::2], AWKWARD[1::2]):
+        m, calls = labelled_model(options, first)
+        again = solve(m, "pbnb", initial_data=data, **alone).blackbox
+        assert (calls, len(again.history)) == ([], 2 * len(options))
+        assert all(int(r.objective) == AWKWARD.index(r.inputs["kind"]) for r in again.history)
+        assert "conflict" not in str(again)
+
+
+def test_titles_of_every_sort_survive_a_round_trip(tmp_path):
+    keys = ["A", " A", "a", "", 2, "2", None, True, (1, "b"), "=1", "a\nb", "a\rb", "é,"]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(pyo.Set(initialize=keys, dimen=None), bounds=(0, 1))
+    m.box = ExternalBlackBox(function=lambda x: x**2, inputs=m.x, outputs=keys)
+    m.cost = pyo.Objective(expr=sum(m.box.outputs.values()))
+    history = solve(m, max_evals=3).blackbox.history
+    history.to_csv(tmp_path / "run.csv")
+    again = solve(m, max_evals=1, initial_data=tmp_path / "run.csv").blackbox.history
+    assert [(r.inputs, r.outputs) for r in again[:3]] == [(r.inputs, r.outputs) for r in history]
+
+
+def test_a_released_history_of_labels_opens_whole():
+    m, calls = labelled_model(["A", " A", "A\r\nB", 1, "1", -1, "-1", "=A1", "None"])
+    found = solve(m, "pbnb", refine=False, initial_data=FIXTURES / "labels-v1.csv").blackbox
+    assert not calls
+    assert all(int(r.objective) == AWKWARD.index(r.inputs["kind"]) for r in found.history)

@@ -6,7 +6,8 @@ import contextlib
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import DataError
@@ -18,11 +19,12 @@ from pyomo_blackbox.simulation.tables.cells import (
     marks_shown,
     to_number,
 )
+from pyomo_blackbox.simulation.tables.export import is_history
 from pyomo_blackbox.simulation.tables.headers import Column, Header, HeaderMatcher, fold, title_of
-from pyomo_blackbox.simulation.tables.names import option_in
+from pyomo_blackbox.simulation.tables.names import Names, Unlisted
 from pyomo_blackbox.simulation.tables.sources import Table, tables_of
 
-__all__ = ["Column", "TableRow", "is_journal", "read_rows"]
+__all__ = ["Column", "Remarks", "TableRow", "is_journal", "read_rows"]
 
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _MOST_TITLE_ROWS = 100
@@ -47,6 +49,19 @@ class TableRow(NamedTuple):
     partial: Sequence[float | None] = ()
 
 
+@dataclass
+class Remarks:
+    """What reading passed over or presumed.
+
+    ``spare_titles`` are those of columns that were not wanted, and ``n_elsewhere`` counts the rows
+    that ``where`` left out.
+    """
+
+    notes: list[str] = field(default_factory=list)
+    spare_titles: list[str] = field(default_factory=list)
+    n_elsewhere: int = 0
+
+
 class _Found(NamedTuple):
     """A table's best candidate for a header, and how many rows lie above it."""
 
@@ -63,18 +78,20 @@ def read_rows(
     outputs: Sequence[Column],
     optional: Sequence[Column] = (),
     where: Sequence[tuple[Column, float]] = (),
+    remarks: Remarks | None = None,
 ) -> list[TableRow]:
     """The rows of a CSV or xlsx file, a DataFrame or a list of mappings.
 
     The source must have every input column, and either every output column or none. A row that
     has another number in a column of ``where`` is left out.
     """
-    tables = tables_of(source)
+    columns = [*inputs, *outputs, *optional, *(column for column, _ in where)]
+    names = (str(option) for column in columns for option in column.options)
+    tables = tables_of(source, spaces_matter=any(name.startswith(" ") for name in names))
     if not tables:
         return []
-    columns = [*inputs, *outputs, *optional, *(column for column, _ in where)]
     found = _find_header(tables, columns, len(inputs))
-    reader = _Reader(found, columns, len(inputs), len(outputs))
+    reader = _Reader(found, columns, len(inputs), len(outputs), remarks or Remarks())
     reader.check_header()
     return reader.read({i: value for i, (_, value) in enumerate(where, len(columns) - len(where))})
 
@@ -126,8 +143,10 @@ def _candidates(table: Table, matcher: HeaderMatcher) -> list[_Found]:
 
 
 class _Reader:
-    def __init__(self, found: _Found, columns: Sequence[Column], inputs: int, outputs: int) -> None:
-        self._found, self._columns = found, columns
+    def __init__(
+        self, found: _Found, columns: Sequence[Column], inputs: int, outputs: int, remarks: Remarks
+    ) -> None:
+        self._found, self._columns, self._remarks = found, columns, remarks
         self._table, self._places = found.table, found.header.places
         self._inputs = range(inputs)
         self._outputs = range(inputs, inputs + outputs)
@@ -135,7 +154,13 @@ class _Reader:
         self._is_file = self._table.delimiter is not None or self._table.is_sheet
         self._marks: dict[int, str | None] = {}
         self._partial: list[str] = []
-        self._named = [index for index in self._places if columns[index].options]
+        self._skipped: list[Any] = []
+        self._is_history = is_history(map(title_of, found.titles))
+        is_typed = self._table.delimiter is None
+        self._named = {
+            i: Names(columns[i].options, is_typed) for i in self._places if columns[i].options
+        }
+        self._others: set[tuple[int, Any]] = set()  # Cells that only resemble an option.
 
     def check_header(self) -> None:
         found = self._found
@@ -152,13 +177,36 @@ class _Reader:
             )
         if self._outputs and not has_outputs and len(titles) > len(self._places):
             names = [self._columns[index].name for index in self._outputs]
-            _LOGGER.warning(
-                "%s: none of %.500r is an output (%.500r), so the rows will be simulated.",
-                *(where, titles, names),
+            self._warn(
+                f"{where}: none of {titles!r:.500} is an output ({names!r:.500}), so the rows will "
+                "be simulated."
             )
+        wanted = set(self._places.values())
+        spare = (title for place, title in enumerate(found.titles) if place not in wanted)
+        self._remarks.spare_titles += map(title_of, spare)
+
+    def _warn(self, note: str) -> None:
+        _LOGGER.warning("%s", note)
+        self._remarks.notes.append(note)
+
+    def _check_spellings(self, index: int, cells: list[Any]) -> None:
+        """A history spells each option one way, so two spellings in it were two options."""
+        names = self._named[index]
+        for option, spellings in names.spellings(cells).items():
+            exact = [cell for cell in spellings if names.exactly(cell) is not None]
+            if self._is_history and len(spellings) > 1:
+                if isinstance(option, str) and exact:
+                    exact = [max(exact, key=len)]  # Beside the name '1, a plain 1 was the number.
+                self._others.update((index, cell) for cell in spellings if cell not in exact)
+            elif inexact := [cell for cell in spellings if cell not in exact]:
+                self._remarks.notes.append(
+                    f"In {self._table.name}, {inexact[0]!r:.80} was read as {option!r:.80}."
+                )
 
     def read(self, where: dict[int, float]) -> list[TableRow]:
         body = list(self._body())
+        for index in self._named:
+            self._check_spellings(index, [self._cell(cells, index) for _, cells in body])
         shown = {i: marks_shown(self._cell(cells, i) for _, cells in body) for i in self._places}
         anywhere = set().union(*(own for i, own in shown.items() if i not in self._named))
         # Semicolons suggest decimal commas, so there "1.234" alone settles nothing.
@@ -169,10 +217,16 @@ class _Reader:
             for label, cells in body
             if all(self._number(label, cells, i) in (None, value) for i, value in where.items())
         ]
+        self._remarks.n_elsewhere = len(body) - len(rows)
         if self._partial:
-            _LOGGER.warning(
-                "%s is empty. Rows that lack some outputs (%d in all) will be simulated.",
-                *(self._partial[0], len(self._partial)),
+            self._warn(
+                f"{self._partial[0]} is empty. Rows that lack some outputs ({len(self._partial)} "
+                "in all) will be simulated."
+            )
+        if self._skipped:
+            self._remarks.notes.append(
+                f"{self._table.name}, row {self._skipped[0]} was taken for a comment or a summary, "
+                f"and left out ({len(self._skipped)} such in all)."
             )
         return rows
 
@@ -195,13 +249,37 @@ class _Reader:
             if not has_option and not any(map(is_number, filled)):
                 is_units = may_be_units and len(wanted) > 1 and all(map(_is_words, filled))
                 repeats = list(map(title_of, cells)) == titles
-                if not filled or is_units or repeats or self._is_note(cells):
+                is_run = self._has_failed(cells) and any(
+                    self._has_text(cells, i) for i in self._named
+                )
+                if not is_run and (not filled or is_units or repeats or self._is_note(cells)):
                     may_be_units = may_be_units and not filled
                     continue
             may_be_units = False
             if not self._is_comment(cells) and not self._is_summary(label, cells):
                 self._check_width(label, cells)
                 yield label, cells
+            elif any(map(is_number, filled)):
+                self._skipped.append(label)
+
+    def _has_text(self, cells: Sequence[Any], index: int) -> bool:
+        """In a history, "none" or "-" in a column of names is a name too."""
+        cell = self._cell(cells, index)
+        return (
+            bool(cell.strip())
+            if self._is_history and isinstance(cell, str)
+            else not is_missing(cell)
+        )
+
+    def _verdicts(self, cells: Sequence[Any]) -> set[str]:
+        """The words in a row's outputs and status."""
+        status = self._found.header.status
+        verdicts = [self._cell(cells, index) for index in self._outputs]
+        verdicts += [cells[status]] if status is not None and status < len(cells) else []
+        return {fold(cell) for cell in verdicts if isinstance(cell, str)}
+
+    def _has_failed(self, cells: Sequence[Any]) -> bool:
+        return bool(self._verdicts(cells) & _FAILURES)
 
     def _names_options(self, cells: Sequence[Any]) -> bool:
         """Whether a row begins with an option, which is data even if it reads "mean" or "#3"."""
@@ -209,16 +287,17 @@ class _Reader:
         return bool(first) and self._option(cells, first[0]) is not None
 
     def _option(self, cells: Sequence[Any], index: int) -> Any:
-        is_typed = self._table.delimiter is None
-        return option_in(self._cell(cells, index), self._columns[index].options, is_typed)
+        cell = self._cell(cells, index)
+        is_other = self._others and isinstance(cell, Hashable) and (index, cell) in self._others
+        return None if is_other else self._named[index].find(cell)
 
     def _value(self, label: Any, cells: Sequence[Any], index: int) -> Any:
         if index not in self._named:
             return self._number(label, cells, index)
         cell, option = self._cell(cells, index), self._option(cells, index)
-        if option is not None or is_missing(cell):
+        if option is not None or not self._has_text(cells, index):
             return option
-        return str(cell)
+        return Unlisted(cell)
 
     def _is_note(self, cells: Sequence[Any]) -> bool:
         texts = [cell for cell in cells if not is_missing(cell)]
@@ -268,10 +347,7 @@ class _Reader:
                 raise DataError(f"{self._where(label, index)}: an input needs {needed}.")
             inputs.append(value)
         optional = [self._value(label, cells, index) for index in self._optional]
-        status = self._found.header.status
-        verdicts = [self._cell(cells, index) for index in self._outputs]
-        verdicts += [cells[status]] if status is not None and status < len(cells) else []
-        words = {fold(cell) for cell in verdicts if isinstance(cell, str)}
+        words = self._verdicts(cells)
         if words & _FAILURES:
             return TableRow(inputs, None, True, optional, self._partial_outputs(label, cells))
         values = [self._number(label, cells, index) for index in self._outputs]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.simulation.tables.cells import Uncalculated
+from pyomo_blackbox.simulation.tables.export import is_history
 
 LARGEST_FILE = 100 * 10**6
 _MOST_CELLS = 20 * 10**6
@@ -45,10 +46,14 @@ class Table(NamedTuple):
     is_sheet: bool = False
 
 
-def tables_of(source: Any) -> list[Table]:
-    """A workbook's sheets, a text file under each encoding and delimiter, or the one table."""
+def tables_of(source: Any, spaces_matter: bool = False) -> list[Table]:
+    """A workbook's sheets, a text file under each encoding and delimiter, or the one table.
+
+    Spaces after a delimiter are padding, but part of the cell in a history. If ``spaces_matter``,
+    they are so in any file whose first line is not padded.
+    """
     if isinstance(source, str | os.PathLike):
-        return _from_file(os.path.expanduser(os.fspath(source)))
+        return _from_file(os.path.expanduser(os.fspath(source)), spaces_matter)
     if hasattr(source, "columns") and hasattr(source, "itertuples"):
         return [_from_frame(source)]
     if isinstance(source, Mapping):
@@ -87,7 +92,7 @@ def _in_memory(name: str, titles: list[Any], labels: Iterable[Any], body: list[A
     return Table(name, lambda: iter(rows))
 
 
-def _from_file(path: str) -> list[Table]:
+def _from_file(path: str, spaces_matter: bool) -> list[Table]:
     try:
         with open(path, "rb") as file:
             _check_size(path, os.fstat(file.fileno()).st_size)
@@ -100,7 +105,7 @@ def _from_file(path: str) -> list[Table]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV.")
     return [
-        _text_table(path, data, encoding, delimiter)
+        _text_table(path, data, encoding, delimiter, spaces_matter)
         for encoding in _encodings(data)
         for delimiter in _DELIMITERS
     ]
@@ -127,15 +132,20 @@ def _encodings(data: bytes) -> Sequence[str]:
     return ["utf-8"]
 
 
-def _text_table(path: str, data: bytes, encoding: str, delimiter: str) -> Table:
+def _text_table(
+    path: str, data: bytes, encoding: str, delimiter: str, spaces_matter: bool
+) -> Table:
     def lines() -> Iterator[str]:
-        for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace"):
+        for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace", newline=""):
             line = line.replace("\0", "\ufffd").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
             yield re.sub(r"^#\s+", "#", line.strip()) if delimiter == " " else line
         yield _END
 
     def rows() -> Rows:
-        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+        titles = next(lines()).rstrip().split(delimiter)
+        is_tight = len(titles) > 1 and not any(title.startswith(" ") for title in titles)
+        keeps_spaces = delimiter != " " and (is_history(titles) or (spaces_matter and is_tight))
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=not keeps_spaces)
         number = 0
         try:
             for number, cells in enumerate(reader, start=1):
