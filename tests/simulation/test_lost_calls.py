@@ -81,7 +81,7 @@ def test_calls_reach_the_journal_once_while_the_solver_is_busy(place, tmp_path, 
     assert found.n_failed == 1
 
 
-def test_a_batch_is_journalled_while_the_queue_is_slow_to_take_a_job(tmp_path, eventually):
+def test_a_batch_is_journalled_while_the_queue_is_slow_to_take_a_job(tmp_path, eventually, caplog):
     class SlowQueue(ThreadPoolExecutor):
         count = 0
 
@@ -93,6 +93,7 @@ def test_a_batch_is_journalled_while_the_queue_is_slow_to_take_a_job(tmp_path, e
     with SlowQueue(3) as queue:
         found = solve(box_model(), max_evals=6, executor=queue, journal=tmp_path / "run").blackbox
     assert found.n_evals == len(calls_in(tmp_path / "run")) == 6
+    assert "lost a job" not in caplog.text  # As it would if the queue gave up waiting.
 
 
 def test_an_answer_from_another_thread_does_not_wait_for_the_study(tmp_path, eventually):
