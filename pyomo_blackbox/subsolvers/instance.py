@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, Point
+from pyomo_blackbox.subsolvers.derivatives.graph import LEAF, SUM
 from pyomo_blackbox.subsolvers.solution import Status
 
 _ROUNDOFF = 1e-13  # Of the size of a row's terms: no solver can meet the row more closely.
@@ -78,7 +79,34 @@ class Instance:
         return violations > _SLACK * self.tolerance + roundoff * sizes
 
     def accepts(self, point: Point) -> bool:
-        return math.isfinite(point.values[0]) and not self.broken_rows(point).any()
+        is_defined = math.isfinite(point.values[0]) and not self._has_pole(
+            point, self.integers | (self.lower == self.upper)
+        )
+        return is_defined and not self.broken_rows(point).any()
+
+    def accepts_values(self, values: np.ndarray) -> np.ndarray:
+        """Which points of a lattice meet the rows, by a row of the functions' values for each."""
+        excess = np.maximum(self.row_lower - values[:, 1:], values[:, 1:] - self.row_upper)
+        return np.isfinite(values).all(axis=1) & (excess <= _SLACK * self.tolerance).all(axis=1)
+
+    def is_undefined(self) -> bool:
+        """Whether the variables that the bounds fix leave a function without a value."""
+        return self._has_pole(self.at(self.start), self.lower == self.upper)
+
+    def _has_pole(self, point: Point, among: np.ndarray) -> bool:
+        """Whether an operator has no value, of those that depend on some variables alone.
+
+        The functions can still have one, as exp(-1 / n) has at zero, but Pyomo would raise there.
+        """
+        graph, nodes = self.functions.graph, point.nodes
+        if np.isfinite(nodes).all() or "if" in graph.operators:
+            return False
+        is_other = graph.depends_on(~among)
+        return any(
+            not is_other[node] and (np.isnan(nodes[node]) or 0 in nodes[list(graph.args[node])])
+            for node in np.flatnonzero(~np.isfinite(nodes))
+            if graph.operators[node] not in (LEAF, SUM)
+        )
 
     def falls_without_end(self, point: Point, direction: np.ndarray) -> bool:
         """Whether a ray from a feasible point stays feasible while its cost falls ever on."""

@@ -18,7 +18,7 @@ from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions, 
 from pyomo_blackbox.subsolvers.highs import Highs
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better, inside, spread
 from pyomo_blackbox.subsolvers.ipopt import solve_nonlinear
-from pyomo_blackbox.subsolvers.scip import solve_globally
+from pyomo_blackbox.subsolvers.singularities import solve_globally
 from pyomo_blackbox.subsolvers.solution import Solution, Status
 
 _LINEAR_NODES = 100  # A node of HiGHS costs a small fraction of a node over IPOPT.
@@ -192,7 +192,7 @@ class Program:
             highs = Highs(gap, is_plain=True) if gap else self._highs
             first = highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
         elif self._suits_scip and _n_curved_equations(instance) <= _MOST_CURVED_EQUATIONS:
-            first = solve_globally(instance, self._solve_continuous, max_nodes)
+            first = solve_globally(instance, self._solve_continuous, max_nodes, not gap)
         if first is None:
             return tree.solve(max_nodes)
         is_large = instance.integers.sum() > _MOST_CHECKED_INTEGERS

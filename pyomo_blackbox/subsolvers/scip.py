@@ -11,16 +11,18 @@ import numpy as np
 
 from pyomo_blackbox.subsolvers.deadline import interruptibly, seconds_left
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better
-from pyomo_blackbox.subsolvers.scip_model import ScipModel, Untranslatable
+from pyomo_blackbox.subsolvers.scip_model import ScipModel
 from pyomo_blackbox.subsolvers.solution import Status
 
-_GAP = 1e-6
+GAP = 1e-6
 # The limits on nodes end a solve at the same place on any machine. This one is a last resort.
 _SECONDS_A_NODE = 0.03
 _PARAMETERS = {
-    "limits/gap": _GAP,
-    "limits/absgap": _GAP,
+    "limits/gap": GAP,
+    "limits/absgap": GAP,
     "misc/catchctrlc": False,
+    # These fix an integer at a bound even if that is a pole, and so cut off all feasible points.
+    "misc/allowstrongdualreds": False,
     # On programs this small and solved this often, these take most of the time and gain nothing.
     "heuristics/mpec/freq": -1,
     "heuristics/multistart/freq": -1,
@@ -33,18 +35,17 @@ _PARAMETERS = {
 }
 
 
-def solve_globally(
-    instance: Instance, solve_locally: Callable[[Instance], Outcome], max_nodes: int
-) -> Outcome | None:
-    """None if SCIP cannot take the program.
+def solve_with_scip(
+    instance: Instance,
+    translated: ScipModel,
+    solve_locally: Callable[[Instance], Outcome],
+    max_nodes: int,
+) -> Outcome:
+    """SCIP's verdict, which is one on the true program only away from singularities.
 
     ``solve_locally`` takes a continuous program. It makes a first incumbent of the start's
     integers, and brings SCIP's point from its tolerance to ours.
     """
-    try:
-        translated = ScipModel(instance)
-    except Untranslatable:
-        return None
     first = solve_locally(instance.with_integers_at(instance.start))
     if first.status is Status.UNBOUNDED:
         return first
@@ -96,6 +97,6 @@ def _judge(instance: Instance, translated: ScipModel, ending: str, best: Outcome
     if ending not in ("optimal", "gaplimit"):
         return Outcome(Status.FAILED, best.point, "")
     cost, bound = translated.scaled_cost(best.point), translated.model.getDualbound()
-    agrees = math.isclose(cost, bound, rel_tol=100 * _GAP, abs_tol=100 * _GAP)
+    agrees = math.isclose(cost, bound, rel_tol=100 * GAP, abs_tol=100 * GAP)
     is_moderate = translated.is_well_scaled and np.isfinite(bound)
     return Outcome(Status.OPTIMAL, best.point, "", bool(agrees and is_moderate))

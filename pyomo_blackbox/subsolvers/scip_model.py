@@ -18,7 +18,11 @@ _MOST_LEVELS, _MOST_NODES = 100, 20_000
 
 
 class Untranslatable(Exception):
-    """SCIP lacks an operator, or the program is too large or its numbers are."""
+    """SCIP lacks an operator, or the program is too large."""
+
+
+class NumberTooLarge(Untranslatable):
+    """The program holds a number that is not finite, or that SCIP does no arithmetic with."""
 
 
 class ScipModel:
@@ -28,10 +32,9 @@ class ScipModel:
         import pyscipopt
 
         graph = instance.functions.graph
-        if any(graph.degrees[call.nodes[0]] for call in graph.calls):
-            raise Untranslatable
         self._scip, self._instance, self._graph = pyscipopt, instance, graph
         start = instance.at(instance.start)
+        self._is_free = graph.depends_on(instance.lower < instance.upper)
         self._constants = start.nodes.tolist()
         self._factors = np.maximum(scaling_at(instance, start).factors, 1.0).tolist()
         self._smallest = self._largest = 1.0
@@ -93,7 +96,7 @@ class ScipModel:
     def _note(self, number: float) -> float:
         size = abs(number) or 1.0
         if not size < _HUGE:
-            raise Untranslatable
+            raise NumberTooLarge
         self._smallest, self._largest = min(self._smallest, size), max(self._largest, size)
         return number
 
@@ -103,9 +106,9 @@ class ScipModel:
         if max(graph.levels) > _MOST_LEVELS:
             raise Untranslatable
         terms: dict[int, Any] = dict(zip(graph.variables, self._variables))
-        sizes = [1] * len(graph)
+        sizes, is_free = [1] * len(graph), self._is_free
         for node, (operator, args) in enumerate(zip(graph.operators, graph.args)):
-            if not graph.degrees[node]:
+            if not is_free[node]:
                 terms[node] = self._constants[node]
             elif operator != LEAF:
                 sizes[node] += sum(sizes[arg] for arg in args) * (2 if operator in _TWICE else 1)
@@ -116,7 +119,7 @@ class ScipModel:
 
     def _checked(self, term: Any) -> Any:
         if isinstance(term, float) and not abs(term) < _HUGE:
-            raise Untranslatable
+            raise NumberTooLarge
         return term
 
     def _apply(self, node: int, args: list[Any]) -> Any:

@@ -90,6 +90,15 @@ class Graph:
             self._append(OUTPUT, call.args, self._degree(OUTPUT, call.args))
         return node
 
+    def depends_on(self, marked: np.ndarray) -> list[bool]:
+        """For each node, whether it depends on a variable that is marked."""
+        depends = [False] * len(self)
+        for node, is_marked in zip(self.variables, marked.tolist()):
+            depends[node] = is_marked
+        for node, args in enumerate(self.args):
+            depends[node] = depends[node] or any(map(depends.__getitem__, args))
+        return depends
+
     def sums(self, nodes: list[int]) -> Sums:
         args = [self.args[node] for node in nodes]
         coefficients = chain.from_iterable(map(self.coefficients.__getitem__, nodes))

@@ -61,8 +61,28 @@ class Intervals:
                 self._rows_of[node].append(row)
         self._visits = 0
 
-    def narrow(self, lower: np.ndarray, upper: np.ndarray) -> Bounds | None:
-        """A smaller box that keeps every point that meets the rows. None if there is none."""
+    def ranges(self, lower: np.ndarray, upper: np.ndarray) -> list[Interval]:
+        """The values that each node takes in a box, whether or not the rows hold."""
+        graph, ranges = self._graph, self._ranges
+        for node, low, high in zip(self._column, lower.tolist(), upper.tolist()):
+            ranges[node] = (low, high)
+        with np.errstate(all="ignore"):
+            for node, operator in enumerate(graph.operators):
+                if operator != LEAF and graph.degrees[node]:
+                    ranges[node] = self._image(node)
+        return list(ranges)
+
+    def columns_of(self, node: int) -> np.ndarray:
+        """The variables that a node depends on."""
+        return np.array([self._column[n] for n in self._varying_nodes(node) if n in self._column])
+
+    def narrow(
+        self, lower: np.ndarray, upper: np.ndarray, within: dict[int, Interval] | None = None
+    ) -> Bounds | None:
+        """A smaller box that keeps every point that meets the rows. None if there is none.
+
+        ``within`` has further limits on nodes.
+        """
         ranges = self._ranges
         for node, low, high in zip(self._column, lower.tolist(), upper.tolist()):
             ranges[node] = (low, high)
@@ -73,7 +93,7 @@ class Intervals:
                 if not queue:
                     break
                 waiting.remove(row := queue.popleft())
-                narrowed = self._revise(row)
+                narrowed = self._revise(row, within or {})
                 if narrowed is None:
                     return None
                 woken = sorted({r for node in narrowed for r in self._rows_of[node]} - waiting)
@@ -139,7 +159,7 @@ class Intervals:
         pairs = zip(self._graph.coefficients[node], self._graph.args[node])
         return [self._widen(times((c, c), self._ranges[a]), self._roundoff) for c, a in pairs]
 
-    def _revise(self, row: int) -> list[int] | None:
+    def _revise(self, row: int, within: dict[int, Interval]) -> list[int] | None:
         """Ranges go up to the row and its bounds come down. Returns the variables that shrank."""
         graph, ranges, nodes = self._graph, self._ranges, self._nodes[row]
         self._visits += len(nodes)
@@ -147,7 +167,8 @@ class Intervals:
             if graph.operators[node] != LEAF:
                 ranges[node] = self._image(node)
         root = graph.roots[row]
-        wanted = {root: (float(self._row_lower[row]), float(self._row_upper[row]))}
+        limits = float(self._row_lower[row]), float(self._row_upper[row])
+        wanted = within | {root: meet(limits, within.get(root, WHOLE))}
         narrowed = []
         for node in reversed(nodes or [root]):
             if node not in wanted:
