@@ -40,6 +40,7 @@ class Backlog:
         self._ledger, self._points = ledger, list(points)
         self._counts = Counter(point.key for point in points)
         self.unfinished: list[tuple[EarlierPoint, list[int]]] = []
+        self.coordinates = {point.key: point.values for point in points}
 
     def follow(self, points: np.ndarray) -> bool:
         """Take these points off the backlog. False if the run has left the recorded path."""

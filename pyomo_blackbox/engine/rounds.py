@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pyomo_blackbox.engine.ledger import Ledger
@@ -24,6 +26,11 @@ class Round:
         self._sources: list[Trial | int] = []
         self._own: set[int] = set()
         self._charged: list[int] = []
+
+    def reuse(self, coordinates: Mapping[int, list[float]]) -> None:
+        """Take these coordinates by key, so that a last digit cannot repeat a recorded call."""
+        if coordinates:
+            self._coordinates = list(map(coordinates.get, self._keys, self._coordinates))
 
     @property
     def has_unbegun(self) -> bool:

@@ -164,6 +164,7 @@ class Steering:
             self._round = CheapRound(batch, ledger, self._low_fidelity.remaining())
         else:
             self._round = Round(batch, ledger)
+            self._round.reuse(self.backlog.coordinates)
             if not self.backlog.follow(self._round.points[self._round.rows]):
                 self._leave_recorded_path()
 

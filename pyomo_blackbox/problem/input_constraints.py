@@ -1,4 +1,4 @@
-"""The constraints that involve no output. They hold at every call."""
+"""The constraints that involve no output. They hold at every call, the linear ones to roundoff."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ import pyomo.environ as pyo
 
 from pyomo_blackbox.problem.completion.elastic import random_starts, usable_start
 from pyomo_blackbox.problem.completion.remainder import n_unmatched
+from pyomo_blackbox.problem.linear_rows import LinearRows
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, add_rows, violations
 from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
 from pyomo_blackbox.problem.reading.expressions import linear_terms, substitution
@@ -24,6 +26,7 @@ from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
 _MANY_ROWS = 200
 _EXTRA_STARTS = 4
 _MOST_LISTED_POINTS = 500
+_SMALL_TERMS = 1e-2  # Beside these the tolerance is too wide, so their row is scaled up.
 
 
 class InputConstraints:
@@ -37,40 +40,57 @@ class InputConstraints:
         self._searched = algebra.variables(flowsheet.searched)
         self._flowsheet = flowsheet
         searched = {*flowsheet.searched, *flowsheet.tabulated}
-        self._rows = _rows_on_inputs(algebra, searched, set(flowsheet.known) - searched)
+        state = dict(zip(flowsheet.known, flowsheet.blank_state(self._space.lower.tolist())))
+        constants = {i: state[i] for i in flowsheet.following if not math.isnan(state[i])}
+        decided = searched.union(constants)
+        rows = _rows_on_inputs(algebra, decided, set(flowsheet.known) - decided)
+        sizes = dict(zip(flowsheet.searched, np.maximum(-self._space.lower, self._space.upper)))
+        self._rows = [_scaled_up(row, sizes) for row in _with_values(algebra, rows, constants)]
         self._direct = [row for row in self._rows if searched.issuperset(row.variables)]
         self._helpers = sorted({i for row in self._rows for i in row.variables} - searched)
         self._bodies = CompiledExpressions(
             [row.body for row in self._direct], algebra.variables(flowsheet.known)
         )
-        self._admitted: dict[bytes, bool] = {}
+        self._admitted: dict[bytes, np.ndarray | None] = {}
         self.present = bool(self._rows)
         # The directions in which no call can be made.
         self.n_equalities = n_unmatched(self._rows, self._helpers)
 
     def satisfied(self, points: np.ndarray) -> np.ndarray:
         """Which points meet the direct rows, to far less than the tolerance."""
-        return self.violation(points) <= self._tolerance / 100
+        return self.allowed(points, self._tolerance / 100)
+
+    def allowed(self, points: np.ndarray, tolerance: float) -> np.ndarray:
+        """Which points meet the direct rows: to roundoff, if no continuous input can mend them."""
+        is_near = self.violation(points) <= tolerance
+        if not is_near.any() or not self._direct or not self._linear.has_discrete_rows:
+            return is_near
+        is_exact = is_near & self._linear.discrete_rows_hold(self._flowsheet.blank_states(points))
+        return is_exact if (is_exact == is_near).all() or self._can_be_exact else is_near
 
     def admits(self, point: np.ndarray) -> bool:
         """Whether one point meets all the rows, within the tolerance."""
-        meets_direct_rows = self.violation(point[None])[0] <= self._tolerance
-        return bool(meets_direct_rows) and self._helpers_exist(point)
+        return bool(self.allowed(point[None], self._tolerance)[0]) and self._helpers_exist(point)
 
     def _helpers_exist(self, point: np.ndarray) -> bool:
+        return self._helpers_at(point) is not None
+
+    def _helpers_at(self, point: np.ndarray) -> np.ndarray | None:
+        """Values that meet the rows: None if there are none, and NaN if they were not found."""
         if not self._helpers:
-            return True
+            return np.empty(0)
         if (key := point.tobytes()) not in self._admitted:
             self._admitted[key] = self._look_for_helpers(point)
         return self._admitted[key]
 
-    def _look_for_helpers(self, point: np.ndarray) -> bool:
+    def _look_for_helpers(self, point: np.ndarray) -> np.ndarray | None:
         solution = self._nearest.solve(point, point, point)[1]
         if solution.ok or solution.proven:
-            return solution.ok
+            return self._nearest.helpers() if solution.ok else None
         # A subsolver that fails must not bar a point: completion has the last word.
         is_open = solution.status is Status.FAILED and not self._intervals_exclude(point, point)
-        return is_open or self._hold_as_initialized(point)
+        is_admitted = is_open or self._hold_as_initialized(point)
+        return np.full(len(self._helpers), math.nan) if is_admitted else None
 
     def _hold_as_initialized(self, point: np.ndarray) -> bool:
         algebra = self._algebra
@@ -109,15 +129,36 @@ class InputConstraints:
         """The nearest points within a box that meet the rows, and for which there is one."""
         points, found = points.copy(), np.ones(len(points), dtype=bool)
         satisfied = self.satisfied(points)
-        for i in np.flatnonzero(~satisfied | bool(self._helpers)):
-            if satisfied[i] and self._helpers_exist(points[i]):
-                continue
-            nearest = self._search_nearest(points[i], lower, upper)
-            if nearest is not None:
-                points[i] = nearest
-            else:
-                found[i] = False
+        is_settled = satisfied & (self._space.is_discrete and not self._helpers)
+        for i in np.flatnonzero(~is_settled):
+            point = points[i]
+            nearest = self._refined(point, self._helpers_at(point)) if satisfied[i] else None
+            if nearest is None:
+                nearest = self._search_nearest(point, lower, upper)
+            found[i] = nearest is not None
+            points[i] = point if nearest is None else nearest
         return points, found
+
+    def _refined(self, point: np.ndarray, helpers: np.ndarray | None) -> np.ndarray | None:
+        """A point that is within the tolerance, moved to the feasible side of the linear rows."""
+        if helpers is None:
+            return None
+        refined = self._refine(point, helpers)
+        return point if refined is None and not self._can_be_exact else refined
+
+    def _refine(self, point: np.ndarray, helpers: np.ndarray) -> np.ndarray | None:
+        if not self._linear.count:
+            return point
+        z = np.append(self._flowsheet.blank_state(point.tolist()), helpers)
+        return self._linear.refine(z, self._space.lower, self._space.upper)
+
+    @cached_property
+    def _can_be_exact(self) -> bool:
+        """Rows such as 0.3333333 n == 1 hold only within the tolerance, which must then do."""
+        space = self._space
+        centre = space.snap((space.lower + space.upper) / 2)
+        point, _ = self._nearest.solve(centre, space.lower, space.upper)
+        return point is not None and self._refine(point, self._nearest.helpers()) is not None
 
     def _search_nearest(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
@@ -130,10 +171,11 @@ class InputConstraints:
                 pool = self._space.snap(random_starts(self._rng, 2000, point, lower, upper))
                 start = pool[np.nan_to_num(self.violation(pool), nan=np.inf).argmin()]
             nearest, _ = self._nearest.solve(point, lower, upper, start)
+            nearest = None if nearest is None else self._refined(nearest, self._nearest.helpers())
             if nearest is not None and self.violation(nearest[None])[0] <= self._tolerance:
                 return nearest
             if attempt and not self._helpers and self.satisfied(start[None])[0]:
-                return start  # The rows are not smooth enough for IPOPT.
+                return self._refined(start, np.empty(0))  # The rows are too rough for IPOPT.
         return None
 
     def _nearest_by_listing(
@@ -142,7 +184,7 @@ class InputConstraints:
         """In a small lattice this is exact whatever the rows, and quicker than a solve."""
         points = np.array(list(itertools.product(*map(np.arange, lower, upper + 1))))
         points = points.reshape(-1, len(point))
-        points = points[self.violation(points) <= self._tolerance]
+        points = points[self.allowed(points, self._tolerance)]
         order = self._space.distances(points, point[None])[:, 0].argsort(kind="stable")
         return next(filter(self._helpers_exist, points[order]), None)
 
@@ -164,6 +206,12 @@ class InputConstraints:
     @cached_property
     def _intervals(self) -> Intervals:
         return intervals_of(self._algebra, loosened(self._rows, self._tolerance))
+
+    @cached_property
+    def _linear(self) -> LinearRows:
+        columns, space = self._flowsheet.known + self._helpers, self._space
+        widths = space.width * ~space.discrete
+        return LinearRows(self._algebra, self._rows, columns, len(self._helpers), widths)
 
     @cached_property
     def _all_bodies(self) -> CompiledExpressions:
@@ -200,7 +248,11 @@ class _NearestPoint:
             block.above = pyo.Constraint(axes, rule=lambda b, i: b.gap[i] >= gaps[i])
             block.below = pyo.Constraint(axes, rule=lambda b, i: b.gap[i] >= -gaps[i])
             block.distance = pyo.Objective(expr=pyo.quicksum(block.gap.values()))
-        self._program = Program(block)
+        self._program, self._helpers = Program(block), constraints._helpers
+
+    def helpers(self) -> np.ndarray:
+        """Their values at the last point that was found."""
+        return np.array([self._block.input_helpers[i].value for i in self._helpers], dtype=float)
 
     def solve(
         self,
@@ -241,6 +293,25 @@ def _rows_on_inputs(algebra: Algebra, searched: set[int], simulated: set[int]) -
         downstream = {id(row) for row in _reached_from(algebra.rows, simulated, barrier=searched)}
         rows = [row for row in rows if id(row) not in downstream]
     return rows
+
+
+def _with_values(algebra: Algebra, rows: list[Row], values: dict[int, float]) -> list[Row]:
+    """The rows with numbers for some variables, but for those that then hold no variable."""
+    if not values:
+        return rows
+    rewrite = substitution((algebra.x[index], value) for index, value in values.items())
+    left = ((row, tuple(i for i in row.variables if i not in values)) for row in rows)
+    return [replace(row, body=rewrite(row.body), variables=free) for row, free in left if free]
+
+
+def _scaled_up(row: Row, sizes: dict[int, float]) -> Row:
+    """A linear row in searched variables of these sizes, with a largest term of about one."""
+    _, slopes = linear_terms(row.body) or (0, {})
+    largest = max((abs(a) * sizes.get(i, math.inf) for i, a in slopes.items()), default=0.0)
+    if not 0 < largest < _SMALL_TERMS:
+        return row
+    factor = 2.0 ** -round(math.log2(largest))
+    return replace(row, body=factor * row.body, lower=factor * row.lower, upper=factor * row.upper)
 
 
 def _without_definitions(algebra: Algebra, rows: list[Row], searched: set[int]) -> list[Row]:

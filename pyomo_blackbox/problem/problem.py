@@ -100,7 +100,7 @@ class Problem:
         if not self.input_constraints.present or space.size * space.n > _MOST_LISTED_NUMBERS:
             return None
         points = space.lower + np.array(list(np.ndindex(*(space.width.astype(int) + 1))))
-        return points[self.input_constraints.violation(points) <= self.tolerance]
+        return points[self.input_constraints.allowed(points, self.tolerance)]
 
     @cached_property
     def has_recycle(self) -> bool:

@@ -15,7 +15,8 @@ def project(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points to simulate, and for which of the proposals there is one.
 
-    Constraints on inputs hold exactly. Equalities on outputs are met as the surrogates see them.
+    Constraints on inputs hold, the linear ones to roundoff and on the feasible side, for which a
+    point may leave ``within`` by a hair. Equalities on outputs are met as the surrogates see them.
     """
     if problem.switches:  # The points of a superstructure are projected in their flowsheets.
         return points.copy(), np.ones(len(points), dtype=bool)

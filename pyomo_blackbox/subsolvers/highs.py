@@ -251,7 +251,8 @@ class Highs:
         multipliers = np.append(model.costs + model.hessian @ x - pull, duals)
         above = np.append(x - model.lower, activity - model.row_lower)
         below = np.append(model.upper - x, model.row_upper - activity)
-        room = np.minimum(np.where(multipliers > 0, above, below), 1.0)
+        reach = np.maximum(np.abs(np.append(x, activity)), 1.0)
+        room = np.minimum(np.where(multipliers > 0, above, below), reach)
         return bool((np.abs(multipliers) * room).max() <= 1e-7)
 
 

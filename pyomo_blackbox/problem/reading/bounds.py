@@ -105,6 +105,11 @@ def _apply_single_variable_rows(
                 error[:] = 0
             if ends[0] > ends[1] or ends[0] + error[0] > upper[i] or ends[1] + error[1] < lower[i]:
                 return False
+            with_ends = slope * ends + constant
+            if not row.is_equality:  # Division may round to the wrong side.
+                is_outside = (with_ends < row.lower) | (with_ends > row.upper)
+                ends = np.where(is_outside, ends - error / 2, ends)
+                ends.sort()
             if not np.isnan(ends).any():
                 lower[i], upper[i] = ends.clip(lower[i], upper[i]) + 0.0
     return True
