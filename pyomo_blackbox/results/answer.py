@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
@@ -66,17 +64,14 @@ def _mean_record(problem: Problem, history: History, estimate: Estimate, feasibl
     )
 
 
-def variable_values(problem: Problem, answer: Answer) -> Any:
-    """The value of each of the user's variables that is not fixed."""
-    algebra = problem.algebra
-    x = full_vector(problem, answer)
-    values = ComponentMap(algebra.pinned)
-    for source, value, whole in zip(algebra.sources, x.tolist(), algebra.integer):
-        if not isinstance(source, str) and not source.fixed:
-            values[source] = round(value) if whole else value
-    for index, listed in algebra.listed.items():
-        values[algebra.sources[index]] = listed[np.abs(np.array(listed) - x[index]).argmin()]
-    return values
+def broken_requirements(problem: Problem, answer: Answer) -> dict[str, float]:
+    """The user's constraints and logic that fail at an answer, as Pyomo evaluates them.
+
+    An equality on noisy outputs holds only within their errors, by the record's ``violation``.
+    """
+    allowance = answer.record.violation if problem.noisy and answer.record.feasible else None
+    tolerance = problem.tolerance + (allowance or 0.0)
+    return problem.algebra.broken_requirements(full_vector(problem, answer), tolerance)
 
 
 def remember_calls(problem: Problem, answer: Answer) -> None:
@@ -142,7 +137,8 @@ def nearest_miss(
         record = history[index]
         state, rest = study.ledger.state_of(index), study.ledger.rests.get(index)
     rows, bodies = problem.algebra.rows, problem.completion.row_values(state, rest)
-    return record, worst_rows(rows, violations(rows, bodies), problem.tolerance)
+    worst = worst_rows(rows, violations(rows, bodies), problem.tolerance)
+    return record, worst or broken_requirements(problem, Answer(record, state, rest))
 
 
 def _nearest_mean(study: Study) -> Estimate | None:

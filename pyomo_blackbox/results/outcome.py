@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
+
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.methods.contract import Region
@@ -14,14 +16,15 @@ from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.results.answer import (
     Answer,
     active_constraints,
+    broken_requirements,
     find_answer,
+    full_vector,
     nearest_miss,
     remember_calls,
-    variable_values,
 )
 from pyomo_blackbox.results.counts import CallCounts
 from pyomo_blackbox.results.designs import Designs
-from pyomo_blackbox.results.disjuncts import chosen_disjuncts, tied_booleans, users_constraints
+from pyomo_blackbox.results.disjuncts import chosen_disjuncts, users_constraints
 from pyomo_blackbox.results.explanation import Explanation, explain
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision
@@ -90,19 +93,19 @@ class BlackBoxResults:
 def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any, Any]:
     """The results of a closed study, the values of the user's variables if any, and the duals."""
     answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, history)
+    broken = broken_requirements(study.problem, answer) if answer else {}
+    answer = None if broken else answer
     values = None if answer is None else values_at(study.problem, answer)
     explanation = explain(study, answer)
-    found = _collect(study, history, solver, answer, values, explanation)
+    found = _collect(study, history, solver, answer, values, explanation, broken)
     return found, values, explanation.prices.duals
 
 
 def values_at(problem: Problem, answer: Answer) -> Any:
     """Those of the user's variables. The black boxes remember the calls that gave them."""
     remember_calls(problem, answer)
-    values = variable_values(problem, answer)
-    tied = tied_booleans(problem.objective.model())
-    values.update([(boolean, values[x]) for boolean, x in tied if x in values])
-    return values
+    values = problem.algebra.users_values(full_vector(problem, answer))
+    return ComponentMap((var, value) for var, value in values.items() if not var.fixed)
 
 
 def count_calls(study: Study) -> dict[str, int]:
@@ -117,11 +120,13 @@ def _collect(
     answer: Answer | None,
     values: Any,
     explanation: Explanation,
+    broken: Mapping[str, float],
 ) -> BlackBoxResults:
     problem, report = study.problem, study.report()
     sign = problem.algebra.sign
     precision = answer.precision if answer else Precision(n_replications=0)
     least_infeasible, violated = nearest_miss(study, history, answer)
+    violated = dict(broken) or violated
     active = active_constraints(problem, answer) if answer else []
     reason = study.reason
     assert reason is not None

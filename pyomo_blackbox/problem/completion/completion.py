@@ -49,6 +49,7 @@ class Completion:
         first = usable_start(algebra.initial, algebra.lower, algebra.upper)[self.rest]
         self._best = Completed(math.inf, math.inf, first)
         self._best_rank = (math.inf, math.inf)  # Of the simulated states.
+        self._best_audited = math.inf
         self._overtime = _OVERTIME
         self._remainder = Remainder(algebra, self.rest, solver)
         self._search = RestSearch(self._remainder, judge, first, rng)
@@ -77,20 +78,31 @@ class Completion:
         A state that was only predicted, and not ``simulated``, has no bearing on any verdict.
         """
         if not self.rest:
-            return self._judge.evaluate(state)
+            return self._audited(state, self._judge.evaluate(state), simulated)
         for index, value in zip(self._known, state):
             self._algebra.x[index].set_value(value, skip_validation=True)
         with self._algebra.fixing(self._known), self._with_overtime():
             found = self._search.solve(state, self.start if guess is None else guess)
             if simulated and self._thorough and self.is_all_proven and not found.is_proven:
                 found = self._search.prove(state, found)
-        completed, rank = found.completed, self._judge.rank
+        completed, rank = self._audited(state, found.completed, simulated), self._judge.rank
         if rank(completed) < rank(self._best) and completed.rest is not None:
             self._best = completed
         if simulated:
-            self.is_all_proven &= found.is_proven
+            self.is_all_proven &= found.is_proven and rank(completed) == rank(found.completed)
             if rank(completed) < self._best_rank:
                 self._best_rank, self.is_best_solved = rank(completed), found.is_solved
+        return completed
+
+    def _audited(self, state: list[float], completed: Completed, simulated: bool) -> Completed:
+        """Pyomo evaluates slowly, so it only checks a point that could be the answer."""
+        judge, objective = self._judge, completed.objective
+        may_win = self._algebra.further_objectives or (simulated and objective < self._best_audited)
+        if not (may_win and judge.is_feasible(completed) and math.isfinite(objective)):
+            return completed
+        completed = judge.audited(state, completed)
+        if judge.is_feasible(completed):
+            self._best_audited = objective
         return completed
 
     @contextmanager

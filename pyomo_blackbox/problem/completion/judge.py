@@ -40,6 +40,16 @@ class Judge:
         self.refresh = self._values.refresh  # For an algebra that holds mutable Params.
         self._limits = [(row.lower, row.upper) for row in algebra.rows]
         self._is_solved_for = np.append(np.zeros(len(known), bool), ~algebra.integer[rest])
+        self._is_count = np.isin(rest, list(algebra.in_logic)) & ~algebra.integer[rest]
+
+    def audited(self, state: list[float], completed: Completed) -> Completed:
+        """A feasible point, with any violation of the user's own constraints and logic."""
+        x = np.empty(len(self._order))
+        x[self._order] = state if completed.rest is None else np.append(state, completed.rest)
+        worst = max(self._algebra.broken_requirements(x, self.tolerance).values(), default=0.0)
+        if worst == math.inf:
+            return UNDEFINED
+        return completed._replace(violation=max(completed.violation, worst))
 
     def row_values(self, state: Sequence[float], rest: np.ndarray | None) -> np.ndarray:
         """The value of each row's body."""
@@ -53,6 +63,9 @@ class Judge:
     def evaluate(self, state: list[float], rest: np.ndarray | None = None) -> Completed:
         if rest is not None:
             rest = np.where(self._algebra.integer[self._rest], np.rint(rest), rest)
+            if self._is_count.any():  # Logic knows no tolerance: 1.999999999 crews are not two.
+                short = rest.round(3) + 0.0
+                rest = np.where(self._is_count & (np.abs(rest - short) < 1e-7), short, rest)
         x = state if rest is None else state + rest.tolist()
         objective, *bodies = self._values.scalar_values(x)
         violation = 0.0

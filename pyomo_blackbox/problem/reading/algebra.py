@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.external import _PythonCallbackFunctionID
 
 from pyomo_blackbox.choice import listed_values
@@ -19,9 +20,11 @@ from pyomo_blackbox.problem.reading.domain_distance import domain_distance
 from pyomo_blackbox.problem.reading.expressions import (
     Rewriter,
     ZeroFolder,
+    given_value,
     substitution,
     variables_in,
 )
+from pyomo_blackbox.problem.reading.requirements import Recorder, broken_requirements
 from pyomo_blackbox.problem.reading.statement import Statement
 
 
@@ -81,13 +84,13 @@ class Algebra:
         self.model.x = pyo.Var(pyo.NonNegativeIntegers, dense=False)
         self.x: list[Any] = []
         self.sources: list[Any] = []  # The user's Var behind each variable, or a name.
-        self.pinned = list(statement.given.items())  # Vars that are left only one value.
+        self.pinned = [*statement.given.items(), *statement.settled.items()]  # Left only one value.
         self.fixed: list[tuple[Any, float]] = []  # The fixed Vars in use, with their values then.
         self.rows: list[Row] = []
         self.listed: dict[int, tuple[float, ...]] = {}  # The values of each Var within a Set.
         self.definitions: list[Row] = []  # The rows that the tables of choices make true.
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
-        self._copies: dict[int, Any] = {id(var): value for var, value in self.pinned}
+        self._copies: dict[int, Any] = {id(var): value for var, value in statement.given.items()}
         self._stand_ins: dict[int, Any] = {}
         self._stands_for, self._idle = statement.stands_for, {*map(id, statement.idle)}
         self._copy = (ZeroFolder if statement.given else Rewriter)(self._copy_leaf)
@@ -97,11 +100,16 @@ class Algebra:
         self.ports = [self._add_port(box, indices) for box, indices in zip(boxes, outputs)]
         for constraint in statement.constraints:
             self._add_row(constraint, self._copy(constraint.body), constraint.lb, constraint.ub)
+        first = len(self.rows)
         for name, body, lower, upper in statement.relations:
             self._add_row(name, self._copy(body), lower, upper)
+        self.in_logic = {index for row in self.rows[first:] for index in row.variables}
         self.expressions = [self._copy(expression) for expression in statement.expressions]
         self.objective = self._copy_objective(objective)
         self.further_objectives = list(map(self._copy_objective, statement.further_objectives))
+        objectives, record = [objective, *statement.further_objectives], Recorder().record
+        defined = (record(each, None, each.expr, None) for each in objectives)
+        self._requirements, self._tied = [*statement.requirements, *defined], statement.tied
 
         self.lower = np.array([-math.inf if v.lb is None else v.lb for v in self.x], dtype=float)
         self.upper = np.array([math.inf if v.ub is None else v.ub for v in self.x], dtype=float)
@@ -116,6 +124,21 @@ class Algebra:
     def name_of(self, index: int) -> str:
         source = self.sources[index]
         return source if isinstance(source, str) else source.name
+
+    def users_values(self, x: np.ndarray) -> Any:
+        """The value of each of the user's variables that is not fixed, at a value of ``x``."""
+        values, fixed = ComponentMap(self.pinned), {id(var) for var, _ in self.fixed}
+        for source, value, whole in zip(self.sources, x.tolist(), self.integer):
+            if not isinstance(source, str) and id(source) not in fixed:
+                values[source] = round(value) if whole else value
+        for index, listed in self.listed.items():
+            values[self.sources[index]] = listed[np.abs(np.array(listed) - x[index]).argmin()]
+        values.update([(b, round(values[binary])) for b, binary in self._tied if binary in values])
+        return values
+
+    def broken_requirements(self, x: np.ndarray, tolerance: float) -> dict[str, float]:
+        """The user's constraints and logic that do not hold at ``x``, as Pyomo evaluates them."""
+        return broken_requirements(self._requirements, self.users_values(x), tolerance)
 
     def variables(self, indices: Sequence[int] | np.ndarray) -> list[Any]:
         return [self.x[index] for index in indices]
@@ -185,7 +208,7 @@ class Algebra:
                     raise ModelError(f"'{original.name}' is declared as an output twice.")
                 var = self._new_variable(original, original)
                 indices[-1].append(var.index())
-                self._copies[id(original)] = _value(original) if original.fixed else var
+                self._copies[id(original)] = given_value(original) if original.fixed else var
                 self._constrain_output(var, original)
         return indices
 
@@ -223,8 +246,8 @@ class Algebra:
         if isinstance(leaf, _PythonCallbackFunctionID) or not leaf.is_numeric_type():
             return leaf
         if not leaf.is_variable_type() or leaf.fixed:
-            self.fixed += [(leaf, _value(leaf))] if leaf.is_variable_type() else []
-            return _value(leaf)
+            self.fixed += [(leaf, given_value(leaf))] if leaf.is_variable_type() else []
+            return given_value(leaf)
         owner = leaf.parent_block()
         if isinstance(owner, ExternalBlackBoxData) and id(owner) not in self._idle:
             raise ModelError(
@@ -246,7 +269,7 @@ class Algebra:
 
     def _copy_boolean(self, leaf: Any) -> Any:
         if not leaf.is_variable_type() or leaf.fixed:
-            return bool(_value(leaf))
+            return bool(given_value(leaf))
         binary = leaf.get_associated_binary()
         if binary is None:
             raise ModelError(
@@ -254,13 +277,6 @@ class Algebra:
                 "within=Binary."
             )
         return self._copy(binary) >= 0.5
-
-
-def _value(leaf: Any) -> float:
-    value = pyo.value(leaf, exception=False)
-    if value is None:
-        raise ModelError(f"'{leaf.name}' is fixed or a Param, but has no value.")
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _check_start(var: Any, listed: tuple[float, ...]) -> None:

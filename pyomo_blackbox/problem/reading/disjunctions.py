@@ -12,7 +12,10 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.reading.logic import Logic, Relation
+from pyomo_blackbox.problem.reading.requirements import Recorder, Requirement
 from pyomo_blackbox.problem.reading.statement import Statement
+
+_BLOCKS = (pyo.Block, Disjunct)
 
 
 @dataclass(eq=False)
@@ -28,6 +31,7 @@ class Part:
     boxes: list[ExternalBlackBoxData] = field(default_factory=list)
     disjunctions: list[list[Part]] = field(default_factory=list)
     rivals: list[list[Part]] = field(default_factory=list)
+    requirements: list[Requirement] = field(default_factory=list)
 
     @property
     def indicator(self) -> Any:
@@ -47,7 +51,9 @@ class Tree:
         self.logic = Logic()
         self._disjunctions: list[tuple[Any, Part]] = []
         self._holders: dict[Part, Part] = {}
+        self._record = Recorder().record
         self._read(model, Part(None))
+        self.tied = self._tie_booleans(model)
         self._part_of = {id(part.disjunct): part for part in self.parts}
         for disjunction, holder in self._disjunctions:
             self._add_disjunction(disjunction, holder)
@@ -74,7 +80,22 @@ class Tree:
             logic.relations,
             logic.stands_for,
             further_objectives=self.further_objectives,
+            tied=self.tied,
+            settled=logic.settled,
+            requirements=root.requirements,
         )
+
+    def _tie_booleans(self, model: Any) -> list[tuple[Any, Any]]:
+        """Each free BooleanVar with its binary, which Pyomo does not keep it equal to."""
+        found = model.model().component_data_objects(pyo.BooleanVar, descend_into=_BLOCKS)
+        pairs = [(b, b.get_associated_binary()) for b in found]
+        pairs = [(boolean, binary) for boolean, binary in pairs if binary is not None]
+        own = {id(block) for block in model.block_data_objects(active=True, descend_into=_BLOCKS)}
+        for boolean, binary in pairs:
+            is_new = boolean not in self.logic.binaries and id(boolean.parent_block()) in own
+            if is_new and boolean.fixed != binary.fixed:
+                self.logic.tie(boolean, binary)
+        return [(boolean, binary) for boolean, binary in pairs if not boolean.fixed]
 
     def _read(self, root: Any, part: Part) -> None:
         self.parts.append(part)
@@ -83,8 +104,10 @@ class Tree:
         links = {id(link) for box in part.boxes for link in _members(box, pyo.Constraint)}
         constraints = root.component_data_objects(pyo.Constraint, active=True)
         part.constraints = [constraint for constraint in constraints if id(constraint) not in links]
+        part.requirements = [self._record(c, *c.to_bounded_expression()) for c in part.constraints]
         for proposition in root.component_data_objects(pyo.LogicalConstraint, active=True):
             self.logic.require(proposition, part.indicator)
+            part.requirements.append(self._record(proposition, 1, proposition.expr, None))
         disjunctions = root.component_data_objects(Disjunction, active=True)
         self._disjunctions += [(disjunction, part) for disjunction in disjunctions]
         for block in root.block_data_objects(active=True):
@@ -117,7 +140,7 @@ class Tree:
                 f"The Disjunct '{disjunct.name}' is deactivated, but its indicator_var is fixed "
                 "to True. Activate it, or fix that to False."
             )
-        inner = disjunct.component_data_objects(Disjunct, descend_into=(pyo.Block, Disjunct))
+        inner = disjunct.component_data_objects(Disjunct, descend_into=_BLOCKS)
         for each in (disjunct, *inner):
             self.parts.append(Part(each))
             if not each.indicator_var.fixed:
@@ -139,6 +162,8 @@ class Tree:
         surplus = sum(member.indicator for member in members) - holder.indicator
         most = 0 if disjunction.xor else None
         self.logic.relations.append(Relation(disjunction.name, surplus, 0, most))
+        chosen = pyo.count_if(disjunct.indicator_var for disjunct in disjunction.disjuncts)
+        holder.requirements.append(self._record(disjunction, 1, chosen, disjunction.xor or None))
 
     def _member(self, disjunction: Any, disjunct: Any) -> Part:
         if id(disjunct) not in self._part_of:

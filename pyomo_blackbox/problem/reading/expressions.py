@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.external import _PythonCallbackFunctionID
@@ -17,6 +18,8 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.repn import generate_standard_repn
+
+from pyomo_blackbox.errors import ModelError
 
 
 class Rewriter:
@@ -58,11 +61,14 @@ class ZeroFolder(Rewriter):
     """Also drops what is multiplied by zero, as the terms of a disjunct that is not chosen are."""
 
     def _rebuild(self, node: Any, args: list[Any]) -> Any:
-        is_quotient = isinstance(node, DivisionExpression)
-        factors = args[:1] if is_quotient else args if isinstance(node, ProductExpression) else ()
-        if any(type(factor) in native_types and factor == 0 for factor in factors):
-            return 0.0
-        return super()._rebuild(node, args)
+        return 0.0 if is_times_zero(node, args) else super()._rebuild(node, args)
+
+
+def is_times_zero(node: Any, args: list[Any]) -> bool:
+    """Whether, with these arguments, it is a product with zero or a quotient of zero."""
+    is_quotient = isinstance(node, DivisionExpression)
+    factors = args[:1] if is_quotient else args if isinstance(node, ProductExpression) else ()
+    return any(type(factor) in native_types and factor == 0 for factor in factors)
 
 
 def substitution(pairs: Iterable[tuple[Any, Any]]) -> Rewriter:
@@ -71,7 +77,15 @@ def substitution(pairs: Iterable[tuple[Any, Any]]) -> Rewriter:
     return Rewriter(lambda leaf: replacements.get(id(leaf), leaf))
 
 
-def _is_constant(arg: Any) -> bool:
+def given_value(leaf: Any) -> Any:
+    """The value of a Param or a fixed variable."""
+    value = pyo.value(leaf, exception=False)
+    if value is None:
+        raise ModelError(f"'{leaf.name}' is fixed or a Param, but has no value.")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def is_constant(arg: Any) -> bool:
     """A number or a text, or the tag by which Pyomo finds a Python ExternalFunction."""
     return type(arg) in native_types or isinstance(arg, _PythonCallbackFunctionID | NonNumericValue)
 
@@ -81,7 +95,7 @@ def _rebuild(node: Any, args: list[Any]) -> Any:
         return args[0]
     if isinstance(node, Expr_ifExpression) and type(args[0]) in native_types:
         return args[1] if args[0] else args[2]
-    if all(map(_is_constant, args)):
+    if all(map(is_constant, args)):
         try:
             value = node._apply_operation([pyo.value(arg) for arg in args])
         except (ArithmeticError, ValueError):

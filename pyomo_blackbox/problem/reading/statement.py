@@ -10,6 +10,7 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.problem.reading.logic import Relation
+from pyomo_blackbox.problem.reading.requirements import Requirement
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,9 @@ class Statement:
     decides, and the outputs of the ``idle`` black boxes are ordinary variables. ``stands_for``
     has the BooleanVar, or a name, for each binary that only the ``relations`` know.
     ``expressions`` are further ones to be copied with the algebra.
+
+    ``tied`` pairs free BooleanVars with their associated binaries, and ``settled`` has the values
+    of those whose binaries are fixed. ``requirements`` are what an answer is checked against.
     """
 
     objective: Any
@@ -31,3 +35,6 @@ class Statement:
     idle: Sequence[ExternalBlackBoxData] = ()
     expressions: Sequence[Any] = ()
     further_objectives: Sequence[Any] = ()  # Those that a front trades against the first.
+    tied: Sequence[tuple[Any, Any]] = ()
+    settled: Mapping[Any, float] = field(default_factory=ComponentMap)
+    requirements: Sequence[Requirement] = ()

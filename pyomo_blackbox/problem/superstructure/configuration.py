@@ -102,7 +102,9 @@ def statement_of(layout: Layout, key: Key, objective: Any, booleans: Any) -> Sta
     rows = [row for part in parts for row in layout.rows[part] if not isinstance(row.source, str)]
     decided = _decided(layout, key, rows)
     given = ComponentMap(zip(layout.binaries, key))
-    given.update(booleans)
+    counted = (var for relation in layout.counting for var in variables_in(relation.body))
+    undecided = ComponentSet(layout.stands_for.get(var, var) for var in counted)
+    given.update([pair for pair in booleans.items() if pair[0] not in undecided])
     for index, value in (decided or {}).items():
         given.setdefault(layout.algebra.sources[index], value)
     is_open = [row for row in rows if decided is None or not decided.keys() >= {*row.variables}]
@@ -111,9 +113,14 @@ def statement_of(layout: Layout, key: Key, objective: Any, booleans: Any) -> Sta
         boxes=[box for part in parts for box in part.boxes],
         constraints=[row.source for row in rows if not row.variables]
         + [row.source for row in is_open if row.variables],
+        relations=layout.counting,
+        stands_for=layout.stands_for,
         given=ComponentMap((var, value) for var, value in given.items() if not var.fixed),
         idle=[unit.component for unit in layout.units if unit.part not in parts],
         further_objectives=layout.further_objectives,
+        tied=layout.tied,
+        settled=layout.settled,
+        requirements=[each for part in parts for each in part.requirements],
     )
 
 

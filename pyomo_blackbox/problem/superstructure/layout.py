@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row
 from pyomo_blackbox.problem.reading.disjunctions import Part, Tree
 from pyomo_blackbox.problem.reading.expressions import variables_in
+from pyomo_blackbox.problem.reading.logic import Relation
 from pyomo_blackbox.problem.reading.snapshot import Snapshot
 from pyomo_blackbox.problem.reading.statement import Statement
 from pyomo_blackbox.problem.superstructure.units import Unit
@@ -24,7 +26,8 @@ class Layout:
 
     The *switches* tell flowsheets apart: the indicator of each disjunct, and each BooleanVar of
     the logic that the algebra sees through its binary. ``rows`` has each part's own rows, and
-    ``logic`` those that hold switches and other BooleanVars alone.
+    ``logic`` those of the disjunctions and logical constraints. The ``counting`` relations
+    depend on a Var, so each flowsheet keeps them and decides the binaries that they hold.
     """
 
     def __init__(self, objective: Any, tree: Tree) -> None:
@@ -45,7 +48,12 @@ class Layout:
             expressions=[*self.binaries, *ports],
             further_objectives=tree.further_objectives,
         )
-        self.algebra, self.snapshot = Algebra(statement), Snapshot(statement)
+        self.tied, self.settled, self.stands_for = tree.tied, logic.settled, logic.stands_for
+        self._reader = logic  # Its binaries refer to their block only weakly.
+        self.counting = self._counting(logic.relations)
+        self.algebra = Algebra(statement)
+        counts = [relation.body for relation in self.counting]
+        self.snapshot = Snapshot(replace(statement, expressions=[*statement.expressions, *counts]))
         copies = iter(self.algebra.expressions)
         # No flowsheet searches more variables than this.
         self.n_input_variables = len({id(v) for e in ports for v in variables_in(e)})
@@ -83,6 +91,16 @@ class Layout:
         indices = {index for row in self.rows[part] for index in row.variables}
         own = (unit for unit in self.units if unit.part is part)
         return sorted(indices.union(*(unit.inputs + unit.outputs for unit in own)))
+
+    def _counting(self, relations: list[Relation]) -> list[Relation]:
+        """Those with a Var other than a switch, and any that share free binaries with them."""
+        switches = {*map(id, self.binaries)}
+        held = [{id(v) for v in variables_in(r.body) if not v.fixed} - switches for r in relations]
+        reached, size = set().union(*held) - {*map(id, self.stands_for)}, 0
+        while len(reached) > size:
+            size = len(reached)
+            reached.update(*(each for each in held if each & reached))
+        return [relation for relation, each in zip(relations, held) if each & reached]
 
     def _unit(self, box: Any, part: Part, copies: Iterator[Any]) -> Unit:
         inputs = [next(copies) for _ in box.inputs]
