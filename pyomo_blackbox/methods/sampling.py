@@ -65,7 +65,12 @@ def design(
     if len(outside):
         unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
         pool = space.sample(unit, within)
-        inside = pool[search.constraints.satisfied(pool)][: len(outside)]
+        inside = pool[:0]
+        for part in search.problem.flowsheet.in_parts(pool):
+            if len(inside) < len(outside):
+                inside = np.vstack([inside, part[search.constraints.satisfied(part)]])[
+                    : len(outside)
+                ]
         points[outside[: len(inside)]] = inside
     doubtful = np.flatnonzero(search.chance_of_success(points) < _DOUBTFUL)
     if len(doubtful):

@@ -68,6 +68,15 @@ def test_lines_that_are_skipped_and_an_empty_table_get_a_note(tmp_path):
     assert "has no rows" in notes(model(), initial_data=path)
 
 
+def test_padding_that_may_hide_an_option_gets_a_note(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text("T, kind, n, output\n40,  a, 1, 5\n")
+    assert "any ' a' was read as 'a'" in notes(model(["a", " a"]), initial_data=path)
+    path.write_text("T,kind,n,output\n40, a,1,5\n")
+    found = solve(model(["a", " a"]), max_evals=1, initial_data=path).blackbox
+    assert found.history[0].inputs["kind"] == " a"
+
+
 def test_a_row_that_lacks_an_output_gets_a_note():
     m = model()
     m.more = ExternalBlackBox(function=abs, inputs=m.T, outputs=["extra"])

@@ -28,7 +28,6 @@ from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 NEIGHBOURHOOD = 0.02  # The test looks this far. Optima that are closer are one.
 _GAIN = 2e-5  # Of the objective: were it to fall so across the whole range, that is 0.1 %.
-_STEPS_AT_ONCE = 200
 _RADII = (5e-3, 1e-3, 2e-4, 4e-5)  # The samples must be poised at one of these.
 _ATTEMPTS = 3
 _MOST_SAMPLES = 500  # The first so many give the objective's scale.
@@ -173,8 +172,7 @@ def untried_steps(search: Search, index: int) -> Iterator[np.ndarray]:
     for number, start in enumerate(starts):
         steps = start + moves[number:]
         steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
-        # In parts, since a long category has as many steps as each has binaries.
-        for part in np.array_split(steps, len(steps) // _STEPS_AT_ONCE + 1):
+        for part in search.problem.flowsheet.in_parts(steps):
             for step in part[search.constraints.satisfied(part) & ~samples.known(part)]:
                 if step[space.discrete].tobytes() not in tried and search.constraints.admits(step):
                     yield step

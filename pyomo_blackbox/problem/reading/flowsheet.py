@@ -27,6 +27,8 @@ from pyomo_blackbox.simulation.cache import CallLog
 from pyomo_blackbox.simulation.calls import Simulator
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
+_MOST_CELLS = 2**21  # 16 MB
+
 
 class Link(NamedTuple):
     """``state[target] = slope * state[source] + offset``, kept within the target's bounds.
@@ -190,6 +192,10 @@ class Flowsheet:
         return BlackBox(
             algebra.ports[number], algebra.variables(self.known), slot, links, self.tables
         )
+
+    def in_parts(self, points: np.ndarray) -> list[np.ndarray]:
+        """The points, so few at a time that their states are small beside a long catalogue."""
+        return np.array_split(points, len(points) * len(self.known) // _MOST_CELLS + 1)
 
     def blank_state(self, point: Sequence[float]) -> list[float]:
         """The state before any black box has run."""

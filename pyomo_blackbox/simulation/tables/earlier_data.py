@@ -192,6 +192,17 @@ class _Reader:
     def _check_spellings(self, index: int, cells: list[Any]) -> None:
         """A history spells each option one way, so two spellings in it were two options."""
         names = self._named[index]
+        padded = (o for o in self._columns[index].options if str(o).startswith(" "))
+        for option in padded if self._table.is_trimmed else ():
+            if (
+                option not in cells
+                and (bare := option.lstrip(" ")) in cells
+                and names.exactly(bare)
+            ):
+                self._warn(
+                    f"In {self._table.name}, spaces before a value were taken for padding, so any "
+                    f"{option!r:.80} was read as {bare!r:.80}. If there is one, put it in quotes."
+                )
         for option, spellings in names.spellings(cells).items():
             exact = [cell for cell in spellings if names.exactly(cell) is not None]
             if self._is_history and len(spellings) > 1:

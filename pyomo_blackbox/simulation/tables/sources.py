@@ -44,6 +44,7 @@ class Table(NamedTuple):
     rows: Callable[[], Rows]
     delimiter: str | None = None
     is_sheet: bool = False
+    is_trimmed: bool = False  # Whether spaces after a delimiter are dropped as padding.
 
 
 def tables_of(source: Any, spaces_matter: bool = False) -> list[Table]:
@@ -141,11 +142,12 @@ def _text_table(
             yield re.sub(r"^#\s+", "#", line.strip()) if delimiter == " " else line
         yield _END
 
+    titles = next(lines()).rstrip().split(delimiter)
+    is_tight = len(titles) > 1 and not any(title.startswith(" ") for title in titles)
+    is_trimmed = delimiter == " " or not (is_history(titles) or (spaces_matter and is_tight))
+
     def rows() -> Rows:
-        titles = next(lines()).rstrip().split(delimiter)
-        is_tight = len(titles) > 1 and not any(title.startswith(" ") for title in titles)
-        keeps_spaces = delimiter != " " and (is_history(titles) or (spaces_matter and is_tight))
-        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=not keeps_spaces)
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=is_trimmed)
         number = 0
         try:
             for number, cells in enumerate(reader, start=1):
@@ -157,7 +159,7 @@ def _text_table(
         except csv.Error as error:
             raise DataError(f"{path}, row {number + 1}: this is not CSV ({error}).") from error
 
-    return Table(path, rows, delimiter)
+    return Table(path, rows, delimiter, is_trimmed=is_trimmed)
 
 
 def _from_workbook(path: str, data: bytes) -> list[Table]:
