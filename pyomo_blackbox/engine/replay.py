@@ -17,6 +17,7 @@ from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.axes import distinct, fitting_options
 from pyomo_blackbox.simulation.journal import Entry
 from pyomo_blackbox.wiring import positions_of
 
@@ -116,8 +117,9 @@ def as_listed(entries: Sequence[Entry], problem: Problem) -> list[Entry]:
     for entry in entries:
         inputs = list(entry.call.inputs)
         for position, (_, column) in problem.boxes[entry.call.box].listed.items():
-            for option in positions_of(inputs[position], column)[:1]:
-                inputs[position] = column[option]
+            values = distinct(column)
+            for option in positions_of(inputs[position], values)[:1]:
+                inputs[position] = values[option]
         exact.append(entry._replace(call=entry.call._replace(inputs=tuple(inputs))))
     return exact
 
@@ -132,12 +134,12 @@ def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
         if slot is not None and slot < space.n:
             point[slot] = value
     # What the function received names the option, however the model was written then.
-    fitting: dict[int, set[int]] = {}
+    received: dict[int, list[tuple[float, Sequence[float]]]] = {}
     for position, (axis, column) in box.listed.items():
-        found = set(positions_of(entry.call.inputs[position], column))
-        fitting[axis] = fitting.get(axis, found) & found
-    for axis, options in fitting.items():
+        received.setdefault(axis, []).append((entry.call.inputs[position], column))
+    for axis, columns in received.items():
+        options = fitting_options(columns)
         point[axis] = point[axis] if point[axis] in options else min(options, default=np.nan)
-    constants = [i for i in range(len(box.slots)) if i not in box.varying]
+    constants = set(range(len(box.slots))).difference(box.varying)
     same_constants = all(box.port.inputs[i] == entry.call.inputs[i] for i in constants)
     return np.array(case.lift(point.tolist())) if same_constants and space.contains(point) else None

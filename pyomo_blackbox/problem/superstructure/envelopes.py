@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
+from pyomo_blackbox.problem.axes import MOST_INDICATORS, option_codes
 from pyomo_blackbox.problem.reading.disjunctions import Part
 from pyomo_blackbox.problem.space import Bounds
 from pyomo_blackbox.problem.superstructure.layout import Layout
@@ -92,8 +93,9 @@ class _UnitModel:
         seen = np.ptp(inputs, axis=0)
         width = np.where(seen > 0, np.minimum(upper - lower, 4 * seen), upper - lower)
         counts = np.array(self._options, dtype=int)
+        widths = [_encoded(np.empty(0), count).shape[1] for count in self._options]
         self._scale = np.where((width > 0) & (counts == 0), width, 1.0).repeat(
-            np.maximum(counts, 1)
+            np.array(widths, dtype=int)
         )
         kept = _spread_out(
             self._features(inputs) / self._scale, _MOST_CALLS * (1 + 2 * unit.simulator.noisy)
@@ -171,12 +173,15 @@ class _UnitModel:
         return np.unique(points[~self._failed[nearest]], axis=0)
 
     def _features(self, inputs: np.ndarray) -> np.ndarray:
-        """The inputs, with an indicator for each option of a category."""
-        columns = (
-            inputs[:, [i]] == np.arange(count) if count else inputs[:, [i]]
-            for i, count in enumerate(self._options)
-        )
-        return np.hstack([inputs[:, :0], *columns])
+        """The inputs, with those of a category encoded."""
+        return np.hstack([inputs[:, :0], *map(_encoded, inputs.T, self._options)])
+
+
+def _encoded(values: np.ndarray, n_options: int) -> np.ndarray:
+    """An input as it is or, if it has options, an indicator for each or the option's code."""
+    if n_options > MOST_INDICATORS:
+        return option_codes(values)
+    return values[:, None] == np.arange(n_options) if n_options else values[:, None]
 
 
 def _spread_out(points: np.ndarray, count: int) -> list[int]:
