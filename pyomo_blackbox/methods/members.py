@@ -15,7 +15,8 @@ _FEW = 6
 
 def points_for_slopes(box: BlackBox) -> int:
     """The size of a first design. In a family, one point gives a call of each member."""
-    alone, family = len(box.varying) + 2, box.family
+    # Very many binaries count as their code.
+    alone, family = min(len(box.varying), len(box.features.expressions)) + 2, box.family
     if family is None or family.is_abreast:
         return alone
     quadratic = math.comb(len(box.features.expressions) + 2, 2)
