@@ -2,10 +2,14 @@
 
 Each problem, from pymoo, is one black box with 20 (n + 1) calls. A solver's score is the
 hypervolume of its feasible calls, as a share of that of a long run of NSGA-II.
+
+With --intake it times how earlier calls are taken in, and with --kinks it compares the ends of
+nonsmooth objectives with and without the search on hinges.
 """
 
 import argparse
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -23,6 +27,7 @@ if __name__ == "__main__":
 
 from benchmarks.tables import figure, markdown
 from pyomo_blackbox import ExternalBlackBox
+from pyomo_blackbox.methods.front import goals
 
 PROBLEMS = {
     "bnh": {},
@@ -128,6 +133,67 @@ def reference_front(name: str, folder: Path) -> np.ndarray:
     return np.loadtxt(path)
 
 
+def model_of(function, n: int, k: int) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(n), bounds=(0, 1))
+    m.box = ExternalBlackBox(function=function, inputs=m.x, outputs=range(k))
+    m.goal = pyo.Objective(range(k), rule=lambda m, i: m.box.outputs[i])
+    return m
+
+
+def intake_seconds(k: int, count: int, depth: float, from_journal: bool) -> float:
+    """Earlier calls lie up to ``depth`` behind a flat front. One new call follows them."""
+
+    def shares(x: np.ndarray) -> list[float]:
+        return [*x[:-1], k - sum(x[:-1]) + depth * x[-1]]
+
+    m, solver = model_of(shares, k, k), pyo.SolverFactory("blackbox")
+    names = [var.name for var in (*m.x.values(), *m.box.outputs.values())]
+    points = np.random.default_rng(0).random((count, k))
+    options = {"initial_data": [dict(zip(names, [*x, *shares(x)])) for x in points]}
+    with tempfile.TemporaryDirectory() as folder:
+        if from_journal:
+            options, first = {"journal": Path(folder, "run")}, model_of(shares, k, k)
+            first.goal.deactivate()
+            first.goal[0].activate()
+            designed = {"initial_data": [dict(zip(names, x)) for x in points], "max_evals": count}
+            solver.solve(first, **designed, **options)
+        start = time.process_time()
+        solver.solve(m, objectives=m.goal, max_evals=1 + count * from_journal, **options)
+        return time.process_time() - start
+
+
+def intake() -> None:
+    counts, rows = (1000, 10000), []
+    intake_seconds(2, 50, 1, False)  # Imports are not timed.
+    for k, depth, from_journal in [(2, 1, False), (2, 0, False), (2, 0, True), (4, 0, False)]:
+        seconds = (f"{intake_seconds(k, count, depth, from_journal):.1f}" for count in counts)
+        source = "journal" if from_journal else "initial_data"
+        rows.append([str(k), "few" if depth else "all", source, *seconds])
+    print(markdown(["Objectives", "Nondominated", "From", *(f"{n:,} calls" for n in counts)], rows))
+
+
+KINKED = {  # Each has a least value of zero. Nothing was tuned on them.
+    "deviation": lambda x: abs(np.sin(2 * x[0]) * (1 + x[1]) - 0.6),
+    "worst case": lambda x: max(0.35 - x[0], x[0] + x[1] - 1.1, 2 * (0.75 - x[1])),
+    "tariff": lambda x: (x[0] - 0.2) ** 2 + max(3 * (x[1] - 0.7), 0.7 - x[1]),
+}
+
+
+def kinks(seed: int) -> None:
+    rows, promise = [], goals.KINK_PROMISE
+    for label, goals.KINK_PROMISE in (("off", 0.0), ("on", promise)):
+        rows.append([label])
+        for kinked in KINKED.values():
+            ends = []
+            for own in range(seed, seed + 3):
+                m = model_of(lambda x, f=kinked: (f(x), (x[0] - 0.9) ** 2 + x[1] ** 2), 2, 2)
+                pyo.SolverFactory("blackbox").solve(m, objectives=m.goal, max_evals=30, seed=own)
+                ends.append(pyo.value(m.goal[0]))
+            rows[-1].append(f"{np.median(ends):.1g}")
+    print(markdown(["Hinges", *KINKED], rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
@@ -135,8 +201,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=150, help="egobox's limit for one run")
     parser.add_argument("--results", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--intake", action="store_true")
+    parser.add_argument("--kinks", action="store_true")
     args, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
+    if args.intake or args.kinks:
+        return intake() if args.intake else kinks(args.seed)
     for solver in args.solvers:
         shares, seconds, calls = [], 0.0, 0
         for name in args.problems:

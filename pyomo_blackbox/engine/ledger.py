@@ -51,6 +51,8 @@ class Ledger:
         """Complete a point and add it to the samples. Returns any reason to stop."""
         samples, completion = self.samples, trial.case.problem.completion
         completed = UNDEFINED if trial.failed else completion.complete(trial.state, trial.guess)
+        if self.rules.archive is not None:
+            completed = self.rules.archive.add(trial.case, trial.state, completed)
         objective, violation, rest = completed
         rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
         self.n_evals += trial.is_charged
@@ -59,8 +61,6 @@ class Ledger:
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
         trial.case.note(samples, trial.index)
-        if self.rules.archive is not None:
-            self.rules.archive.add(trial.case, trial.state, completed)
         if not trial.is_charged:
             self._free.append(trial.index)
         is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem.front.archive import WORTH_SHOWING, Design
+from pyomo_blackbox.problem.front.archive import WORTH_SHOWING
+from pyomo_blackbox.problem.front.nondominated import Design
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.results.disjuncts import chosen_disjuncts
 from pyomo_blackbox.results.front import knee_of

@@ -13,6 +13,7 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.results.history import History
 
 _HEADER = f"{'calls':>7} {'objective':>15} {'violation':>10} {'failed':>6} {'seconds':>8}  step"
+_ALL_SHOWN = 500  # Among so many first samples, each that joins a front gets a row.
 _FRONT_HEADER = _HEADER.replace("  objective", "hypervolume").replace("violation", "    front")
 _QUIET_SECONDS = 30
 
@@ -95,6 +96,8 @@ class Progress:
 class FrontProgress(Progress):
     """A row whenever a sample joins the front. The hypervolume is on the front's present scale."""
 
+    _last_index = 0
+
     def update(self, index: int) -> None:
         archive, now, n_evals = self._ledger.rules.archive, time.monotonic(), self._ledger.n_evals
         assert archive is not None
@@ -102,13 +105,16 @@ class FrontProgress(Progress):
             bar.update(n_evals - bar.n)
         if index == 0:
             self._write(_FRONT_HEADER)
-        if archive.holds(index) or now - self._last_row > _QUIET_SECONDS:
-            self._last_row = now
+        # A row costs a hypervolume, so a flood of earlier calls gets ever fewer.
+        is_due = index < _ALL_SHOWN or index > 1.1 * self._last_index or now - self._last_row > 1
+        if (is_due and archive.holds(index)) or now - self._last_row > _QUIET_SECONDS:
+            self._last_index = index
             self._write(
                 f"{n_evals:>7} {archive.hypervolume():>15.4f} {len(archive.designs):>10} "
                 f"{self._samples.n_failed:>6} {now - self._started:>8.1f}  "
                 f"{self._history[index].step}"
             )
+            self._last_row = time.monotonic()
 
     def show_optimum(self, index: int) -> None:
         """An optimum of the first objective is only one end of the front."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_blackbox.methods.contract import Batch, Search
+from pyomo_blackbox.methods.refinement.creases import lowest_points
 from pyomo_blackbox.methods.refinement.edge import failure_cuts
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.problem.front.aim import Aim, AimedModel
@@ -77,7 +78,7 @@ class Forecaster:
         region = search.space.around(centre, radius)
         rest = search.problem.completion.start if rest is None else rest
         errors = np.median(self._errors, axis=0) if self._errors else 0.0
-        margins = np.zeros(len(self.model.guarded)) + _CAUTION * errors
+        margins = np.zeros(self.model.n_margins) + _CAUTION * errors
         start = centre if len(rest) else self._screen(models, aim, centre, region)
         cuts = failure_cuts(search, models, centre, radius)
         found = self.model.solve(models, start, region, rest, aim, margins, cuts)
@@ -90,6 +91,45 @@ class Forecaster:
             point = np.select([unit < near[0], unit > 1 - near[1]], ends, found.point)
             found = found._replace(point=point)
         return self._forecast(models, found)
+
+    def best_by_sampling(
+        self,
+        aim: Aim,
+        centre: np.ndarray,
+        radius: float,
+        rest: np.ndarray | None,
+        own_models: Mapping[int, Callable[[np.ndarray], np.ndarray]],
+    ) -> Forecast | None:
+        """As ``best``, without derivatives and with the rest held.
+
+        ``own_models`` predict some of the objectives from the point, in place of the surrogates.
+        """
+        search, problem = self.search, self.search.problem
+        models, held = self._fit(centre), np.empty(0) if rest is None else rest
+        if models is None:
+            return None
+
+        def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            states = problem.surrogate_model.predict_states(models, points)
+            values = self.model.batch_values(np.hstack([states, np.tile(held, (len(points), 1))]))
+            for objective, own in own_models.items():
+                values[:, objective] = own(points)
+            return states, values
+
+        def merits(points: np.ndarray) -> np.ndarray:
+            states, values = predict(points)
+            is_allowed = search.constraints.satisfied(points) & np.isfinite(values).all(axis=1)
+            if problem.algebra.rows and not len(held):
+                is_allowed &= problem.completion.evaluate_batch(states)[1] <= problem.tolerance
+            return np.where(is_allowed, aim(values), np.inf)
+
+        region = search.space.around(centre, radius)
+        pool = lowest_points(search, merits, region)
+        for point in pool[np.isfinite(merits(pool)) & ~search.likely_to_fail(pool)][:1]:
+            if self._distance(search.samples.points, point) >= _SAME_POINT:
+                [state], [values] = predict(point[None])
+                return Forecast(point, state, held, values)
+        return None
 
     def nearest_feasible(self, point: np.ndarray, rest: np.ndarray) -> Forecast | None:
         """A Newton step toward the constraints from a sample that misses them."""
@@ -133,9 +173,9 @@ class Forecaster:
         self.radius *= _GROWTH if was_accurate else _SHRINKAGE
         self.radius = min(max(self.radius, _SMALLEST_RADIUS), 1.0)
         if state is not None:
-            rows = self.search.problem.completion.row_values
+            rows = self.model.guarded_values
             error = rows(state, forecast.rest) - rows(forecast.state.tolist(), forecast.rest)
-            self._errors.append(np.nan_to_num(np.abs(error[self.model.guarded])))
+            self._errors.append(np.nan_to_num(np.abs(error)))
 
     def _fit(self, centre: np.ndarray) -> list[BlackBoxSurrogate] | None:
         count, tuned_at = len(self.search.samples), self._tuned_at

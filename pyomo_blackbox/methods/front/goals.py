@@ -5,6 +5,7 @@ Gains are hypervolumes, with the front scaled to the unit cube.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +15,15 @@ import numpy as np
 
 from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.problem.front.aim import Aim
-from pyomo_blackbox.problem.front.archive import Archive, Design
+from pyomo_blackbox.problem.front.archive import Archive
+from pyomo_blackbox.problem.front.nondominated import Design
 
 NEGLIGIBLE = 1e-6
 DOUBT = 0.25  # What is left of a promise each time that it disappoints.
 _END_PROMISE = 0.1  # An end that has not been looked at comes before most gaps.
+KINK_PROMISE = 0.1  # The most that seeking an end on a kink promises. Zero turns that off.
+_KINK_ERRORS = 3  # Nor does it promise more than so many errors of the last forecast for that end.
+_KINK_DECAY = 0.1  # The least share of that promise which one accurate forecast leaves.
 
 
 @dataclass
@@ -39,6 +44,7 @@ class Goal(NamedTuple):
     aim: Callable[[], Aim]
     objective: int | None
     beside: list[Design]
+    is_kink: bool = False  # An end that is sought as one that lies on a kink.
 
 
 class Goals:
@@ -46,27 +52,36 @@ class Goals:
 
     def __init__(self, archive: Archive, n_variables: int) -> None:
         self.aimed: set[int] = set()
+        self._kink_promises: dict[int, float] = defaultdict(lambda: KINK_PROMISE)
         self._archive, self._simplex = archive, n_variables + 1
         self._outlooks: dict[Hashable, Outlook] = {}
 
     def given(self, forecasts: Sequence[np.ndarray]) -> Iterator[Goal]:
         """Points that are being simulated count as if their forecasts had come true."""
-        archive, bounds, scale = self._archive, self._archive.bounds, self._archive.scale()
-        for objective, column in enumerate(archive.values.T):
-            end = [archive.designs[column.argmin()]]
+        front, scale = self._archive.current, self._archive.scale()
+        designs, known, bounds = front.outline, front.outline_values, front.bounds()
+        for objective, column in enumerate(known.T):
+            end = [designs[column.argmin()]]
             for aim, promise in ((Aim.at_end, _END_PROMISE), (Aim.beside_end, _END_PROMISE / 10)):
                 outlook = self._outlooks.setdefault((aim, objective), Outlook())
                 yield Goal(outlook, promise, partial(aim, objective, scale), objective, end)
+            # The smooth search comes first, and a best value that designs share has been reached.
+            smooth = self._outlooks[Aim.at_end, objective]
+            is_shared = np.sum(column - column.min() <= NEGLIGIBLE * scale.width[objective]) > 1
+            if (smooth.blanks or smooth.setbacks) and not is_shared:
+                outlook = self._outlooks.setdefault(("kink", objective), Outlook())
+                at_end = partial(Aim.at_end, objective, scale)
+                yield Goal(outlook, self._kink_promises[objective], at_end, objective, end, True)
         for values in forecasts:
             bounds = zones.split(bounds, values)
-        gaps = zones.gaps(np.vstack([archive.values, *forecasts]), bounds, scale)
+        gaps = zones.gaps(np.vstack([known, *forecasts]), bounds, scale)
         for gap in (*gaps, *self._around_unaimed(gaps)):
-            rows = [i for i in gap.neighbours if i < len(archive.designs)]
+            rows = [i for i in gap.neighbours if i < len(designs)]
             if not rows:
                 middle = (gap.lower + gap.upper) / 2
-                rows = [np.abs(scale(archive.values) - middle).max(axis=1).argmin()]
+                rows = [np.abs(scale(known) - middle).max(axis=1).argmin()]
             outlook = self._outlooks.setdefault(gap.key, Outlook())
-            beside = [archive.designs[i] for i in rows]
+            beside = [designs[i] for i in rows]
             yield Goal(outlook, gap.promise, partial(Aim.into, gap, scale), None, beside)
 
     def hope(self, goal: Goal) -> float:
@@ -74,7 +89,9 @@ class Goals:
         outlook = goal.outlook
         faded = (len(self._archive.recorded) - outlook.seen_at) // self._simplex  # With new data.
         doubts = max(outlook.blanks - faded, 0) + outlook.setbacks
-        hope = goal.promise * (DOUBT if goal.objective is None else DOUBT**3) ** doubts
+        # Hinges need calls on both sides of a kink, so a poor attempt there is no waste.
+        rate = 0.5 if goal.is_kink else 1 if goal.objective is None else 3
+        hope = goal.promise * DOUBT ** (rate * doubts)
         return max(outlook.gain, hope * (hope > NEGLIGIBLE))
 
     def note(self, goal: Goal, gain: float) -> None:
@@ -82,6 +99,15 @@ class Goals:
         outlook = goal.outlook
         outlook.gain, outlook.seen_at = gain, len(self._archive.recorded)
         outlook.blanks = outlook.blanks + 1 if gain < DOUBT * goal.promise else 0
+
+    def note_error(self, goal: Goal, index: int, forecast: np.ndarray) -> None:
+        """Compare a sample with its forecast. An end that is predicted well hides no kink."""
+        archive, objective = self._archive, goal.objective
+        if objective is not None and index in archive.feasible:
+            errors = np.abs(archive.best_values(index) - forecast) / archive.scale().width
+            left = _KINK_DECAY * self._kink_promises[objective]
+            promise = max(_KINK_ERRORS * errors[objective], left)
+            self._kink_promises[objective] = min(promise, KINK_PROMISE)
 
     def gain(self, goal: Goal, values: np.ndarray, known: np.ndarray) -> float:
         """Hypervolume hardly rewards the last bit of an end, so its own gain counts as well."""
@@ -94,10 +120,12 @@ class Goals:
 
     def _around_unaimed(self, gaps: list[zones.Gap]) -> Iterator[zones.Gap]:
         """The gap that there would be without such a design."""
-        for row, design in enumerate(self._archive.designs):
-            if design.sample not in self.aimed and (
-                own := [g for g in gaps if row in g.neighbours]
-            ):
+        beside = defaultdict(list)
+        for gap in gaps:
+            for row in gap.neighbours.tolist():
+                beside[row].append(gap)
+        for row, design in enumerate(self._archive.current.outline):
+            if design.sample not in self.aimed and (own := beside[row]):
                 lower = np.min([gap.lower for gap in own], axis=0)
                 upper = np.max([gap.upper for gap in own], axis=0)
                 yield zones.Gap((np.inf, *design.values.tolist()), lower, upper, np.array([row]))

@@ -11,6 +11,7 @@ from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Search, St
 from pyomo_blackbox.methods.front.flowsheets import Forecasters
 from pyomo_blackbox.methods.front.forecaster import Forecast, Forecaster
 from pyomo_blackbox.methods.front.goals import DOUBT, NEGLIGIBLE, Goal, Goals
+from pyomo_blackbox.methods.front.kinks import hinged_model
 from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.methods.turns import Turns
 from pyomo_blackbox.problem.front.aim import Aim
@@ -22,6 +23,7 @@ _MOST_SOLVES = 4  # For one call.
 _SCOUTED_GOALS = 10
 _EXPLORE_EVERY = 7  # Calls. The surrogates cannot point to a part of the front that none has seen.
 _MOST_CLOSING_STEPS = 5
+_WIDEST_KINK_STEP = 0.3  # As a share of each range.
 
 
 class _Proposal(NamedTuple):
@@ -104,10 +106,12 @@ class FrontSearch:
         """Solve for the goals in the order of their promise, until none can beat the best."""
         goals = sorted(self._goals.given(self._forecasts()), key=self._goals.hope, reverse=True)
         rng = self._search.rng
-        widest = sorted(goals, key=lambda goal: goal.promise, reverse=True)
-        best = self._scout(widest[rng.integers(min(len(goals), _SCOUTED_GOALS))])
+        widest = sorted(
+            (g for g in goals if not g.is_kink), key=lambda goal: goal.promise, reverse=True
+        )
+        best = self._scout(widest[rng.integers(min(len(widest), _SCOUTED_GOALS))])
         # A part of the front that has no wide gap may still lie far behind the true one.
-        best = _better(best, self._pursue(goals[rng.integers(len(goals))]))
+        best = _better(best, self._pursue(widest[rng.integers(len(widest))]))
         for number, goal in enumerate(goals[: 2 * _MOST_SOLVES]):
             has_enough = best is not None and best.gain > _ENOUGH and number >= _MOST_SOLVES
             if has_enough or (best.gain if best else 0) >= self._goals.hope(goal) / 2:
@@ -119,6 +123,11 @@ class FrontSearch:
         return [proposal.forecast.values for proposal in self._awaited.values()]
 
     def _pursue(self, goal: Goal) -> _Proposal | None:
+        found = self._pursue_kink(goal) if goal.is_kink else self._pursue_smoothly(goal)
+        self._goals.note(goal, found.gain if found else 0.0)
+        return found
+
+    def _pursue_smoothly(self, goal: Goal) -> _Proposal | None:
         """From one of the designs beside the goal, in a region that reaches toward the others."""
         start = goal.beside[self._search.rng.integers(len(goal.beside))]
         forecaster = self._forecasters[start.case]
@@ -130,9 +139,36 @@ class FrontSearch:
         if goal.objective is None and goal.outlook.blanks % 2:  # From between them, and less far.
             centre = np.where(space.ordered, space.snap(points.mean(axis=0)), centre)
             radius /= 2
-        found = self._solve(goal, forecaster, centre, radius, start.rest)
-        self._goals.note(goal, found.gain if found else 0.0)
-        return found
+        return self._solve(goal, forecaster, centre, radius, start.rest)
+
+    def _pursue_kink(self, goal: Goal) -> _Proposal | None:
+        """By sampling: on the surrogates, where IPOPT may have failed, and then on hinges."""
+        [end], objective, archive = goal.beside, goal.objective, self._archive
+        forecaster = self._forecasters[end.case]
+        search, n = forecaster.search, forecaster.search.space.n
+        if objective is None or not n or goal.promise < NEGLIGIBLE:
+            return None
+        aim, centre, found = goal.aim(), np.array(end.state[:n]), None
+        if forecaster.model.has_kink(objective):  # The smooth pieces serve it better.
+            return None
+        if search.problem.completion.has_freedom and not forecaster.model.is_linear(objective):
+            return None  # Sampling holds the rest, which this end would have to move.
+        if not forecaster.model.is_linear(objective):
+            radius = forecaster.radius / 2**goal.outlook.setbacks
+            forecast = forecaster.best_by_sampling(aim, centre, radius, end.rest, {})
+            found = self._proposal(goal, aim, forecaster, forecast)
+        if found is None:
+            designs = [d for d in archive.feasible.values() if d.case is end.case]
+            points = np.array([d.state[:n] for d in designs])
+            values = np.array([archive.best_values(d.sample)[objective] for d in designs])
+            if hinged := hinged_model(search, centre, points, values):
+                # Hinges hold only among the nearest calls, which close in with each attempt.
+                radius = np.sort(search.space.distances(centre[None], points)[0])[: n + 2][-1]
+                radius = min(radius, _WIDEST_KINK_STEP) / 2**goal.outlook.setbacks
+                own = {objective: hinged}
+                forecast = forecaster.best_by_sampling(aim, centre, radius, end.rest, own)
+                found = self._proposal(goal, aim, forecaster, forecast)
+        return found and found._replace(gain=min(found.gain, goal.promise))
 
     def _scout(self, goal: Goal) -> _Proposal | None:
         """From anywhere, in any category or flowsheet: another design may serve the goal better."""
@@ -166,7 +202,7 @@ class FrontSearch:
             self._archive.complete(index, aim)  # It needs no call.
         if index is not None or key in self._awaited:
             return None
-        known = np.vstack([self._archive.values, *self._forecasts()])
+        known = np.vstack([self._archive.current.values, *self._forecasts()])
         gain = self._goals.gain(goal, forecast.values, known) * DOUBT**goal.outlook.setbacks
         if gain < (
             _ENOUGH if goal.objective is None and not self._search.has_budget else NEGLIGIBLE
@@ -195,7 +231,8 @@ class FrontSearch:
             is_accurate = error < proposal.gain ** (1 / len(values)) / 2
         if is_accurate:
             self._goals.aimed.add(index)
-        if not proposal.closings:
+        self._goals.note_error(proposal.goal, index, forecast.values)
+        if not proposal.closings and not proposal.goal.is_kink:
             forecaster.learn(forecast, state, is_accurate)
         archive.complete(index, proposal.aim, NEGLIGIBLE)
         if state is not None and index not in archive.feasible and self._close(proposal):

@@ -118,11 +118,11 @@ class _Crease:
             is_allowed = is_far & search.constraints.satisfied(points)
             return np.where(is_allowed, model(self._offsets(points)), np.inf)
 
-        pool = _lowest_points(search, values, space.around(self._centre, radius))
+        pool = lowest_points(search, values, space.around(self._centre, radius))
         return pool[np.lexsort((search.likely_to_fail(pool), search.samples.known(pool)))[0]]
 
 
-def _lowest_points(
+def lowest_points(
     search: Search, values: Callable[[np.ndarray], np.ndarray], box: Bounds
 ) -> np.ndarray:
     """A population of differential evolution, best first: Zhang and Sanderson's current-to-pbest.

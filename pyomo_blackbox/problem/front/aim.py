@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_blackbox.problem.completion.completion import Completed, Completion
+from pyomo_blackbox.problem.completion.completion import UNDEFINED, Completed, Completion
+from pyomo_blackbox.problem.front.pieces import Pieces
 from pyomo_blackbox.problem.front.zones import Gap, Scale
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row
@@ -25,8 +26,11 @@ from pyomo_blackbox.surrogates import Surrogate
 AT_AN_END, _BESIDE_AN_END, _IN_A_GAP = 1e-3, 3e-2, 1e-2
 _THINNEST = 0.1  # Of a gap's longest side: a thinner one would make the program ill-conditioned.
 _NEVER_BINDS = 1e3
+_INCONSISTENT = 1e300  # The merit of a solution that contradicts the surrogates.
 # A point of a front gets no second step, so its solve must not end as early as a step's may.
 _STRICT = {"acceptable_tol": 1e-6, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 5}
+# A subsolver's error in a variable: a share of its size, and its distance from an active limit.
+_RELATIVE_ERROR, _BARRIER_ERROR = 1e-7, 1e-6
 
 
 class Aim(NamedTuple):
@@ -73,12 +77,13 @@ class Aim(NamedTuple):
 class AimedModel:
     """A problem with an aim for its objective: one more variable, the aim's level, is its last.
 
-    ``guarded`` are the rows that ``margins`` can tighten: the inequalities that hold an output.
+    ``margins`` tighten the ``guarded`` rows, which are the inequalities that hold an output, and
+    then keep a solution from each jump of an ``Expr_if``.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, algebra = problem, problem.algebra
-        order = problem.flowsheet.known + problem.completion.rest
+        self._order = order = problem.flowsheet.known + problem.completion.rest
         self._values = CompiledExpressions(algebra.objectives, algebra.variables(order))
         self.guarded = [
             number
@@ -93,10 +98,40 @@ class AimedModel:
 
     def values(self, state: Sequence[float], rest: np.ndarray | None) -> np.ndarray:
         """Every objective, in the minimized sense."""
-        return self._values.values(np.concatenate([state, [] if rest is None else rest]))
+        return self._values.values(_joined(state, rest))
+
+    def errors(self, state: Sequence[float], rest: np.ndarray | None) -> np.ndarray:
+        """How far each objective may be off because a subsolver found the rest."""
+        if rest is None or not len(rest):
+            return np.zeros(len(self.problem.algebra.objectives))
+        own = _RELATIVE_ERROR * np.abs(rest) + _BARRIER_ERROR * self._is_in_no_equation
+        own[self.problem.algebra.integer[self.problem.completion.rest]] = 0
+        jacobian = self._values.jacobian(_joined(state, rest))[:, len(state) :]
+        return np.nan_to_num(abs(jacobian) @ own)
+
+    def defined(self, state: list[float], completed: Completed) -> Completed:
+        """The first objective's completion if all have a value there, or else one where they do."""
+        completion, rest = self.problem.completion, completed.rest
+        is_unbounded = completed.objective == -math.inf
+        if math.isnan(completed.objective):
+            return completed
+        if not is_unbounded and np.isfinite(self.values(state, rest)).all():
+            return completed
+        if not completion.has_freedom:
+            return UNDEFINED
+        zeros = np.zeros(len(self.problem.algebra.objectives))
+        worst = Aim(zeros, zeros + 1, zeros, zeros)
+        objective, _, found = self._complete(
+            state, completion.start if rest is None else rest, worst
+        )
+        if objective == -math.inf or (is_unbounded and found is not None):
+            return Completed(-math.inf, 0.0)
+        if found is None or not np.isfinite(self.values(state, found[:-1])).all():
+            return UNDEFINED
+        return completion.evaluate(state, found[:-1])
 
     def batch_values(self, states: np.ndarray) -> np.ndarray:
-        """Of a model that has no rest."""
+        """For each row, which is a state followed by any rest."""
         return self._values.batch_values(states)
 
     def complete(self, state: list[float], rest: np.ndarray, aim: Aim) -> np.ndarray | None:
@@ -112,9 +147,25 @@ class AimedModel:
 
     def _complete(self, state: list[float], rest: np.ndarray, aim: Aim) -> Completed:
         self._load(aim, np.zeros(len(self.guarded)))
-        self._completion.refresh()
-        start = np.append(rest, aim.level(self.values(state, rest)))
-        return self._completion.complete(state, start, simulated=False)
+        pieces, completion = self._for_rest
+
+        def on_piece(last: Completed | None) -> tuple[Completed, np.ndarray, float] | None:
+            own = rest if last is None or last.rest is None else last.rest[:-1]
+            start = np.append(own, self._level(aim, state, own))
+            completion.refresh()
+            found = completion.complete(state, start, simulated=False)
+            if found.objective != -math.inf and not found.violation <= self.problem.tolerance:
+                missed.append(found)
+                return None
+            point = _joined(state, own if found.rest is None else found.rest[:-1])
+            return found, point, found.objective
+
+        missed: list[Completed] = []
+        return pieces.minimize(_joined(state, rest), on_piece) or missed[0]
+
+    def _level(self, aim: Aim, state: Sequence[float], rest: np.ndarray) -> float:
+        level = float(aim.level(self.values(state, rest)))
+        return level if math.isfinite(level) else 0.0
 
     def solve(
         self,
@@ -127,46 +178,98 @@ class AimedModel:
         cuts: Sequence[Cut],
     ) -> Candidate | None:
         """The point of a region that serves the aim best, on the surrogates."""
-        self._load(aim, margins)
-        state = self._surrogate_model.predict_states(models, start[None])[0]
-        level = np.nan_to_num(aim.level(self.values(state, rest)))
-        found = self._surrogate_model.solve(
-            models, start, region, np.append(rest, level), (0.0, 1.0), cuts
-        )
-        return found and found._replace(rest=found.rest[:-1])
+        pieces, whole = self._on_surrogates
+        self._load(aim, margins[: len(self.guarded)])
+        pieces.keep_from_jumps(margins[len(self.guarded) :])
+
+        def state_at(point: np.ndarray) -> np.ndarray:
+            return whole.predict_states(models, point[None])[0]
+
+        def on_piece(last: Candidate | None) -> tuple[Candidate, np.ndarray, float] | None:
+            point, own = (start, rest) if last is None else (last.point, last.rest)
+            level = self._level(aim, state_at(point).tolist(), own)
+            found = whole.solve(models, point, region, np.append(own, level), (0.0, 1.0), cuts)
+            if found is None:
+                return None
+            found = found._replace(rest=found.rest[:-1])
+            merit = found.objective if found.consistent else _INCONSISTENT
+            return found, _joined(state_at(found.point), found.rest), merit
+
+        return pieces.minimize(_joined(state_at(start), rest), on_piece)
+
+    @property
+    def n_margins(self) -> int:
+        return len(self.guarded) + self._on_surrogates[0].n_jumps
+
+    def guarded_values(self, state: Sequence[float], rest: np.ndarray) -> np.ndarray:
+        """The value of everything that has a margin."""
+        rows = self.problem.completion.row_values(state, rest)[self.guarded]
+        return np.append(rows, self._on_surrogates[0].jump_values(_joined(state, rest)))
+
+    def is_linear(self, objective: int) -> bool:
+        return bool(self._values.degrees[objective] <= 1)
+
+    def has_kink(self, objective: int) -> bool:
+        """Whether the algebra gives an objective a kink, itself or perhaps through the rest."""
+        pieces, own = self._on_surrogates[0], self.problem.algebra.objectives[objective]
+        rest = set(self.problem.completion.rest)
+        if pieces.objectives[objective] is not own:
+            return True
+        pairs = zip(pieces.rows, self.problem.algebra.rows)
+        held = {index for new, old in pairs if new is not old for index in old.variables}
+        return any(var.index() in rest and var.index() in held for var in variables_in(own))
 
     def _load(self, aim: Aim, margins: np.ndarray) -> None:
         for name, values in aim._asdict().items():
             self._settings.component(name).store_values(dict(enumerate(values.tolist())))
         self._settings.margin.store_values(dict(zip(self.guarded, margins.tolist())))
 
-    @cached_property
-    def _algebra(self) -> Algebra:
+    def _algebra(self, pieces: Pieces) -> Algebra:
         algebra, aim = copy.copy(self.problem.algebra), self._settings
         algebra.x, algebra.sources = list(algebra.x), list(algebra.sources)
         level = algebra.x[algebra.add_variable("the aim's level", -math.inf, math.inf)]
-        rows = [row for number, row in enumerate(algebra.rows) if number not in aim.margin]
+        rows = [row for number, row in enumerate(pieces.rows) if number not in aim.margin]
         for number in self.guarded:
-            row, margin = algebra.rows[number], aim.margin[number]
+            row, margin = pieces.rows[number], aim.margin[number]
             if math.isfinite(row.lower):
                 rows.append(replace(row, body=row.body - margin, upper=math.inf))
             if math.isfinite(row.upper):
                 rows.append(replace(row, body=row.body + margin, lower=-math.inf))
-        excesses = [f - aim.target[i] for i, f in enumerate(algebra.objectives)]
+        excesses = [f - aim.target[i] for i, f in enumerate(pieces.objectives)]
         for i, excess in enumerate(excesses):
             body = aim.weight[i] * excess - aim.leeway[i] - level
             indices = tuple(var.index() for var in variables_in(body))
             rows.append(Row("the aim", body, -math.inf, 0.0, indices))
-        algebra.rows = rows
+        algebra.rows = rows + pieces.limits
         algebra.objective = level + sum(aim.tilt[i] * excess for i, excess in enumerate(excesses))
         return algebra
 
-    @cached_property
-    def _completion(self) -> Completion:
+    def _completion(self, algebra: Algebra) -> Completion:
         problem = self.problem
         known, rng = problem.flowsheet.known, np.random.default_rng(0)
-        return Completion(self._algebra, known, problem.tolerance, rng, problem.algebra_solver)
+        return Completion(algebra, known, problem.tolerance, rng, problem.algebra_solver)
 
     @cached_property
-    def _surrogate_model(self) -> SurrogateModel:
-        return SurrogateModel(self._algebra, self.problem.flowsheet, self._completion, **_STRICT)
+    def _for_rest(self) -> tuple[Pieces, Completion]:
+        """A rest with integers is left whole, for a global solver."""
+        algebra, rest = self.problem.algebra, self.problem.completion.rest
+        pieces = Pieces(algebra, self._order, set() if algebra.integer[rest].any() else set(rest))
+        return pieces, self._completion(self._algebra(pieces))
+
+    @cached_property
+    def _on_surrogates(self) -> tuple[Pieces, SurrogateModel]:
+        problem = self.problem
+        continuous = set(np.flatnonzero(~problem.algebra.integer).tolist())
+        pieces = Pieces(problem.algebra, self._order, continuous)
+        algebra = self._algebra(pieces)
+        completion = self._completion(algebra)
+        return pieces, SurrogateModel(algebra, problem.flowsheet, completion, **_STRICT)
+
+    @cached_property
+    def _is_in_no_equation(self) -> np.ndarray:
+        held = [i for row in self.problem.algebra.rows if row.is_equality for i in row.variables]
+        return ~np.isin(self.problem.completion.rest, held)
+
+
+def _joined(state: Sequence[float] | np.ndarray, rest: np.ndarray | None) -> np.ndarray:
+    return np.concatenate([state, [] if rest is None else rest])

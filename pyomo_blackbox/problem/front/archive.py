@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from itertools import chain, compress, islice
 
 import moocore
 import numpy as np
@@ -11,28 +11,29 @@ from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.completion.completion import Completed
 from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.problem.front.aim import AT_AN_END, Aim, AimedModel
+from pyomo_blackbox.problem.front.nondominated import (
+    MOST_OUTLINED,
+    Design,
+    Nondominated,
+    is_nondominated,
+    ranks,
+)
 from pyomo_blackbox.problem.front.zones import Gap, Scale
+from pyomo_blackbox.simulation.columns import Columns
 from pyomo_blackbox.subsolvers import seconds_left
 
 # As shares of how much each objective varies over the feasible samples.
-_ROUNDOFF = 1e-6  # A design that gains no more than this is no better.
-_ONE_POINT = 1e-5  # A front within this is the common optimum of objectives that do not conflict.
+_LARGEST_ERROR = 1e-6  # Of a subsolver. A further completion must gain more, too.
+_ONE_POINT = 1e-5  # A front within this may be the optimum of objectives that do not conflict.
 _NARROWEST = 1e-4  # The least width of the scale, so that the search does not resolve roundoff.
 # The least gain in hypervolume of one more completion of a sample. While calls are still being
 # made it is larger, since a crowd of completions would hide the gaps that need a call.
 _WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
 _CLEARLY = 1e-3  # Of the front's range, in every objective.
 _STEPS = 65  # Along a line between two completions.
-
-
-class Design(NamedTuple):
-    """A sample with one choice of the other variables. ``values`` are in the minimized sense."""
-
-    sample: int
-    case: Case
-    state: list[float]
-    rest: np.ndarray | None
-    values: np.ndarray
+_MOST_COMPARED = 100  # Samples whose lines are searched for one aim.
+_SAME_INPUTS = 1e-2  # Of each continuous input's range.
+_LAG = 0.1  # The share of a large front, or of many samples, that the scale may not have seen yet.
 
 
 class Archive:
@@ -43,16 +44,18 @@ class Archive:
     """
 
     def __init__(self, n_objectives: int) -> None:
-        self.designs: list[Design] = []
-        self.values = np.empty((0, n_objectives))
-        self.bounds = np.full((1, n_objectives), np.inf)  # Of the zones.
+        self._n_objectives = n_objectives
+        self._front = Nondominated(n_objectives)
         self.recorded: list[np.ndarray] = []
         self.feasible: dict[int, Design] = {}
         self.unbounded: int | None = None
         self._bounded: set[Case] = set()
         self._reach: dict[int, list[np.ndarray]] = {}  # At each sample's first completions.
         self._models: dict[Case, AimedModel] = {}
-        self._spread = np.ones(n_objectives)
+        self._ideals: dict[int, np.ndarray] = {}  # The best values of each reach.
+        self._feasible_values = Columns(n_objectives)
+        self._last_spread = (0, np.ones(n_objectives))  # With the number of samples that gave it.
+        self._n_latest = 0  # The designs offered since the latest sample came.
         self._tried: set[tuple[tuple[float, ...], float]] = set()
 
     def model_of(self, case: Case) -> AimedModel:
@@ -60,27 +63,47 @@ class Archive:
             self._models[case] = AimedModel(case.problem)
         return self._models[case]
 
-    def holds(self, index: int) -> bool:
-        return any(design.sample == index for design in self.designs)
+    @property
+    def current(self) -> Nondominated:
+        """The front with every design so far."""
+        self._front.update()
+        return self._front
 
-    def add(self, case: Case, state: list[float], completed: Completed) -> None:
-        """Take the run's next sample."""
-        index, count = len(self.recorded), self.values.shape[1]
+    @property
+    def designs(self) -> list[Design]:
+        return self.current.designs
+
+    def best_values(self, index: int) -> np.ndarray:
+        """Each objective's best over a sample's first completions."""
+        return self._ideals.get(index, self.recorded[index])
+
+    def holds(self, index: int) -> bool:
+        """Whether the latest sample has a design on the front."""
+        front = self._front
+        latest = chain(reversed(front.offered), reversed(front.designs))
+        own = islice(latest, self._n_latest)
+        return any(d.sample == index and front.n_as_good(d.values) == 1 for d in own)
+
+    def add(self, case: Case, state: list[float], completed: Completed) -> Completed:
+        """Take the run's next sample. Returns its completion, with every objective considered."""
+        index, count, model = len(self.recorded), self._n_objectives, self.model_of(case)
+        self._n_latest = 0
+        completed = model.defined(state, completed)
         is_defined = np.isfinite(completed.objective)
-        values = self.model_of(case).values(state, completed.rest) if is_defined else np.nan
-        self.recorded.append(np.broadcast_to(values, count))
-        if np.isfinite(values).all() and completed.violation <= case.problem.tolerance:
-            design = Design(index, case, state, completed.rest, self.recorded[index])
-            self.feasible[index] = design
-            self._spread = _spread(np.array([each.values for each in self.feasible.values()]))
+        values = model.values(state, completed.rest) if is_defined else np.full(count, np.nan)
+        self.recorded.append(values)
+        if is_defined and completed.violation <= case.problem.tolerance:
+            self.feasible[index] = design = Design(index, case, state, completed.rest, values)
+            self._feasible_values.append(values.tolist())
             self._offer(design)
             if case.problem.completion.has_freedom and self._is_bounded(design):
-                self._reach[index] = [design.values]
+                self._extend_reach(index, values)
                 for objective in range(count):
                     self.complete(index, Aim.at_end(objective, self.scale()), 0)
                 whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
                 self.complete(index, Aim.into(whole, self.scale()))
-                self.fill(1)
+                self.fill(int(len(self._front.designs) <= MOST_OUTLINED))
+        return completed
 
     def complete(self, index: int, aim: Aim, least_gain: float = _WORTH_KEEPING) -> bool:
         """Choose a sample's other variables anew, for an aim. True if that gave a design."""
@@ -92,50 +115,66 @@ class Archive:
         if rest is None:
             return False
         values = model.values(design.state, rest)
-        if len(reach := self._reach.setdefault(index, [])) < len(values) + 2:
-            reach.append(values)
-        is_worthwhile = zones.gain(scale(self.values), scale(values)) >= least_gain
-        return is_worthwhile and self._offer(design._replace(rest=rest, values=values))
+        if not np.isfinite(values).all():
+            return False
+        self._extend_reach(index, values)
+        if zones.gain(scale(self._recent().outline_values), scale(values)) < least_gain:
+            return False
+        if not self._is_news(design, rest, values):
+            return False
+        self._offer(design._replace(rest=rest, values=values))
+        return True
 
     def fill(self, count: int, least_gain: float = _WORTH_KEEPING) -> None:
         """Narrow so many of the widest gaps, with further completions of the samples near them."""
         is_free = any(model.problem.completion.has_freedom for model in self._models.values())
         for _ in range(count * is_free):
-            scale = self.scale()
-            gaps = zones.gaps(self.values, self.bounds, scale)
+            front, scale = self.current, self.scale()
+            gaps = zones.gaps(front.outline_values, front.bounds(), scale)
             gap = next((gap for gap in gaps if (gap.key, least_gain) not in self._tried), None)
             if gap is None or gap.promise < least_gain or not seconds_left():
                 return
             self._tried.add((gap.key, least_gain))
-            distances = np.abs(scale(self.values) - (gap.lower + gap.upper) / 2).max(axis=1)
-            nearest = dict.fromkeys(self.designs[row].sample for row in np.argsort(distances))
+            distances = np.abs(scale(front.outline_values) - (gap.lower + gap.upper) / 2).max(
+                axis=1
+            )
+            nearest = dict.fromkeys(front.outline[row].sample for row in np.argsort(distances))
             aim = Aim.into(gap, scale)
             likeliest = self._likeliest(aim, np.inf)
-            for index in dict.fromkeys(likeliest + list(nearest)[: self.values.shape[1] + 1]):
+            for index in dict.fromkeys(likeliest + list(nearest)[: self._n_objectives + 1]):
                 self.complete(index, aim, 0)
 
     def challenge(self) -> None:
-        """Replace each design that a new completion of some sample should clearly dominate."""
-        for design in list(self.designs) if self._reach else []:
+        """Replace each outlined design that a new completion should clearly dominate."""
+        for design in self.current.outline if self._reach else []:
             scale = self.scale()
             corner = scale(design.values)
             aim = Aim.into(Gap((), corner - 1, corner, np.empty(0)), scale)
-            if seconds_left() and any(kept is design for kept in self.designs):
+            if seconds_left() and self._front.n_as_good(design.values) == 1:
                 for index in self._likeliest(aim, -_CLEARLY):
                     self.complete(index, aim, 0)
 
     def _likeliest(self, aim: Aim, bar: float) -> list[int]:
         """The sample that promises most for an aim, unless even that misses the bar."""
-        promises = {index: _promise(reach, aim) for index, reach in self._reach.items()}
-        return [i for i in sorted(promises, key=promises.__getitem__)[:1] if promises[i] < bar]
+        if not self._ideals:
+            return []
+        indices, lower_bounds = list(self._ideals), aim(np.array(list(self._ideals.values())))
+        likeliest = []
+        for row in np.argsort(lower_bounds, kind="stable")[:_MOST_COMPARED]:
+            if lower_bounds[row] >= bar:
+                break
+            if (promise := _promise(self._reach[indices[row]], aim)) < bar:
+                likeliest, bar = [indices[row]], promise
+        return likeliest
 
     def scale(self) -> Scale:
         """A design that gains a trifle in one objective at a vast price does not stretch it."""
-        ideal, least = self.values.min(axis=0), _NARROWEST * self._spread
-        width = np.ptp(self.values, axis=0) if len(self.values) > 1 else self._spread
-        unit = (self.values - ideal) / np.maximum(width, least)
+        values, spread = self._recent().outline_values, self._spread()
+        ideal, least = values.min(axis=0), _NARROWEST * spread
+        width = np.ptp(values, axis=0) if len(values) > 1 else spread
+        unit = (values - ideal) / np.maximum(width, least)
         tilted = unit + AT_AN_END / 10 * unit.sum(axis=1, keepdims=True)
-        proper = self.values[moocore.is_nondominated(tilted)]
+        proper = values[moocore.is_nondominated(tilted)]
         width = proper.max(axis=0) - ideal if len(proper) > 1 else width
         return Scale(ideal, np.maximum(width, least))
 
@@ -143,15 +182,61 @@ class Archive:
         """As a share of the box from the best values to the reference."""
         if not self.designs:
             return 0.0
-        whole = zones.REFERENCE ** self.values.shape[1]
-        return zones.hypervolume(self.scale()(self.values)) / whole
+        whole = zones.REFERENCE**self._n_objectives
+        return zones.hypervolume(self.scale()(self._front.values)) / whole
 
     def front(self) -> list[Design]:
-        """Sorted by the first objective."""
-        designs = [self.designs[i] for i in np.lexsort(self.values.T[::-1])]
-        if designs and (np.ptp(self.values, axis=0) <= _ONE_POINT * self._spread).all():
+        """Sorted by the first objective. No design owes its place to a subsolver's error."""
+        values = self.current.values
+        order = np.lexsort(values.T[::-1])
+        designs = [self._front.designs[row] for row in order]
+        if not designs or self._is_one_point():
             return designs[:1]
-        return designs
+        errors = np.array([self.model_of(d.case).errors(d.state, d.rest) for d in designs])
+        places = ranks(values[order], np.minimum(errors, _LARGEST_ERROR * self._spread()))
+        return list(compress(designs, is_nondominated(places)))
+
+    def _is_one_point(self) -> bool:
+        """Whether the front is only the last steps toward a common optimum."""
+        designs, values = self._front.designs, self._front.values
+        case, is_narrow = designs[0].case, np.ptp(values, axis=0) <= _ONE_POINT * self._spread()
+        if not is_narrow.all() or any(design.case is not case for design in designs):
+            return False
+        space, integer = case.problem.space, case.problem.algebra.integer
+        apart = np.ptp([design.state[: space.n] for design in designs], axis=0)
+        is_whole = integer[case.problem.completion.rest]
+        wholes = {tuple(d.rest[is_whole]) for d in designs if d.rest is not None}
+        allowed = np.where(space.discrete, 0, _SAME_INPUTS * space.width)
+        return len(wholes) <= 1 and bool((apart <= allowed).all())
+
+    def _recent(self) -> Nondominated:
+        """The front, which may lack its latest designs if it is large."""
+        size = len(self._front.designs)
+        is_due = size <= MOST_OUTLINED or len(self._front.offered) > _LAG * size
+        return self.current if is_due else self._front
+
+    def _spread(self) -> np.ndarray:
+        """From each best value to the upper quartile, which an outlier does not move."""
+        values, (seen, spread) = self._feasible_values.array, self._last_spread
+        if len(values) > seen * (1 + _LAG * (seen > MOST_OUTLINED)):
+            best = values.min(axis=0)
+            spread = np.quantile(values, 0.75, axis=0) - best
+            spread = np.where(spread > 0, spread, np.where(best != 0, np.abs(best), 1.0))
+            self._last_spread = len(values), spread
+        return spread
+
+    def _extend_reach(self, index: int, values: np.ndarray) -> None:
+        if len(reach := self._reach.setdefault(index, [])) < len(values) + 2:
+            reach.append(values)
+            self._ideals[index] = np.min(reach, axis=0)
+
+    def _is_news(self, design: Design, rest: np.ndarray, values: np.ndarray) -> bool:
+        """Whether a further completion dominates its sample's first, or gains beyond its error."""
+        if self._front.n_as_good(values):
+            return False
+        errors = self.model_of(design.case).errors(design.state, rest)
+        doubted = values + np.minimum(errors, _LARGEST_ERROR * self._spread())
+        return bool((values <= design.values).all()) or not self._front.n_as_good(doubted)
 
     def _is_bounded(self, design: Design) -> bool:
         """Asked once in each case. The first objective is minimized at every sample anyway."""
@@ -164,19 +249,9 @@ class Archive:
             self._bounded.add(design.case)
         return True
 
-    def _offer(self, design: Design) -> bool:
-        slack = _ROUNDOFF * self._spread
-        is_beaten = (self.values <= design.values + slack).all(axis=1)
-        is_kept = ~(design.values <= self.values + slack).all(axis=1)
-        is_better = (design.values <= self.values).all(axis=1) & (design.values < self.values).any(
-            1
-        )
-        if not np.isfinite(design.values).all() or (is_beaten & ~is_better).any():
-            return False
-        self.designs = [self.designs[row] for row in np.flatnonzero(is_kept)] + [design]
-        self.values = np.array([d.values for d in self.designs])
-        self.bounds = zones.split(self.bounds, design.values)
-        return True
+    def _offer(self, design: Design) -> None:
+        self._front.offer(design)
+        self._n_latest += 1
 
 
 def _promise(reach: list[np.ndarray], aim: Aim) -> float:
@@ -188,10 +263,3 @@ def _promise(reach: list[np.ndarray], aim: Aim) -> float:
     shares = np.linspace(0, 1, _STEPS)[:, None, None, None]
     levels = aim(shares * corners[:, None] + (1 - shares) * corners)
     return float(np.where(np.isnan(levels), np.inf, levels).min())
-
-
-def _spread(values: np.ndarray) -> np.ndarray:
-    """From the best value to the upper quartile, which an outlier does not move."""
-    best = values.min(axis=0)
-    spread = np.quantile(values, 0.75, axis=0) - best
-    return np.where(spread > 0, spread, np.where(best != 0, np.abs(best), 1.0))
