@@ -52,7 +52,8 @@ class Ledger:
         samples, completion = self.samples, trial.case.problem.completion
         completed = UNDEFINED if trial.failed else completion.complete(trial.state, trial.guess)
         if self.rules.archive is not None:
-            completed = self.rules.archive.add(trial.case, trial.state, completed)
+            simulated = None if trial.failed else completed
+            completed = self.rules.archive.add(trial.case, trial.state, simulated)
         objective, violation, rest = completed
         rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
         self.n_evals += trial.is_charged

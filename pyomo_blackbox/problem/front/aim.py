@@ -113,9 +113,7 @@ class AimedModel:
         """The first objective's completion if all have a value there, or else one where they do."""
         completion, rest = self.problem.completion, completed.rest
         is_unbounded = completed.objective == -math.inf
-        if math.isnan(completed.objective):
-            return completed
-        if not is_unbounded and np.isfinite(self.values(state, rest)).all():
+        if math.isfinite(completed.objective) and np.isfinite(self.values(state, rest)).all():
             return completed
         if not completion.has_freedom:
             return UNDEFINED

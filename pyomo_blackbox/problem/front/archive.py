@@ -8,7 +8,7 @@ import moocore
 import numpy as np
 
 from pyomo_blackbox.problem.case import Case
-from pyomo_blackbox.problem.completion.completion import Completed
+from pyomo_blackbox.problem.completion.completion import UNDEFINED, Completed
 from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.problem.front.aim import AT_AN_END, Aim, AimedModel
 from pyomo_blackbox.problem.front.nondominated import (
@@ -84,11 +84,11 @@ class Archive:
         own = islice(latest, self._n_latest)
         return any(d.sample == index and front.n_as_good(d.values) == 1 for d in own)
 
-    def add(self, case: Case, state: list[float], completed: Completed) -> Completed:
-        """Take the run's next sample. Returns its completion, with every objective considered."""
+    def add(self, case: Case, state: list[float], completed: Completed | None) -> Completed:
+        """Take the run's next sample, with None if a call failed. Returns its completion."""
         index, count, model = len(self.recorded), self._n_objectives, self.model_of(case)
         self._n_latest = 0
-        completed = model.defined(state, completed)
+        completed = UNDEFINED if completed is None else model.defined(state, completed)
         is_defined = np.isfinite(completed.objective)
         values = model.values(state, completed.rest) if is_defined else np.full(count, np.nan)
         self.recorded.append(values)
