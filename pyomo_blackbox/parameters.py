@@ -24,21 +24,22 @@ class Parameters:
     gp_nearest_by_metric: bool = True  # The learned metric says which calls are nearest.
     gp_clip_poles: bool = True  # Outputs at a pole are clipped.
     gp_skip_tuning_if_predicted: bool = True  # No tuning after a call that was predicted.
+    gp_skip_lagging_transforms: bool = True  # An unlikely input transform sits out some fits.
     gp_share_between_members: bool = True  # Black boxes of one function are fitted together.
     gp_unpool_unlike_members: bool = True  # They are not, if that predicts worse.
-    gp_lags: bool = True
 
     # The surrogates' numbers. Priors and penalties are in nats.
     gp_cold_steps: int = 15  # L-BFGS steps on the hyperparameters from a cold start.
     gp_warm_steps: int = 6  # The same from the last fit's.
     gp_retune_share: float = 0.02  # Exact fits are tuned once this share of their calls is new,
     gp_restart_share: float = 0.15  # and restarted after this share.
-    gp_regression_retune_share: float = 0.15  # The same for noise, integers and failures,
-    gp_noisy_restart_share: float = 0.4  # of which only noisy fits are restarted.
+    gp_regression_retune_share: float = 0.2  # The same for noise, integers and failures,
+    gp_noisy_restart_share: float = 0.4  # and after which a noisy fit's transforms all compete.
     gp_anisotropy_prior: float = 0.5  # Pulls the logarithms of the length scales together.
     gp_length_prior: float = 0.2  # Pulls them toward a few times the extent of the calls.
     gp_rotation_prior: float = 1.5  # Pulls the metric toward the axes, for each input.
     gp_interpolation_prior: float = 0.2  # Pulls an exact fit's nugget down, for each e-fold.
+    gp_catching_up: float = 3.0  # What a lagging input transform is credited for each fit.
     gp_transform_penalty: float = 1.5  # What an output transform must gain.
     gp_wide_ratio: float = 3.0  # Upper over lower bound, above which a range is wide.
     gp_pole_ratio: float = 1e6  # So many times the usual slope and curvature is a pole.

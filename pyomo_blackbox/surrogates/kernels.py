@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -62,7 +63,9 @@ class Kernel(ABC):
         2 ``scale(pulls)``."""
 
     @abstractmethod
-    def by_log_squares(self, metric: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def by_log_squares(
+        self, metric: np.ndarray, squares: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
         """Turn a gradient by the logarithms of ``squares`` into one by the metric."""
 
     @abstractmethod
@@ -128,26 +131,31 @@ class RationalQuadratic(Kernel):
     def by_scaled(self, metric: np.ndarray, scaled: np.ndarray, pulls: np.ndarray) -> np.ndarray:
         return 2 * scaled.T @ pulls
 
-    def by_log_squares(self, metric: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return metric * (2 * gradient / self.squares(metric))
+    def by_log_squares(
+        self, metric: np.ndarray, squares: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
+        return metric * (2 * gradient / squares)
 
     def steps(self, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = int(self._free_entries(len(metric)).sum())
+        count = int(_free_entries(len(metric), PARAMETERS.gp_full_metric)[0].sum())
         least = np.full(1 + count, -0.75 / _METRIC_STEP)  # Short of a singular metric.
         least[0] = -np.inf
         return np.full(1 + count, _METRIC_STEP), least
 
     def move(self, metric: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, PullBack]:
         """Return (I + S) exp(s) M, where ``step`` holds s and then the free entries of S."""
-        free, change = self._free_entries(len(metric)), np.eye(len(metric))
+        free, identity = _free_entries(len(metric), PARAMETERS.gp_full_metric)
+        change = identity.copy()
         change[free] += step[1:]
         resized = math.exp(step[0]) * metric
         moved = change @ resized
         return moved, lambda by: np.concatenate([[np.vdot(by, moved)], (by @ resized.T)[free]])
 
-    def _free_entries(self, n: int) -> np.ndarray:
-        is_full = n <= _MOST_ROTATED and PARAMETERS.gp_full_metric
-        return np.ones((n, n), bool) if is_full else np.eye(n, dtype=bool)
+
+@cache
+def _free_entries(n: int, may_rotate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return which entries of a metric's change are free, and the identity."""
+    return np.full((n, n), may_rotate and n <= _MOST_ROTATED) | np.eye(n, dtype=bool), np.eye(n)
 
 
 RATIONAL_QUADRATIC = RationalQuadratic()
@@ -181,9 +189,12 @@ class _DiagonalKernel(Kernel):
         return float(scores @ scores) / 2, scores / self.deviation
 
     def by_scaled(self, metric: np.ndarray, scaled: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-        return self.by_log_squares(metric, (scaled * self.scale(pulls, metric)).sum(axis=0))
+        squares = self.squares(metric)
+        return self.by_log_squares(metric, squares, (scaled * pulls).sum(axis=0) * np.sqrt(squares))
 
-    def by_log_squares(self, metric: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def by_log_squares(
+        self, metric: np.ndarray, squares: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
         return np.bincount(self.terms.ravel(), np.tile(gradient, len(self.terms)), len(metric))
 
     def steps(self, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,8 @@ _NUGGET_STEP, _KIND_STEP, _RELEVANCE_STEP, _LONGEST_SEARCH = 3.0, 1.5, 3.0, 6.0
 _LEAST_GAIN = 0.02  # In nats: a step that promises less is not worth an evaluation.
 _MOST_INDEPENDENT_OUTPUTS = 3  # The points of a profile are not independent evidence.
 
+_Secant = tuple[np.ndarray, np.ndarray, float]  # A step, its change of gradient, their product.
+
 
 class Tuning(enum.Enum):
     """What a fit does with the hyperparameters of the last one."""
@@ -55,7 +57,14 @@ class NuggetPrior(NamedTuple):
     upper: np.ndarray
     slope: np.ndarray = np.zeros(2)
     mean: np.ndarray = np.zeros(2)
-    precision: np.ndarray = np.zeros(2)
+    precision: np.ndarray | None = None
+
+    def cost(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the cost of nuggets with these logarithms, and its gradient."""
+        if self.precision is None:
+            return self.slope @ logs, self.slope
+        pull = self.precision * (logs - self.mean)
+        return self.slope @ logs + pull @ (logs - self.mean) / 2, self.slope + pull
 
 
 class Observations(NamedTuple):
@@ -181,9 +190,9 @@ class MarginalLikelihood:
         if failed or not metric_cost < math.inf:
             return math.inf, None
         cost, chosen, mean, weights, variance, ones = self._condition(factor, at.nuggets[0])
-        offsets, logs, prior = at.relevances - trend.prior_mean, np.log(at.nuggets), observed.prior
-        pull, slope = trend.prior_precision * offsets, prior.precision * (logs - prior.mean)
-        nugget_cost = prior.slope @ logs + slope @ (logs - prior.mean) / 2
+        offsets = at.relevances - trend.prior_mean
+        pull = trend.prior_precision * offsets
+        nugget_cost, nugget_slopes = observed.prior.cost(np.log(at.nuggets))
         cost += metric_cost + float(pull @ offsets / 2 + nugget_cost)
         if self._best is None or cost < self._best.cost:
             outputs = observed.candidates.transforms[chosen], observed.values[:, chosen]
@@ -200,9 +209,8 @@ class MarginalLikelihood:
         by_relevances, by_log_squares = trend.chain(by_variances)
         by_metric += kernel.by_scaled(at.metric, scaled, pulls)
         if len(by_log_squares):
-            by_metric += kernel.by_log_squares(at.metric, by_log_squares)
-        by_nuggets = at.nuggets * (observed.diagonals @ by_gram.diagonal()) / 2
-        by_nuggets += prior.slope + slope
+            by_metric += kernel.by_log_squares(at.metric, squares, by_log_squares)
+        by_nuggets = at.nuggets * (observed.diagonals @ by_gram.diagonal()) / 2 + nugget_slopes
         if self._n_repeats:
             within = self._share @ (observed.scatter[chosen] / variance) / at.nuggets[0]
             by_nuggets[0] += (self._n_independent * self._n_repeats - within) / 2
@@ -251,34 +259,32 @@ def _lbfgs(
     """
     x, longest = np.zeros(len(lower)), 1.0
     cost, gradient = objective(x)
-    pairs: list[tuple[np.ndarray, np.ndarray]] = []
+    pairs: list[_Secant] = []
     for _ in range(steps):
         is_free = np.where(gradient > 0, x > lower, x < upper)
         step = -_inverse_hessian_times(gradient * is_free, pairs) * is_free
-        step *= min(1, longest / (np.linalg.norm(step) or 1))
+        step *= min(1, longest / (math.sqrt(step @ step) or 1))
         if not -step @ gradient > _LEAST_GAIN:
             return
-        trial = np.clip(x + step, lower, upper)
+        trial = np.minimum(np.maximum(x + step, lower), upper)
         trial_cost, trial_gradient = objective(trial)
         step, change = trial - x, (trial_gradient - gradient) * is_free
-        if step @ change > 0 and trial_cost < np.inf:
-            pairs.append((step, change))
+        if (curvature := step @ change) > 0 and trial_cost < np.inf:
+            pairs.append((step, change, curvature))
         if trial_cost < cost:
             x, cost, gradient, longest = trial, trial_cost, trial_gradient, 3 * longest
         else:
-            longest = float(np.linalg.norm(step)) / 2
+            longest = math.sqrt(step @ step) / 2
 
 
-def _inverse_hessian_times(
-    vector: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
-    """Nocedal and Wright, "Numerical Optimization", Algorithm 7.4 and equation (7.20)."""
+def _inverse_hessian_times(vector: np.ndarray, pairs: list[_Secant]) -> np.ndarray:
+    """Run the two-loop recursion: Nocedal and Wright, "Numerical Optimization", Algorithm 7.4."""
     shares = []
-    for step, change in reversed(pairs):
-        shares.append(step @ vector / (step @ change))
+    for step, change, curvature in reversed(pairs):
+        shares.append(step @ vector / curvature)
         vector = vector - shares[-1] * change
-    for step, change in pairs[-1:]:
-        vector = vector * (step @ change / (change @ change))
-    for step, change in pairs:
-        vector = vector + (shares.pop() - change @ vector / (step @ change)) * step
+    for _, change, curvature in pairs[-1:]:
+        vector = vector * (curvature / (change @ change))
+    for step, change, curvature in pairs:
+        vector = vector + (shares.pop() - change @ vector / curvature) * step
     return vector

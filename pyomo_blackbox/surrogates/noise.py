@@ -123,6 +123,7 @@ class Heteroscedastic(Nugget):
         start: Hyperparameters | None,
         tuning: Tuning,
     ) -> tuple[Posterior, Nugget]:
+        """Alternate Fisher scoring with tuning. Only a first fit searches from a cold start."""
         noise = copy.copy(self)
         latent = noise._begin(x, data, candidates)
         if start is None:
@@ -131,7 +132,8 @@ class Heteroscedastic(Nugget):
         fit, observed, latent = noise._score(x, data, latent, maximize, start)
         if tuning is not Tuning.KEEP and observed.varies.any():
             noise._slopes = noise._regress_variance(x, data, latent, fit, observed)
-            start = maximize(noise._linearize(x, data, latent), start, tuning).hyperparameters
+            observed = noise._linearize(x, data, latent)
+            start = maximize(observed, start, Tuning.IMPROVE).hyperparameters
             fit = noise._score(x, data, latent, maximize, start)[0]
         return fit, noise
 

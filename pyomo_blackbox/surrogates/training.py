@@ -231,18 +231,22 @@ class _ProcessTrainer:
     def _due_variants(
         self, data: TrainingSet, n_transforms: int, is_noisy: bool, tuning: Tuning
     ) -> list[_Variant]:
-        """Return all variants at a restart, and otherwise only the best."""
+        """Return the variants that compete in this fit.
+
+        An exact one sits out a number of fits in proportion to its likelihood's lag behind the
+        best. Noisy ones seldom differ by so much, and compete only at a restart.
+        """
         links: list[Callable[[np.ndarray], Candidates]] = [identity if is_noisy else box_cox]
         if is_noisy and (log_link(data.outputs).transforms.power != IDENTITY).any():
             links += [log_link] * PARAMETERS.gp_output_transforms
         variants = [(number, link) for number in range(n_transforms) for link in links]
-        if not is_noisy and PARAMETERS.gp_lags:
-            lags = [self._lags.get(v, 0.0) for v in variants]
-            self._lags = {v: lag - min(lags) - 3.0 for v, lag in zip(variants, lags)}
-            return [v for v in variants if self._lags[v] <= 0]
-        if tuning is Tuning.RESTART or self._best is None or self._best not in variants:
-            return variants
-        return [self._best]
+        if is_noisy:
+            is_settled = tuning is not Tuning.RESTART and self._best in variants
+            return [variant for variant in variants if variant == self._best or not is_settled]
+        lags = np.array([self._lags.get(variant, 0.0) for variant in variants])
+        self._lags = dict(zip(variants, lags - lags.min() - PARAMETERS.gp_catching_up))
+        skips = PARAMETERS.gp_skip_lagging_transforms
+        return [variant for variant in variants if self._lags[variant] <= 0 or not skips]
 
     def _fit_variant(
         self, variant: _Variant, data: TrainingSet, transform: InputTransform, tuning: Tuning
