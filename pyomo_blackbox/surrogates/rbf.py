@@ -17,8 +17,9 @@ _LOST_DIGITS = 1e-11  # A pivot this small, relative to its terms, is roundoff.
 
 
 class RbfSystem:
-    """The matrix of (4), as ``rows``: a basis of the null space of P^T, orthonormal under Phi.
+    """The factorized interpolation matrix of (4), for ``points`` (one a row) and a ``basis``.
 
+    ``rows`` is a basis of the null space of P^T, orthonormal under Phi.
     So lambda = rows^T rows F and the bumpiness is |rows F|^2. A few *anchor* points carry the
     polynomial. A point that would make the matrix singular gets no row and is not interpolated:
     that is the restoration step of section 5.2.2. ``smoothing`` is added to Phi's diagonal.
@@ -49,7 +50,7 @@ class RbfSystem:
         return self._buffer[: self._rank, : len(self.points)]
 
     def lagrange(self, points: np.ndarray) -> np.ndarray:
-        """The polynomials that are one at one anchor and zero at the others."""
+        """Return at each point the anchors' Lagrange polynomials."""
         return self._level + (points - self._origin) @ self.lagrange_slopes
 
     def extend(self, points: np.ndarray) -> None:
@@ -70,7 +71,7 @@ class RbfSystem:
             self._add_row(index)
 
     def _add_row(self, index: int) -> None:
-        """One step of Gram and Schmidt; the pivot is 1 / |mu| of (8) at the new point."""
+        """Take one Gram-Schmidt step; the pivot is 1 / |mu| of (8) at the new point."""
         weights = self.lagrange(self.points[index])
         row = np.zeros(len(self.points))
         row[index], row[self.anchors] = 1, -weights
@@ -84,14 +85,14 @@ class RbfSystem:
             self._rank += 1
 
     def with_points(self, points: np.ndarray) -> RbfSystem:
-        """A copy that also holds these points."""
+        """Return a copy that also holds these points."""
         other = object.__new__(RbfSystem)
         other.__dict__.update(self.__dict__, _buffer=self._buffer.copy())
         other.extend(points)
         return other
 
     def leave_one_out(self, values: np.ndarray) -> np.ndarray:
-        """At each point, the value of the interpolant through the others (section 3)."""
+        """Return at each point the value of the interpolant through the others (section 3)."""
         diagonal = np.einsum("ij,ij->j", self.rows, self.rows)
         weights = (self.rows @ values) @ self.rows
         # A point without a row cannot be judged, and counts as predicted badly.
@@ -99,7 +100,7 @@ class RbfSystem:
 
 
 class Interpolant:
-    """s_k of (2), and the *power* 1 / |mu_k| of (8), which is zero at the points.
+    """The interpolant s_k of (2) through ``values``, and the power function 1 / |mu_k| of (8).
 
     As a ``VectorFunction`` its outputs are s_k and, if ``with_power``, the power.
     """
@@ -114,14 +115,17 @@ class Interpolant:
 
     @property
     def bumpiness(self) -> float:
+        """The interpolant's seminorm, squared, which Gutmann's method minimizes."""
         return float(self._weights @ self.node_values)
 
     def predict(self, points: np.ndarray) -> np.ndarray:
+        """Return s_k at each row of ``points``."""
         system = self.system
         radial = system.basis.value(cdist(points, system.points))
         return radial @ self._weights + system.lagrange(points) @ self._tail
 
     def power(self, points: np.ndarray) -> np.ndarray:
+        """Return the power function at each row. It is zero at the interpolated points."""
         system = self.system
         radial, weights = system.basis.value(cdist(points, system.points)), system.lagrange(points)
         overlap = (radial - weights @ system.to_anchors.T) @ system.rows.T
@@ -140,7 +144,7 @@ class Interpolant:
         return offsets, distances, self.system.basis.slope(distances)
 
     def _cardinal(self, x: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The power's derivatives by the radial values and by the anchors' polynomials, halved."""
+        """Return half the power's derivatives by the radial values and anchors' polynomials."""
         if self._last[0] != x.tobytes():  # IPOPT asks for the Jacobian and the Hessian in turn.
             self._last = x.tobytes(), self._solve_cardinal(x, distances)
         return self._last[1]

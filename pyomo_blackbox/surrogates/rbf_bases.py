@@ -14,8 +14,9 @@ _TINY = 1e-12  # Keeps derivatives finite at a node.
 
 @dataclass(frozen=True)
 class Basis:
-    """``value`` is (-1)^(degree + 1) phi(r), which is conditionally positive definite.
+    """A radial function, with the ``degree`` of the polynomial that it needs.
 
+    ``value`` is (-1)^(degree + 1) phi(r), which is conditionally positive definite.
     ``slope`` is its derivative divided by r, and ``bend`` is that one's derivative divided by r.
     """
 
@@ -27,7 +28,7 @@ class Basis:
 
 
 def basis_named(name: str, shape: float = 1.0) -> Basis:
-    """``shape`` is the multiquadric's gamma."""
+    """Return one of the ``BASES`` by name. ``shape`` is the multiquadric's gamma."""
     return {
         "linear": Basis(
             0, lambda r: -r, lambda r: -1 / (r + _TINY), lambda r: (r + _TINY) ** -3, has_kinks=True

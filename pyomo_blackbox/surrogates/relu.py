@@ -48,7 +48,7 @@ class ReluModel:
         self._covariance = np.eye(len(self._prior), order="F") / regularization
 
     def basis(self, points: ArrayLike) -> np.ndarray:
-        """The D basis functions at each point, the bias first."""
+        """Return the D basis functions at each point, the bias first."""
         terms = np.atleast_2d(np.asarray(points, dtype=float))
         if self.advanced:
             terms = np.hstack([terms, np.diff(terms, axis=1)])
@@ -56,6 +56,7 @@ class ReluModel:
         return np.hstack([np.ones((len(units), 1)), units])
 
     def predict(self, points: ArrayLike) -> np.ndarray:
+        """Return g at each point."""
         return self.basis(points) @ self.weights
 
     def fit(self, points: np.ndarray, values: np.ndarray) -> None:
@@ -80,7 +81,7 @@ class ReluModel:
         self._covariance = dsyr(-1 / variance, gain, a=self._covariance, overwrite_a=True)
 
     def tables(self) -> list[np.ndarray]:
-        """For each term, its share of g at each of its values, from the lowest up."""
+        """Return for each term its share of g at each of its values, from the lowest up."""
         tables = []
         for weights in np.split(self.weights[1:], 2 * np.cumsum(self._steps)[:-1]):
             rising, falling = weights[::2], weights[:0:-2]

@@ -25,7 +25,7 @@ _CHUNK = 2_000_000
 
 @cache
 def _axis(top: int) -> tuple[np.ndarray, np.ndarray]:
-    """The extrema up to a level, in the order they appear, and their terms' Chebyshev series."""
+    """Return the extrema up to a level, in order of appearance, and their Chebyshev series."""
     size = 2**top + 1
     nodes, series = np.zeros(size), np.zeros((size, size))
     series[0, 0] = 1
@@ -42,10 +42,12 @@ def _members(level: int) -> range:
 
 
 def level_of(block: Block) -> int:
+    """Return the level of the smallest full grid that holds the block."""
     return sum(level for _, level in block)
 
 
 def parents(block: Block) -> list[Block]:
+    """Return the blocks that are one level lower in one variable."""
     return [
         tuple((v, level - (v == lowered)) for v, level in block if (v, level) != (lowered, 1))
         for lowered, _ in block
@@ -53,12 +55,13 @@ def parents(block: Block) -> list[Block]:
 
 
 def children(block: Block, n: int) -> list[Block]:
+    """Return the blocks that are one level higher in one of ``n`` variables."""
     levels = dict(block)
     return [tuple(sorted((levels | {v: levels.get(v, 0) + 1}).items())) for v in range(n)]
 
 
 def blocks_up_to(n: int, level: int) -> list[Block]:
-    """The blocks of the full grid, parents first."""
+    """Return the blocks of the full grid, parents first."""
     layers: list[list[Block]] = [[()]]
     for _ in range(level):
         layers.append(list(dict.fromkeys(c for block in layers[-1] for c in children(block, n))))
@@ -80,12 +83,14 @@ class Polynomial:
         self.coefficients = np.empty(0)
 
     def nodes_of(self, block: Block) -> np.ndarray:
+        """Return the block's nodes, one a row."""
         choices = [
             [v * self._size + position for position in _members(level)] for v, level in block
         ]
         return np.array(list(itertools.product(*choices, *[[0]] * (self._top - len(block)))))
 
     def coordinates(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the point in [-1, 1]^n of each node."""
         points = np.zeros((len(nodes), self.n))
         rows, columns = np.nonzero(nodes)
         variables, positions = np.divmod(nodes[rows, columns], self._size)
@@ -93,6 +98,7 @@ class Polynomial:
         return points
 
     def add(self, nodes: np.ndarray, coefficients: np.ndarray) -> None:
+        """Add the terms of these nodes."""
         self.nodes = np.vstack([self.nodes, nodes])
         self.coefficients = np.r_[self.coefficients, coefficients]
 
@@ -101,7 +107,7 @@ class Polynomial:
         return (chebyshev.chebvander(points, len(series) - 1) @ series).reshape(len(points), -1)
 
     def terms(self, points: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The value of each chosen term at each point."""
+        """Return the value of each chosen term at each point."""
         factors, codes = self._factors(points), self.nodes[chosen]
         product = factors[:, codes[:, 0]]
         for column in codes.T[1:]:
@@ -109,6 +115,7 @@ class Polynomial:
         return product
 
     def predict(self, points: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the sum of the chosen terms at each point."""
         coefficients = self.coefficients[chosen]
         step = max(_CHUNK // (len(coefficients) + self.n * self._size), 1)
         parts = [
