@@ -165,6 +165,7 @@ class _Search:
         """A node that may take values that SCIP mistreats, and those values."""
         graph, ranges = self._graph, self._intervals.ranges(*box)
         is_free = graph.depends_on(box[0] < box[1])
+        has_integer = graph.depends_on((box[0] < box[1]) & self._instance.integers)
         for node, (operator, args) in enumerate(zip(graph.operators, graph.args)):
             if operator in (LEAF, SUM) or not is_free[node]:
                 continue
@@ -176,7 +177,10 @@ class _Search:
             nears_zero = is_free[argument] and low < _TINY and high > -_TINY
             # A root is harmless at zero itself, but not at a limit that SCIP would round to it.
             has_tiny_limit = low > 1e-12 * high or high < _TINY
-            if nears_zero and power < (1 if has_tiny_limit else _BENIGN_ROOT):
+            is_steep = power < (1 if has_tiny_limit else _BENIGN_ROOT)
+            # SCIP 10 can cut off n = 3 from (3 - n)**1.5 or its root, but not n = 0 from n**1.5.
+            is_fragile = power % 1 and has_integer[argument] and graph.operators[argument] != LEAF
+            if nears_zero and (is_steep or is_fragile):
                 return argument, (-2 * _TINY, 2 * _TINY)
             low, high = ranges[node]
             if max(-low, high) < _TINY**2 and low < high:

@@ -6,9 +6,10 @@ from fractions import Fraction
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from kit import SOLVERS, box_model, solve
+from kit import SOLVERS, Counted, box_model, solve
 from pyomo.gdp import Disjunction
 
+from pyomo_blackbox import Choice, ExternalBlackBox
 from pyomo_blackbox.problem import Problem, input_constraints
 from pyomo_blackbox.problem.projection import project
 
@@ -143,3 +144,15 @@ def test_a_journal_whose_points_differ_in_a_last_digit_repeats_no_call(tmp_path,
         patch.setattr(input_constraints.InputConstraints, "_refine", lambda _, point, __: point)
         assert run() == [(0.9, 0.1)]
     assert run() == []
+
+
+def test_beside_a_choice():
+    m = pyo.ConcreteModel()
+    m.dose, m.x = Choice(options=[0.1, 0.3, 0.7]), pyo.Var([0, 1], bounds=(0, 1))
+    m.whole = pyo.Constraint(expr=m.dose.expr + m.x[0] + m.x[1] <= 0.9)
+    simulator = Counted(lambda *parts: sum((part - 0.6) ** 2 for part in parts))
+    m.box = ExternalBlackBox(function=simulator, inputs=[m.dose.expr, m.x[0], m.x[1]])
+    m.cost = pyo.Objective(expr=m.box.output)
+    solve(m, "blackbox", max_evals=20)
+    m.shares, m.limit, m.is_tight = [1, 1, 1], 0.9, False
+    assert_all_hold(m, simulator.calls)

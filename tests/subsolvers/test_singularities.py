@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from kit import solve
@@ -126,9 +127,48 @@ def test_a_trace_that_scip_takes_for_zero(limit, lowest):
     assert m.purity.slack() >= -1e-6
 
 
-def test_an_optimum_below_the_least_argument_of_scip():
+def program_with_a_trace(seed):
+    """A model, and the least cost on a logarithmic grid, which is no less than the optimum."""
+    rng, m = random.Random(seed), pyo.ConcreteModel()
+    lowest = rng.choice([0, 1e-16, 1e-12])
+    m.n, m.trace = pyo.Var(within=pyo.Integers, bounds=(0, 4)), pyo.Var(bounds=(lowest, 1))
+
+    def term():
+        t = m.trace
+        kinds = [pyo.log(t), pyo.log10(t) * m.n, pyo.log(t) / m.n, 20 * t**0.1, t**-0.1, t**-0.05]
+        return rng.choice([-1, 1]) * rng.choice(kinds) + rng.uniform(-3, 3) * m.n
+
+    m.n.value, m.trace.value = rng.randint(1, 4), 10 ** rng.uniform(-11.5, -7)
+    body, miss = term(), term()
+    m.row = pyo.Constraint(expr=body <= pyo.value(body) + 0.1)
+    m.cost = pyo.Objective(expr=(miss - pyo.value(miss)) ** 2 + m.n)
+    least = pyo.value(m.cost)
+    for m.n.value, m.trace.value in itertools.product(range(5), np.logspace(-12, 0, 100).tolist()):
+        row, cost = value_or_none(body), value_or_none(m.cost)
+        if None not in (row, cost) and row <= m.row.ub:
+            least = min(least, cost)
+    m.n.value = m.trace.value = None
+    return m, least
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_programs_with_a_trace(seed):
+    m, least = program_with_a_trace(seed)
+    results = solve_block(m)
+    assert results.solver.termination_condition != TerminationCondition.infeasible
+    assert results.problem.lower_bound <= least + 1e-4, "a wrong proof"
+    assert results.problem.upper_bound <= least + 1e-4, "not the optimum"
+
+
+def test_a_fractional_power_whose_base_is_zero_at_the_optimum(monkeypatch):
+    monkeypatch.setattr(singularities, "_MOST_ENUMERATED_NODES", 0)
     m = pyo.ConcreteModel()
-    m.trace = pyo.Var(bounds=(1e-14, 1), initialize=0.5)
-    m.cost = pyo.Objective(expr=(pyo.log10(m.trace) + 12) ** 2 + 1)
-    solve_block(m, globally=True)
-    assert m.trace.value == pytest.approx(1e-12, rel=1e-2, abs=0)
+    ranges = {"a": (1, 3), "b": (6, 7), "c": (1, 5)}
+    m.n = pyo.Var(
+        list(ranges), within=pyo.Integers, bounds=ranges, initialize=lambda _, i: ranges[i][0]
+    )
+    a, b, c = m.n.values()
+    m.first = pyo.Constraint(expr=-((3 - a) ** 1.5) - 3 * (c * a) <= -8.7)
+    m.second = pyo.Constraint(expr=2 * (b - c) ** -1 - 3 * (b - 1) ** 0.1 <= -3.13)
+    m.cost = pyo.Objective(expr=2 * (c * (a + 0.1) ** 0.5))
+    assert_solved(m, 2 * math.sqrt(3.1))
