@@ -12,7 +12,161 @@ from typing import Any
 
 @dataclass
 class Parameters:
-    """Each switch turns a heuristic on, and each number has its meaning beside it."""
+    """Each switch turns a heuristic on, and each number has its meaning beside it.
+
+    Lengths are shares of each variable's range, in the maximum norm, unless they are in *radii* of
+    the trust region. A *simplex* is n + 1 calls, the cost of a gradient in n variables.
+    """
+
+    # The trust region
+
+    restart_radius: float = 0.25  # About one basin of a box that holds several.
+    wide_radius: float = 0.5  # Where the algebra or other configurations guide long steps.
+    users_start_radius: float = 0.15  # That search is meant to stay in its basin.
+    coarse_resolution: float = 1e-3  # A search ends at this radius, which is enough to rank optima.
+    fine_resolution: float = 1e-7  # The polish goes on to here, where roundoff decides.
+    finest_resolution: float = 1e-11  # Points closer than this are all but one.
+    notable_reduction: float = 1e-4
+    way_to_zero: bool = True
+    early_convergence: bool = True
+    good_ratio: float = 0.6  # Above this the region may grow to twice the step.
+    poor_ratio: float = 0.1  # Below this it shrinks.
+    slow_shrink: float = 0.9  # A poor step teaches the surrogates, so the next may succeed.
+    fast_shrink: float = 0.5  # After more poor steps in a row than a gradient needs.
+    failed_call_shrink: float = 0.8  # The hidden constraint has moved, which is most of the lesson.
+    first_penalty: float = 0.3  # Of the samples' weight on violation. Steps raise it as needed.
+    negligible_reduction: float = 1e-9  # Of the objective: no simulator is more precise.
+    printed_digits: bool = True  # Take no step that promises less than the last printed digit.
+    screened_start: bool = True  # Start the subsolver at the best of some random points.
+    minimax_step: bool = True  # Let the step that lowers the worst violation compete.
+    other_radii: tuple[float, ...] = (0.5, 2.0)  # In step lengths: regions for further workers.
+
+    # Geometry
+
+    poised_reach: float = 4.0  # In radii: the samples that count.
+    poised_extent: float = 0.15  # In radii: how far they must extend in their thinnest direction.
+    greedy_geometry: float = 0.3  # Of the largest variance: such a point teaches about as much.
+
+    # Nonsmooth objectives
+
+    nonsmooth_steps: bool = True  # Step on a model with hinges where the surrogates stall.
+    hinge_evidence: float = 0.25  # Of a quadratic's misfit: the hinges must leave less.
+    hinge_calls: int = 12  # In simplices: the nearest calls that are fitted.
+    most_hinged_variables: int = 12  # With more, a budget seldom holds calls for several pieces.
+    nonsmooth_radius: float = 0.1  # Of the first step: a smooth search stalls at a far smaller one.
+    nonsmooth_patience: tuple[int, int] = (4, 8)  # In simplices; the second with integers alone.
+
+    # Feasibility restoration
+
+    restoration: bool = True
+    direct_substitution: bool = True
+    restoration_stalls: int = 4  # Short steps that fail to halve the violation, at most.
+
+    # Hidden constraints
+
+    most_cuts: int = 4  # Separating planes for each black box.
+    cut_reach: float = 4.0  # In radii: farther calls say little about a curved boundary.
+    cut_position: float = 0.3  # Of the way from successes to failures, which teach nothing else.
+    cut_streak: int = 4  # After so many like calls in a row, the boundary is no one plane.
+    analytic_centre: bool = True  # Of all separating planes, in place of the widest gap.
+    beside_failure: float = 0.2  # Of its distance from any success: a nearer step is shortened.
+    same_failure: float = 0.02  # Other integers that failed this near would fail again.
+    hopeless_chance: float = 0.1  # A sample with a smaller chance of success is skipped...
+    skip_audit: int = 10  # ...but for one in so many, by which a wrong belief is found out.
+
+    # Integers
+
+    rounding: bool = True  # Round the relaxation on the surrogates, in place of branch and bound.
+    roundings: int = 100  # Random ones, from which the beam search starts.
+    beam_width: int = 4  # It keeps so many feasible points, and as many of the best merit...
+    beam_rounds: int = 8  # ...for so many moves, which is about as far as the surrogates hold.
+    integer_neighbours: bool = True  # Simulate promising neighbours before a search ends.
+    most_branched_integers: int = 50  # With more, a trust-region search takes too long.
+    integer_search_calls: int = 4  # In simplices: that search's calls among many integers.
+    integer_patience: int = 2  # For each variable: calls without a better neighbour.
+    annealing_calls: int = 60  # For each variable.
+    annealing_heat: tuple[float, float] = (0.16, 0.08)  # First and last, of a move's median rise.
+    annealing_greed: float = 3.0  # How much it favours values that have fared well.
+
+    # The multistart
+
+    start_spacing: float = 0.17  # Of the box's diagonal: a start has no better sample this near.
+    search_from_users_start: bool = True
+    hide_earlier_searches: bool = True  # Leave their better samples out of a restart's surrogates.
+    same_basin: float = 0.1  # A search this near to a better optimum would only find it again.
+    settling_step: float = 0.08  # A search whose steps are shorter has chosen its basin...
+    hopeless_reduction: float = 0.1  # ...and is abandoned if they gain less than this of its lag.
+    young_search: int = 3  # In simplices: until then, short and modest steps may still lead far.
+    fruitless_restarts: int = 20  # So many in a row that find nothing better end the multistart.
+    polish_reserve: int = 2  # In simplices: the last calls, kept for the polish.
+    category_patience: int = 2  # In simplices: a category's calls before it may be abandoned.
+    rank_categories: bool = True  # Try them by their confidence bounds, and not at random.
+    prediction_margin: float = 3.0  # Another configuration may gain this many times its prediction.
+
+    # Perturbations of the incumbent
+
+    perturbations: bool = True
+    perturbation_radii: tuple[float, float] = (0.01, 0.4)  # Drawn evenly in the logarithm.
+    perturbation_core: float = 0.3  # In radii: the search has already seen what lies closer.
+    most_perturbations: int = 6  # In simplices, between two restarts.
+    optimism: float = 1.5  # In standard deviations: the most that surrogates are assumed to err.
+    hopeless_deviations: float = 3.0  # A point that needs more to win gets no call...
+    selective_restarts: int = 5  # ...until so many in a row were fruitless.
+    perturbation_zooms: tuple[float, ...] = (0.15, 0.04)
+    valley_candidates: int = 100
+
+    # Noise
+
+    noisy_design: int = 4  # In simplices, before the first search.
+    noisy_starts: int = 4
+    noisy_exploring_share: float = 0.45  # Of the budget: after it, no further search begins.
+    noisy_search_steps: int = 8  # Of a new search, before it must compete with the others.
+    noisy_batch_growth: float = 0.25  # A batch is this share of its search's calls so far.
+    noisy_reach: float = 2.5  # The region reaches this many times as far as recent steps and draws.
+    smallest_noisy_radius: float = 1e-4
+    widest_noisy_design: float = 0.3  # The surrogates judge what a call that far off is worth.
+    noisy_challenger: bool = True  # Replicate a sample that beats the surrogates' optimum by far.
+
+    # Superstructures
+
+    covering_share: float = 0.5  # Of the budget, at most.
+    noisy_covering: int = 3  # Times as many calls as without noise.
+    search_each_unit: bool = True  # Give each a local search in its best flowsheet.
+    optimistic_starts: int = 2  # For each unit, before the first restart and after the last.
+    master_optimism: float = 1.0  # In standard deviations.
+    last_optimism: float = 4.0  # The same for the last look, before the search ends.
+    flowsheet_setbacks: int = 2  # A flowsheet whose prediction has misled so often gets no more.
+    # Reductions that are worth a call: of the objective, and of its scatter while a unit waits.
+    flowsheet_reductions: tuple[float, float] = (1e-4, 1e-2)
+    shortest_turn: int = 4  # In simplices, of the global method in one flowsheet.
+
+    # Stopping without a budget
+
+    validation_accuracy: float = 0.15  # Of how much outputs differ: a smaller error is a hit.
+    fewest_validations: int = 4  # Hits in a row, or a simplex if that is more.
+    validation_radii: tuple[float, ...] = (1.0, 0.2, 1.0, 0.07)  # Ripples show only close by.
+    unseen_share: float = 0.1  # Of the box: the most that may be expected to hold unknown optima.
+    fewest_fruitless: int = 3  # Restarts since the last improvement.
+    nearby_minima_distances: tuple[float, ...] = (0.04, 0.08)  # And up to twice as far.
+    surrogate_restarts: int = 10
+    runners_up: int = 3  # So many other optima are followed to their ends...
+    runner_up_calls: int = 5  # ...each for so many simplices.
+    shortest_stall: int = 10  # In simplices, among many integers.
+    steady_rounds: int = 4  # That leave a noisy optimum within twice its error...
+    fewest_noisy_calls: int = 20  # ...after at least so many simplices.
+    most_noisy_calls: int = 200
+
+    # Plans. All but the first are in simplices.
+
+    largest_first_design: int = 10  # It goes beyond n + 2 calls only up to so many.
+    second_design: int = 4
+    first_refinement: int = 30  # Before the global method first joins in...
+    exploration: int = 5  # ...for so long...
+    later_refinement: int = 15  # ...in turns with this.
+    method_opening: int = 10  # Of a global method, before the first local search.
+    refinement_calls: tuple[int, int] = (20, 100)  # The least and most in a paper's solver.
+    cheap_calls: int = 500  # With such a budget, a global model for each call is too slow.
+    method_turns: int = 3  # A count: of a paper's method, where the algebra carries structure.
 
     # The surrogates' heuristics.
     gp_trend: bool = True  # A sparse polynomial trend beside the stationary kernel.

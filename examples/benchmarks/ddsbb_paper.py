@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo_blackbox import ExternalBlackBox
 from pyomo_blackbox.methods.ddsbb import underestimator_block
 from pyomo_blackbox.methods.ddsbb.svr import Svr
-from pyomo_blackbox.methods.sampling import latin_hypercube
+from pyomo_blackbox.search.sampling import latin_hypercube
 from pyomo_blackbox.subsolvers import Program
 
 SAMPLES = (23, 50, 75, 100, 125, 150, 300)

@@ -27,7 +27,7 @@ if __name__ == "__main__":
 
 from benchmarks.tables import figure, markdown
 from pyomo_blackbox import ExternalBlackBox
-from pyomo_blackbox.methods.front import goals
+from pyomo_blackbox.search.front import goals
 
 PROBLEMS = {
     "bnh": {},

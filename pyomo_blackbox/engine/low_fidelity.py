@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.rounds import Round
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.methods.contract import Batch, Outcomes
+from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
 class LowFidelity:

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.methods.contract import Batch, Outcomes
 from pyomo_blackbox.problem.projection import project
+from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
 class Round:

@@ -7,16 +7,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyomo_blackbox.engine.course import Course
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.low_fidelity import CheapRound, LowFidelity
 from pyomo_blackbox.engine.replay import Backlog, EarlierPoint
 from pyomo_blackbox.engine.rounds import Round
 from pyomo_blackbox.engine.stopping import StopReason
-from pyomo_blackbox.methods.contract import Batch, Ending, Meanwhile, Proposals, Search
-from pyomo_blackbox.methods.front import FrontSearch
-from pyomo_blackbox.methods.replication import replication_budget
 from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
+from pyomo_blackbox.search.front import FrontSearch
+from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Search, Speculation
+from pyomo_blackbox.search.replication import replication_budget
+from pyomo_blackbox.search.scheduler import Scheduler
 
 _REPLICATE_AFTER = (
     StopReason.MAX_EVALS,
@@ -28,7 +28,7 @@ _REPLICATE_AFTER = (
 
 
 class Steering:
-    """Begins the course's batches, a journal's open requests, spare work and outage checks.
+    """Begins the scheduler's batches, a journal's open requests, spare work and outage checks.
 
     ``reason`` is None while new points may begin. While a noisy answer is replicated,
     ``search_reason`` says why the search ended. ``backlog`` is what the journal has left to replay.
@@ -37,7 +37,7 @@ class Steering:
     def __init__(
         self,
         search: Search,
-        course: Course,
+        scheduler: Scheduler,
         ledger: Ledger,
         low_fidelity: LowFidelity,
         max_evals: int,
@@ -47,7 +47,7 @@ class Steering:
         self.ending: Ending | None = None
         self.backlog = Backlog(ledger, [])
         self.open_points: Callable[[], Sequence[EarlierPoint]] = list
-        self._search, self._course, self._ledger = search, course, ledger
+        self._search, self._scheduler, self._ledger = search, scheduler, ledger
         self._low_fidelity, self._max_evals, self._rules = low_fidelity, max_evals, ledger.rules
         self._front: FrontSearch | None = None
         self._round: Round | None = None
@@ -96,17 +96,17 @@ class Steering:
             self._next_round()
         elif not self._search.asynchronous:
             return False
-        elif round_.batch.meanwhile is not None and round_.batch.meanwhile.is_overtaken():
+        elif round_.batch.speculation is not None and round_.batch.speculation.is_overtaken():
             self._next_round()
         else:
-            return bool(ledger.remaining()) and self._begin_spare(round_.batch.meanwhile)
+            return bool(ledger.remaining()) and self._begin_spare(round_.batch.speculation)
         return True
 
     def _propose(self, untried: np.ndarray) -> Proposals:
         if self._rules.archive is None:
-            return self._course.search(untried)
+            return self._scheduler.propose(untried)
         self._front = FrontSearch(self._search, self._rules.archive)
-        return self._front.propose(self._course.search(untried), len(untried))
+        return self._front.propose(self._scheduler.propose(untried), len(untried))
 
     def _begin_point(self, round_: Round) -> bool:
         ledger, before = self._ledger, len(self._ledger.under_way)
@@ -129,10 +129,10 @@ class Steering:
             self._left_open.popleft()
         return has_advanced
 
-    def _begin_spare(self, meanwhile: Meanwhile | None) -> bool:
+    def _begin_spare(self, speculation: Speculation | None) -> bool:
         ledger, before = self._ledger, len(self._ledger.under_way)
-        source = self._front if self._front and self._front.has_begun else self._course
-        for propose in (*([meanwhile.spare] if meanwhile else []), source.spare):
+        source = self._front if self._front and self._front.has_begun else self._scheduler
+        for propose in (*([speculation.speculate] if speculation else []), source.speculate):
             with np.errstate(all="ignore"):
                 batch = propose()
             if batch is not None and (round_ := Round(batch, ledger)).has_unbegun:
@@ -199,7 +199,7 @@ class Steering:
             return False
         self.search_reason, self.reason, rules.searching = self.reason, None, False
         ledger.limit = min(self._max_evals, ledger.n_evals + self._reserve)
-        self._follow(self._course.replicate)
+        self._follow(self._scheduler.replicate)
         return True
 
 

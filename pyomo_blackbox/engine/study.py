@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.engine.course import Course
-from pyomo_blackbox.engine.flowsheet_course import FlowsheetCourse
 from pyomo_blackbox.engine.initial_data import InitialData
 from pyomo_blackbox.engine.journalling import Journalling
 from pyomo_blackbox.engine.ledger import Ledger
@@ -21,9 +19,10 @@ from pyomo_blackbox.engine.steering import Steering
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.methods.contract import Ending, Report, Search, Strategy
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.superstructure.reading import read_problem
+from pyomo_blackbox.search.interface import Ending, Report, Search, Strategy
+from pyomo_blackbox.search.scheduler import Scheduler
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
 from pyomo_blackbox.simulation.signals import interrupt_deferred
@@ -79,14 +78,13 @@ class Study:
             options.asynchronous,
             has_budget=options.max_evals is not None,
         )
-        course = FlowsheetCourse if problem.switches else Course
-        self.course = course(search, strategy, method_options, options.refine)
+        self.scheduler = Scheduler(search, strategy, method_options, options.refine)
         self.archive = self.rules.archive
         self.outages = ledger.outages
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
         self.executor_outage = ""
-        self._steering = Steering(search, self.course, ledger, self.low_fidelity, self.max_evals)
+        self._steering = Steering(search, self.scheduler, ledger, self.low_fidelity, self.max_evals)
         self._journalling: Journalling | None = None
 
     @property
@@ -159,7 +157,7 @@ class Study:
         """What the method knows. A last bound must not carry the run far past its deadline."""
         deadline = self.rules.deadline
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPORT)):
-            return Report() if self.archive else self.course.report()
+            return Report() if self.archive else self.scheduler.report()
 
     def interrupt(self) -> None:
         self._steering.reason, self._steering.search_reason = StopReason.INTERRUPTED, None

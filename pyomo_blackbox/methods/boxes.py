@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.search.interface import Region
 
 # A side that spans fewer floating-point numbers than this cannot be cut evenly.
 _FEWEST_STEPS = 1024

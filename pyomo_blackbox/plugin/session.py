@@ -14,7 +14,6 @@ from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.engine.unused_data import conflict_notes, own_journal_notes
-from pyomo_blackbox.methods.contract import Strategy
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
 from pyomo_blackbox.results.flowsheet_outcome import conclude_superstructure
@@ -23,6 +22,7 @@ from pyomo_blackbox.results.history import History, Objectives
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import FrontProgress, Progress, Screen
 from pyomo_blackbox.results.unfinished import unfinished_rows
+from pyomo_blackbox.search.interface import Strategy
 
 logger = logging.getLogger("pyomo_blackbox")
 

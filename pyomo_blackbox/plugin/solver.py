@@ -12,11 +12,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.scripting.solve_config import default_config_block
 
 from pyomo_blackbox.engine.driver import drive
-from pyomo_blackbox.methods.contract import Strategy
 from pyomo_blackbox.plugin.ask_and_tell import AskAndTell
 from pyomo_blackbox.plugin.options import config_for, flatten, resolve
 from pyomo_blackbox.plugin.pyomo_results import legacy_results, new_style_results
 from pyomo_blackbox.plugin.session import Packer, Session
+from pyomo_blackbox.search.interface import Strategy
 
 
 class BlackBoxSolver(SolverBase):

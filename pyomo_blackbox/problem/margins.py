@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_blackbox.problem.completion.completion import Completion
 from pyomo_blackbox.problem.problem import Problem
-from pyomo_blackbox.problem.reading.algebra import Row, violations
+from pyomo_blackbox.problem.reading.algebra import Algebra, Row
 from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
@@ -20,10 +23,22 @@ _DAMPING = 1e-10  # Makes the equations solvable when a recycle leaves more of t
 _WIDEST = 0.45  # As a share of the room between the two sides of a row.
 
 
-class Margins:
-    """``tightened`` is the problem whose model on surrogates keeps a margin from each inequality.
+def with_back_off(algebra: Algebra, rows: Sequence[Row], margins: Sequence[Any]) -> Algebra:
+    """Return a copy of the algebra in which each of these rows holds by its margin, a Param."""
+    tightened, replaced = copy.copy(algebra), set(map(id, rows))
+    tightened.rows = [row for row in algebra.rows if id(row) not in replaced]
+    for row, margin in zip(rows, margins):
+        if math.isfinite(row.lower):
+            tightened.rows.append(replace(row, body=row.body - margin, upper=math.inf))
+        if math.isfinite(row.upper):
+            tightened.rows.append(replace(row, body=row.body + margin, lower=-math.inf))
+    return tightened
 
-    The bounds of the other variables count as inequalities, since equations may tie those
+
+class BackOff:
+    """``model`` is the model on surrogates that keeps a margin from each uncertain inequality.
+
+    The bounds of the inner variables count as inequalities, since equations may tie those
     variables to outputs.
     """
 
@@ -43,33 +58,13 @@ class Margins:
             [row.body for row in self._rows + equalities], algebra.variables(known + rest)
         )
         self._moving = len(known) + np.flatnonzero(~algebra.integer[rest])
-        self._margins, self._evaluate = np.zeros(len(self._rows)), problem.completion.evaluate_batch
         self._block = pyo.ConcreteModel("margins")
         self._block.margin = pyo.Param(range(len(self._rows)), mutable=True, initialize=0)
-        self.are_needed = bool(self._rows)
-        self.tightened = self._tighten(problem)
-
-    def _tighten(self, problem: Problem) -> Problem:
-        tightened, algebra = copy.copy(problem), copy.copy(problem.algebra)
-        replaced = set(map(id, self._rows))
-        algebra.rows = [row for row in algebra.rows if id(row) not in replaced]
-        for row, margin in zip(self._rows, self._block.margin.values()):
-            if math.isfinite(row.lower):
-                algebra.rows.append(replace(row, body=row.body - margin, upper=math.inf))
-            if math.isfinite(row.upper):
-                algebra.rows.append(replace(row, body=row.body + margin, lower=-math.inf))
-        tightened.surrogate_model = SurrogateModel(algebra, problem.flowsheet, problem.completion)
-        if not problem.completion.rest:
-            tightened.completion = copy.copy(problem.completion)
-            tightened.completion.evaluate_batch = self._evaluate_batch
-        return tightened
-
-    def _evaluate_batch(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points that are screened or rounded without IPOPT keep the margins too."""
-        objectives, amounts = self._evaluate(states)
-        bodies = self._bodies.batch_values(states)[:, : len(self._rows)]
-        missed = [violations(self._rows, bodies + side * self._margins) for side in (-1, 1)]
-        return objectives, np.maximum(amounts, np.max(missed, axis=(0, 2)))
+        self.is_needed = bool(self._rows)
+        tightened = with_back_off(algebra, self._rows, list(self._block.margin.values()))
+        rng, solver = np.random.default_rng(0), problem.algebra_solver
+        self._completion = Completion(tightened, known, problem.tolerance, rng, solver)
+        self.model = SurrogateModel(tightened, problem.flowsheet, self._completion)
 
     def set(self, state: np.ndarray, rest: np.ndarray, errors: np.ndarray) -> None:
         """Make each margin the error of its row, to first order around this state.
@@ -84,8 +79,8 @@ class Margins:
             changes[:count] += _through_equations(by_rest[:count], by_rest[count:], changes[count:])
         room = np.array([row.upper - row.lower for row in self._rows])
         margins = np.minimum(np.linalg.norm(changes[:count], axis=1), _WIDEST * room)
-        self._margins = np.nan_to_num(margins)
-        self._block.margin.store_values(dict(enumerate(self._margins.tolist())))
+        self._block.margin.store_values(dict(enumerate(np.nan_to_num(margins).tolist())))
+        self._completion.refresh()
 
 
 def _through_equations(

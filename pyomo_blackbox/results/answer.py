@@ -8,15 +8,13 @@ import numpy as np
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.methods.ranking import draws_at
-from pyomo_blackbox.methods.replication import Estimate
-from pyomo_blackbox.methods.replication.estimates import Estimator
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision, precision_of
+from pyomo_blackbox.search.estimates import Estimate, Estimator, replicates_at
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
 _ACTIVE_ERRORS = 4  # A noisy answer keeps up to this many standard errors from an active limit.
@@ -34,7 +32,7 @@ class Answer:
 
 def find_answer(study: Study, history: History) -> Answer | None:
     if study.problem.noisy and study.archive is None:
-        estimate = study.course.noisy_answer()
+        estimate = study.scheduler.noisy_answer()
         return None if estimate is None else _mean_answer(study, history, estimate)
     best = study.samples.best
     if best is None:
@@ -54,7 +52,7 @@ def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
 
 def _mean_record(problem: Problem, history: History, estimate: Estimate, feasible: bool) -> Record:
     """The replications of one point as one record."""
-    record = history[int(estimate.draws[0])]
+    record = history[int(estimate.replicates[0])]
     return replace(
         record,
         outputs=dict(zip(record.outputs, estimate.state[problem.boxes[0].outputs.start :])),
@@ -147,7 +145,7 @@ def _nearest_mean(study: Study) -> Estimate | None:
     firsts = samples.first_at_same_point[~np.isnan(samples.objectives)].astype(int)
     if not study.problem.noisy or np.bincount(firsts).max(initial=0) < 2:
         return None
-    draws = draws_at(samples, samples.points[np.bincount(firsts).argmax()])
+    draws = replicates_at(samples, samples.points[np.bincount(firsts).argmax()])
     with np.errstate(all="ignore"):
         estimate = Estimator(study.problem, samples).estimate(draws)
     return estimate if study.problem.tolerance < estimate.violation < np.inf else None

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.methods.contract import Search
-from pyomo_blackbox.methods.refinement import optimality
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.results.prices import Prices, prices_at, without_prices
+from pyomo_blackbox.search import optimality
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import until
 
 _REACHED = 5  # In least gains, so 0.01 %: a point this near to the best has reached it.
@@ -67,7 +67,7 @@ def distinct_optima(search: Search, *further: int) -> list[int]:
 
 def _first_to_reach(study: Study, best: int) -> int:
     samples = study.samples
-    enough = samples.best_objective + _REACHED * optimality.least_gain(study.search, best)
+    enough = samples.best_objective + _REACHED * optimality.least_reduction(study.search, best)
     return int((samples.feasible & (samples.objectives <= enough)).argmax())
 
 

@@ -6,7 +6,6 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from pyomo_blackbox.engine.flowsheet_course import FlowsheetCourse
 from pyomo_blackbox.engine.outage import OutageWatch
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
@@ -25,9 +24,9 @@ def conclude_superstructure(
     study: Study, history: FlowsheetHistory, solver: str
 ) -> tuple[BlackBoxResults, Any, Any]:
     """As ``conclude`` does for an ordinary model."""
-    problem, course = study.problem, study.course
-    assert isinstance(problem, Superstructure) and isinstance(course, FlowsheetCourse)
-    leader = course.leader
+    problem, course = study.problem, study.scheduler
+    assert isinstance(problem, Superstructure)
+    leader = (best := course.leader()) and best.configuration
     flowsheet = leader or problem.empty_flowsheet()
     own_history = history.page_of(flowsheet).history
     found, values, duals = conclude(_within(study, flowsheet), own_history, solver)
@@ -42,7 +41,7 @@ def conclude_superstructure(
         case.indices[own]
         for case in sampled.values()
         if case is not flowsheet
-        for own in distinct_optima(course.search_of(case))
+        for own in distinct_optima(course.configurations.of(case).search)
     ]
     least = study.samples.least_infeasible
     is_of_the_run = found.stop_reason in (StopReason.ALL_FAILED, StopReason.OUTAGE)
@@ -74,15 +73,16 @@ def conclude_superstructure(
 
 def _within(study: Study, flowsheet: Configuration) -> Study:
     """The closed study as it would be if the flowsheet were the whole model."""
-    assert isinstance(study.course, FlowsheetCourse)
     view, ledger = copy.copy(study), copy.copy(study.ledger)
     view.problem = ledger.problem = flowsheet.problem
     view.samples = ledger.samples = flowsheet.samples
     places = enumerate(flowsheet.indices)
     ledger.rests = {own: ledger.rests[index] for own, index in places if index in ledger.rests}
     view.ledger, view.outages = ledger, OutageWatch(flowsheet.problem)
-    ledger.places, view.search = flowsheet.indices, study.course.search_of(flowsheet)
-    view.course = study.course.course_of(flowsheet)
+    ledger.places, view.search = (
+        flowsheet.indices,
+        study.scheduler.configurations.of(flowsheet).search,
+    )
     return view
 
 

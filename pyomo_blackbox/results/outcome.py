@@ -11,7 +11,6 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.results.answer import (
     Answer,
@@ -31,6 +30,7 @@ from pyomo_blackbox.results.precision import Precision
 from pyomo_blackbox.results.roughness import noise_notes
 from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
+from pyomo_blackbox.search.interface import Region
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtrit
 
-from pyomo_blackbox.methods.replication import Estimate, Verdict
-from pyomo_blackbox.methods.replication.estimates import deviations
 from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
+from pyomo_blackbox.search.estimates import Estimate, Verdict, deviations
 
 # As shares of a value: scatter below these is left by roundoff, or by the solve of the algebra.
 _ROUNDOFF, _SUBSOLVER = 1e-13, 1e-8
@@ -35,7 +34,7 @@ class Precision:
 def precision_of(
     problem: Problem, samples: Samples, estimate: Estimate, output_names: Sequence[str]
 ) -> Precision:
-    count = len(estimate.draws)
+    count = len(estimate.replicates)
     if count == 1:
         note = "The answer rests on one noisy call, so its error is unknown."
         return Precision(notes=[note, *_misses(problem, estimate)])
@@ -47,7 +46,7 @@ def precision_of(
         ).tolist()
 
     floor = _SUBSOLVER if problem.completion.rest else _ROUNDOFF
-    objective = errors(samples.objectives[estimate.draws, None], floor)[0]
+    objective = errors(samples.objectives[estimate.replicates, None], floor)[0]
     outputs = errors(estimate.states[:, problem.boxes[0].outputs.start :], _ROUNDOFF)
     rows = [problem.completion.row_values(s, estimate.rest) for s in estimate.states[:_MOST_CALLS]]
     return Precision(

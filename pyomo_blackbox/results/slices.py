@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_blackbox.errors import OptionError
-from pyomo_blackbox.methods.contract import Search
-from pyomo_blackbox.methods.refinement.foresight import crowded_points, fit_broadly
-from pyomo_blackbox.methods.refinement.optimality import NEIGHBOURHOOD
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.reading.algebra import violations
 from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.optimality import NEIGHBOURHOOD
+from pyomo_blackbox.search.termination import clustered_points
 
 _POINTS, _SOLVED_POINTS = 81, 21  # Fewer where each takes a solve for the other variables.
 _ANCHORS = 6  # A surrogate is local, so several are fitted along a slice, and blended.
@@ -82,7 +82,7 @@ class Slices:
     @cached_property
     def _crowded(self) -> np.ndarray:
         assert self._search is not None
-        return crowded_points(self._search)
+        return clustered_points(self._search)
 
     @cached_property
     def _overconfidence(self) -> np.ndarray:
@@ -99,7 +99,7 @@ class Slices:
         predict, misses = search.problem.surrogate_model.predict_states, []
         for index in far[np.argsort(-apart[far], kind="stable")][:_WITHHELD].tolist():
             point = samples.points[index][None]
-            if models := fit_broadly(search, centre, np.vstack([self._crowded, point])):
+            if models := _fit_without(search, centre, np.vstack([self._crowded, point])):
                 mean, moved = (predict(models, point, d)[0] for d in (None, np.ones(len(state))))
                 misses.append(
                     (samples.state(search.problem.flowsheet, index) - mean) / (moved - mean)
@@ -156,10 +156,12 @@ class Slices:
         return np.where(np.isnan(exact), states, exact)
 
     def _fit(self, search: Search, point: np.ndarray) -> list[Any] | None:
-        """Noisy calls are regressed: a surrogate through repeated ones would swing wildly."""
-        if not search.noisy:
-            return fit_broadly(search, point, self._crowded)
-        return SurrogateFitter(search.problem.algebra, search.problem.flowsheet).fit(point)
+        """Fit the surrogates around a point. Clustered calls are kept only if they are noisy."""
+        return _fit_without(search, point, () if search.noisy else self._crowded)
+
+
+def _fit_without(search: Search, point: np.ndarray, hidden: Any) -> list[Any] | None:
+    return SurrogateFitter(search.problem.algebra, search.problem.flowsheet, hidden).fit(point)
 
 
 def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:

@@ -356,6 +356,8 @@ GENERATED: dict[str, dict[str, Family]] = {
     },
     "nonsmooth": {
         "worst_case": _family(box, shapes.worst_case, 4, accuracy=3e-3),
+        "limited_worst_case": _family(constrained, 4, shapes.worst_case, accuracy=3e-3),
+        "auxiliary_penalty": _family(constrained, 3, shapes.penalty, auxiliary=True, accuracy=3e-3),
         "penalty": _family(box, shapes.penalty, 3, accuracy=3e-3),
     },
     "integer": {

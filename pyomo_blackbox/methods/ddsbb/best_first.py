@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Report, Search, Steps
 from pyomo_blackbox.methods.ddsbb.estimators import capacity
 from pyomo_blackbox.methods.ddsbb.nodes import Node, full_design, root_samples, unknown
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 from pyomo_blackbox.methods.ddsbb.output_bounding import Estimate, OutputBounding
 from pyomo_blackbox.methods.ddsbb.tree import Tree
+from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Report, Search, Steps
 
 _GAP_SHARE = 1e-3  # The default gap, as a share of the objective's size.
 _LEAST_SIZE = 1e-3  # The size of an objective near zero, as a share of its best quarter's spread.

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 from pyomo_blackbox.methods.ddsbb.svr import Svr
 from pyomo_blackbox.methods.ddsbb.underestimator import ConstrainedMinimum, Underestimator
+from pyomo_blackbox.search.interface import Search
 
 # The LP does not tell values apart that are closer than this share of their range. Taking it off
 # the bound keeps a gap open that has merely been lost among values of many decades.

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Batch, Ending, Proposals, Report, Search, Steps
 from pyomo_blackbox.methods.ddsbb.bounding import Bounding
 from pyomo_blackbox.methods.ddsbb.nodes import Node, root_samples, unknown
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
 from pyomo_blackbox.methods.ddsbb.tree import Tree
+from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Report, Search, Steps
 
 # The default gap, as a share of the spread of the best quarter of the feasible samples.
 _GAP_SHARE = 1e-3

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from pyomo_blackbox.methods.contract import Method, Proposals, Report, Search
 from pyomo_blackbox.methods.ddsbb.best_first import BestFirst
 from pyomo_blackbox.methods.ddsbb.levels import LevelByLevel
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
+from pyomo_blackbox.search.interface import Method, Proposals, Report, Search
 
 # With more inputs, the calls that one fit can take leave its bands too wide to prune.
 _MOST_INPUTS = 30

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
-from pyomo_blackbox.methods.sampling import design
 from pyomo_blackbox.problem import Samples
+from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.sampling import design
 
 _DRAWS_FOR_EACH_POINT = 4
 

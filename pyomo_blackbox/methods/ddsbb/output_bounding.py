@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.ddsbb.estimators import Calls, fit_bands, fit_success, importance
 from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.relaxation import build_relaxation
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program, Solution, Status
 from pyomo_blackbox.surrogates.band import ConfidenceBands
 

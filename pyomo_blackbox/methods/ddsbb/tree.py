@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Ending, Report, Search
 from pyomo_blackbox.methods.ddsbb.nodes import Node
 from pyomo_blackbox.methods.ddsbb.options import DdsbbOptions
+from pyomo_blackbox.search.interface import Ending, Report, Search
 
 
 class Tree:

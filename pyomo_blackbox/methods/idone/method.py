@@ -7,7 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import (
+from pyomo_blackbox.methods.idone.lattice import Lattice
+from pyomo_blackbox.methods.idone.options import IdoneOptions
+from pyomo_blackbox.methods.idone.surrogate import Surrogate
+from pyomo_blackbox.search.interface import (
     Batch,
     Ending,
     Method,
@@ -16,10 +19,7 @@ from pyomo_blackbox.methods.contract import (
     Search,
     Steps,
 )
-from pyomo_blackbox.methods.idone.lattice import Lattice
-from pyomo_blackbox.methods.idone.options import IdoneOptions
-from pyomo_blackbox.methods.idone.surrogate import Surrogate
-from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.search.sampling import design
 
 _DRAWS = 24
 _LONGEST_WALK = 40

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.idone.blocks import load_costs, path_block
 from pyomo_blackbox.methods.idone.lattice import Lattice
 from pyomo_blackbox.methods.idone.options import IdoneOptions
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.relu import ReluModel
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Region
 from pyomo_blackbox.problem.axes import Listed, distinct, values_at
+from pyomo_blackbox.search.interface import Region
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Ending, Method, Proposals, Report, Search
 from pyomo_blackbox.methods.pbnb.guarantees import Guarantees
 from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet, ranges_of
 from pyomo_blackbox.methods.pbnb.options import PbnbOptions
 from pyomo_blackbox.methods.pbnb.pool import Pool
 from pyomo_blackbox.methods.pbnb.records import Records
 from pyomo_blackbox.methods.pbnb.sampler import Sampler
+from pyomo_blackbox.search.interface import Ending, Method, Proposals, Report, Search
 
 _CANDIDATES = 5
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.contract import Batch, Search, Steps
 from pyomo_blackbox.methods.pbnb.pool import Pool
+from pyomo_blackbox.search.interface import Batch, Search, Steps
 
 _LARGEST_BATCH = 8192
 _SMALLEST_BATCH = 8

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.rbfopt.nodes import Model, Nodes, rescaling
 from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
 from pyomo_blackbox.methods.rbfopt.selection import select_models
 from pyomo_blackbox.methods.rbfopt.smoothing import least_bumpy_values
 from pyomo_blackbox.methods.rbfopt.subproblems import Bounds, Subproblems
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.surrogates.rbf import Interpolant
 
 INFSTEP = -1

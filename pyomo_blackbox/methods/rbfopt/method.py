@@ -6,7 +6,11 @@ import math
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import (
+from pyomo_blackbox.methods.rbfopt.cycle import Cycle, Proposal
+from pyomo_blackbox.methods.rbfopt.nodes import MOST_NODES, Nodes
+from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
+from pyomo_blackbox.methods.rbfopt.subproblems import Subproblems
+from pyomo_blackbox.search.interface import (
     Batch,
     Method,
     Proposals,
@@ -14,11 +18,7 @@ from pyomo_blackbox.methods.contract import (
     Search,
     Steps,
 )
-from pyomo_blackbox.methods.rbfopt.cycle import Cycle, Proposal
-from pyomo_blackbox.methods.rbfopt.nodes import MOST_NODES, Nodes
-from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
-from pyomo_blackbox.methods.rbfopt.subproblems import Subproblems
-from pyomo_blackbox.methods.sampling import design
+from pyomo_blackbox.search.sampling import design
 
 _DESIGN_TRIES = 20
 

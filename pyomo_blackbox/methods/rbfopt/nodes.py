@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.methods.contract import Outcomes, Search
 from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
 from pyomo_blackbox.problem.axes import Listed
+from pyomo_blackbox.search.interface import Outcomes, Search
 from pyomo_blackbox.surrogates.rbf import RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
 

@@ -9,9 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.rbfopt.blocks import FLOOR, search_block
 from pyomo_blackbox.methods.rbfopt.nodes import Nodes
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.rbf import Interpolant
 

@@ -7,7 +7,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from pyomo_blackbox.methods.contract import (
+from pyomo_blackbox.methods.sgo.grid import Grid
+from pyomo_blackbox.methods.sgo.multistart import Multistart
+from pyomo_blackbox.methods.sgo.options import FINAL_SIZES, SgoOptions
+from pyomo_blackbox.methods.sgo.window import Window
+from pyomo_blackbox.search.interface import (
     Batch,
     Ending,
     Method,
@@ -17,10 +21,6 @@ from pyomo_blackbox.methods.contract import (
     Search,
     Steps,
 )
-from pyomo_blackbox.methods.sgo.grid import Grid
-from pyomo_blackbox.methods.sgo.multistart import Multistart
-from pyomo_blackbox.methods.sgo.options import FINAL_SIZES, SgoOptions
-from pyomo_blackbox.methods.sgo.window import Window
 
 _MOST_SMOOTHED = 600  # Regression on a noisy grid is dense.
 _FIRST_REGION_SHARE = 0.5

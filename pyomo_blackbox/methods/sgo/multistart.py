@@ -8,10 +8,10 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.methods.contract import Search
 from pyomo_blackbox.methods.sgo.blocks import minimization_block
 from pyomo_blackbox.methods.sgo.grid import Grid
 from pyomo_blackbox.methods.sgo.window import Window
+from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program
 
 _START_SPACING = 0.6

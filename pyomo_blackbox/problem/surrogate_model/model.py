@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_blackbox.problem.completion.completion import Completion
+from pyomo_blackbox.problem.completion.remainder import n_unmatched
 from pyomo_blackbox.problem.reading.algebra import Algebra
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.problem.space import Space
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE, surrogate_block
-from pyomo_blackbox.subsolvers import Program
+from pyomo_blackbox.problem.surrogate_model.screening import Screen
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program
 from pyomo_blackbox.surrogates import Surrogate
 
+_MOST_SCREENED = 300  # Inner variables. With more, screening takes longer than the subsolver.
 _MAX_NODES = 40
 # A small tree over many searched integers seldom beats the outer approximation at its root.
 _FEW_NODES = 3
@@ -73,6 +77,52 @@ class SurrogateModel:
             moves = None if deviations is None else deviations[box.outputs]
             states[:, box.outputs] = model.predict(inputs, moves)
         return states
+
+    def evaluate(
+        self, models: Sequence[Surrogate], point: np.ndarray, rest: np.ndarray
+    ) -> tuple[float, float]:
+        """Return the objective and the violation that the surrogates predict at a point."""
+        [state] = self.predict_states(models, point[None]).tolist()
+        return self._completion.complete(state, rest, simulated=False)[:2]
+
+    @property
+    def can_screen(self) -> bool:
+        """Whether many points can be judged quickly, by ``screen_around``."""
+        return len(self._completion.rest) <= _MOST_SCREENED
+
+    def screen_around(
+        self, models: Sequence[Surrogate], point: np.ndarray, rest: np.ndarray
+    ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """Return a function from predicted states near a point to objectives and violations."""
+        completion = self._completion
+        if not completion.rest:
+            return completion.evaluate_batch
+        [state] = self.predict_states(models, point[None]).tolist()
+        solved = completion.complete(state, rest, simulated=False).rest
+        self._expressions.refresh()
+        centre = np.r_[state, rest if solved is None else solved]
+        return Screen(self._algebra, self._expressions, completion.rest, centre)
+
+    @cached_property
+    def _expressions(self) -> CompiledExpressions:
+        algebra, order = self._algebra, self._flowsheet.known + self._completion.rest
+        bodies = [algebra.objective, *(row.body for row in algebra.rows)]
+        return CompiledExpressions(bodies, algebra.variables(order))
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        """Whether some row does more than define an inner variable."""
+        rows, inner = self._algebra.rows, set(self._completion.rest)
+        return len(rows) > len(inner) or any(inner.isdisjoint(row.variables) for row in rows)
+
+    @cached_property
+    def can_round(self) -> bool:
+        """Whether screening can round the integers: not if other variables must mend rows."""
+        space, inner = self._flowsheet.space, self._completion.rest
+        if not (space.n_discrete and self.can_screen) or self._algebra.integer[inner].any():
+            return False
+        has_equalities = n_unmatched(self._algebra.rows, inner) > 0
+        return not self.is_constrained or (space.is_discrete and not has_equalities)
 
     def solve(
         self,

@@ -1,0 +1,175 @@
+"""When a trust-region search accepts a trial point, and how it then resizes its region."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.search.interface import Outcomes, Search
+from pyomo_blackbox.search.parallel import fill_batch
+from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
+
+_ROUNDED_SAMPLES = 20  # If so many objectives in a row have few digits, the simulator rounds them.
+
+
+class Update(NamedTuple):
+    """What follows from a simulated batch: the next centre, as a sample's index, and radius."""
+
+    centre: int
+    radius: float
+    needs_geometry: bool = False
+    has_converged: bool = False
+
+
+class Acceptance(ABC):
+    """The part of a trust-region search that depends on whether single calls can be believed.
+
+    ``penalty`` weighs the violation in the merit function. ``error`` is the standard deviation of
+    the centre's objective.
+    """
+
+    is_exact: bool
+    penalty: float
+    error = 0.0
+
+    @abstractmethod
+    def iterate(self, centre: int) -> Iterate:
+        """Return what is believed of the sample at the centre."""
+
+    def trial_point(self, region: TrustRegion) -> Iterate | None:
+        return region.solve_subproblem()
+
+    def predicted_reduction(self, centre: Iterate, trial: Iterate) -> float:
+        return self.penalty * (centre.violation - trial.violation) + (
+            centre.objective - trial.objective
+        )
+
+    @abstractmethod
+    def batch(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
+        """Return the points to simulate, the trial point first."""
+
+    @abstractmethod
+    def update(
+        self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, centre: int
+    ) -> Update:
+        """Judge the outcomes of the batch. ``centre`` is the best sample so far by merit."""
+
+
+class RatioTest(Acceptance):
+    """Accepts whatever lowers the merit, and resizes by the ratio of actual to predicted reduction.
+
+    The merit is the exact penalty function objective + ``penalty`` violation. ``last_reduction``
+    is that of the last successful step.
+    """
+
+    is_exact = True
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._samples = search, search.samples
+        self.penalty = PARAMETERS.first_penalty * search.samples.penalty_weight()
+        self.last_reduction = self.distance_to_zero = np.inf
+        self._inner = search.problem.completion.start
+        self._setbacks = 0  # Unsuccessful steps in a row.
+        self._were_poor: deque[bool] = deque(maxlen=max(8, 2 * search.space.n))
+
+    def iterate(self, centre: int) -> Iterate:
+        samples = self._samples
+        objective = float(samples.objectives[centre])
+        return Iterate(
+            samples.points[centre].copy(), objective, self.violation(centre), self._inner
+        )
+
+    def violation(self, index: int) -> float:
+        """Return a sample's violation, or zero if that is within the tolerance."""
+        violation = float(self._samples.violations[index])
+        return 0.0 if violation <= self._search.problem.tolerance else violation
+
+    def merit(self, index: int) -> float:
+        """Return a sample's merit, which is infinite for a failed call."""
+        merit = float(self._samples.objectives[index]) + self.penalty * self.violation(index)
+        return np.inf if np.isnan(merit) else merit
+
+    def predicted_reduction(self, centre: Iterate, trial: Iterate) -> float:
+        """Return the fall in merit, once the penalty is so high that nearing feasibility is one."""
+        if centre.violation - trial.violation > 0.01 * centre.violation:
+            self.increase_penalty(centre, trial)
+        return super().predicted_reduction(centre, trial)
+
+    def increase_penalty(self, centre: Iterate, closer: Iterate) -> None:
+        """Raise the penalty until the point that is ``closer`` to feasibility is the better one.
+
+        Nocedal and Wright, "Numerical Optimization", section 18.3.
+        """
+        price, restored = closer.objective - centre.objective, centre.violation - closer.violation
+        self.penalty = max(self.penalty, 2 * price / restored)
+
+    def batch(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
+        return fill_batch(region, trial)
+
+    def update(
+        self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, centre: int
+    ) -> Update:
+        index, is_fresh, radius = int(outcomes.indices[0]), bool(outcomes.fresh[0]), region.radius
+        if index < 0 and is_fresh:  # It is still running, and a speculative point has won.
+            self._setbacks = 0
+            return Update(centre, _expanded(radius, region.length(self._samples.points[centre])))
+        predicted, length = (
+            self.predicted_reduction(region.centre, trial),
+            region.length(trial.point),
+        )
+        before = region.centre.objective + self.penalty * region.centre.violation
+        ratio = (
+            (before - self.merit(index)) / predicted if index >= 0 and predicted > 0 else -np.inf
+        )
+        if ratio > 0:
+            self._inner, self.last_reduction = trial.inner, ratio * predicted
+            self.distance_to_zero = length * abs(self.merit(index) / self.last_reduction) ** 0.5
+        is_success = is_fresh and ratio >= PARAMETERS.poor_ratio
+        has_failed = is_fresh and bool(np.isnan(outcomes.values[0]))
+        self._were_poor.append(not (is_success or has_failed))
+        self._setbacks = 0 if is_success else self._setbacks + 1
+        if is_success:
+            is_good = ratio > PARAMETERS.good_ratio
+            return Update(centre, _expanded(radius, length) if is_good else max(radius / 2, length))
+        if has_failed:
+            return Update(centre, radius * PARAMETERS.failed_call_shrink)
+        is_noise = self._setbacks > self._search.space.n + 3
+        shrink = PARAMETERS.fast_shrink if is_noise else PARAMETERS.slow_shrink
+        # Beside a hidden constraint, a geometry-improving call is likely to fail.
+        needs_geometry = self._setbacks > 1 or not region.cuts
+        return Update(centre, max(min(radius * shrink, 4 * length), radius / 5), needs_geometry)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether three quarters of the recent steps were poor."""
+        return 4 * sum(self._were_poor) >= 3 * (self._were_poor.maxlen or 0)
+
+    def forget_poor_steps(self) -> None:
+        self._were_poor.clear()
+
+    def negligible_reduction(self, objective: float) -> float:
+        """Return a reduction that is not worth a call, or that roundoff would hide."""
+        typical = np.nanmedian(np.abs(self._samples.objectives - objective))
+        hidden = self._relative_roundoff() * abs(objective)
+        return max(PARAMETERS.negligible_reduction * min(typical, abs(objective)), hidden)
+
+    def _relative_roundoff(self) -> float:
+        """That of the objective: more than a float's if the simulator prints few digits."""
+        latest = self._samples.objectives[-_ROUNDED_SAMPLES:].tolist()
+        if (
+            len(set(latest)) > 2
+            and not self._search.space.is_discrete
+            and PARAMETERS.printed_digits
+        ):
+            for digits in range(1, 13):
+                if all(float(f"{value:.{digits}g}") == value or value != value for value in latest):
+                    return 0.5 * 10.0**-digits
+        return 1e-13
+
+
+def _expanded(radius: float, length: float) -> float:
+    return min(max(radius, 2 * length), 1.0)

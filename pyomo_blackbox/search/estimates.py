@@ -1,0 +1,197 @@
+"""Estimates from replicated noisy calls: their mean, and whether the model holds there."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import fdtri
+
+from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem.completion.remainder import n_unmatched
+from pyomo_blackbox.problem.reconciliation import Reconciliation
+
+_USUAL, _POSSIBLE = 0.95, 0.999  # Quantiles of the errors that noise alone would cause.
+_ENOUGH_FREEDOM = 10  # With fewer degrees, a deviation borrows from repeated calls nearby.
+_MOST_SHIFTS = 8
+
+
+class Verdict(enum.IntEnum):
+    """Whether the mean outputs meet the constraints, best first."""
+
+    # The mean outputs meet each inequality, and each equality to within its usual error.
+    HOLDS = enum.auto()
+    # They miss a constraint by more than that, but by no more than noise can explain.
+    DOUBTFUL = enum.auto()
+    BROKEN = enum.auto()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The model at the mean ``state`` of the ``replicates``, whose own states are ``states``."""
+
+    replicates: np.ndarray
+    states: np.ndarray
+    state: list[float]
+    rest: np.ndarray | None
+    objective: float
+    violation: float
+    verdict: Verdict
+
+
+def has_noisy_limits(problem: Problem) -> bool:
+    """Whether outputs decide if a point is feasible. An arc between black boxes does not."""
+    algebra, rest = problem.algebra, set(problem.completion.rest)
+    simulated = algebra.outputs.union(problem.flowsheet.following)
+    return problem.has_recycle or any(
+        not row.is_equality or not rest.isdisjoint(row.variables)
+        for row in algebra.rows
+        if not simulated.isdisjoint(row.variables)
+    )
+
+
+def deviations(values: np.ndarray) -> np.ndarray:
+    """Return the sample deviation of each column: exactly zero where all values are equal."""
+    return (values - values[0]).std(axis=0, ddof=min(len(values) - 1, 1))
+
+
+class Estimator:
+    """Makes estimates. ``is_limited`` says that noise can decide whether a point is feasible."""
+
+    def __init__(self, problem: Problem, samples: Samples) -> None:
+        self._problem, self._samples = problem, samples
+        self.is_limited = has_noisy_limits(problem)
+
+    def estimate(self, replicates: np.ndarray) -> Estimate:
+        states = self._states(replicates)
+        state = (states[0] + (states - states[0]).mean(axis=0)).tolist()
+        return self._judge(replicates, states, state)
+
+    def survives(self, estimate: Estimate, share: float) -> bool:
+        """Whether it would hold with any output off by this share of one call's deviation."""
+        if estimate.verdict is not Verdict.HOLDS or not self.is_limited:
+            return estimate.verdict is Verdict.HOLDS
+        for shift in self._shifts(share * self._deviations(estimate.replicates, estimate.states)):
+            state = (estimate.state + shift).tolist()
+            for box in self._problem.boxes:
+                box.inputs(state)  # Moves the inputs that follow from outputs.
+            if not self._limits_can_hold(state, estimate):
+                return False
+        return True
+
+    def _limits_can_hold(self, state: list[float], estimate: Estimate) -> bool:
+        """Whether the inequalities can hold. Equalities get any correction that they need."""
+        problem = self._problem
+        if problem.completion.complete(state, estimate.rest, False).violation <= problem.tolerance:
+            return True
+        if not problem.has_recycle:
+            return False
+        errors = self._deviations(estimate.replicates, estimate.states)
+        return (
+            self._reconciliation.solve(state, errors, self._start(estimate.rest), False) is not None
+        )
+
+    def _shifts(self, sizes: np.ndarray) -> np.ndarray:
+        """Return shifts of each noisy output up and down; of many, all at once in a few ways."""
+        slots = np.arange(len(sizes))
+        noisy = [s for box in self._problem.boxes for s in slots[box.outputs] if sizes[s]]
+        signs = np.eye(len(noisy))
+        if len(noisy) > _MOST_SHIFTS:
+            signs = (-1.0) ** (np.arange(len(noisy)) >> np.array([[0], [1], [2], [30]]))
+        shifts = np.zeros((len(signs), len(sizes)))
+        shifts[:, noisy] = signs * sizes[noisy]
+        return np.vstack([shifts, -shifts])
+
+    def _states(self, replicates: np.ndarray) -> np.ndarray:
+        return np.array(
+            [self._samples.state(self._problem.flowsheet, i) for i in replicates.tolist()]
+        )
+
+    def _judge(self, replicates: np.ndarray, states: np.ndarray, state: list[float]) -> Estimate:
+        problem = self._problem
+        objective, violation, rest = problem.completion.complete(state, simulated=False)
+        if violation <= problem.tolerance and math.isfinite(objective):
+            return Estimate(replicates, states, state, rest, objective, violation, Verdict.HOLDS)
+        errors = self._deviations(replicates, states) / math.sqrt(len(replicates))
+        for lenient in (False, True)[not self._n_equalities :] if errors.any() else ():
+            found = self._reconciliation.solve(state, errors, self._start(rest), lenient)
+            if found is None:
+                continue
+            count = self._n_equalities + lenient
+            chance = fdtri(count, max(len(replicates) - 1, _ENOUGH_FREEDOM), [_USUAL, _POSSIBLE])
+            rank = int((found.chi_square > count * chance).sum()) + lenient
+            judged = problem.completion.evaluate(state, found.rest if len(found.rest) else None)
+            if rank < 2 and math.isfinite(judged.objective):
+                verdict = Verdict.DOUBTFUL if rank else Verdict.HOLDS
+                return Estimate(replicates, states, state, judged.rest, *judged[:2], verdict)
+        return Estimate(replicates, states, state, rest, objective, violation, Verdict.BROKEN)
+
+    def _start(self, rest: np.ndarray | None) -> np.ndarray:
+        return self._problem.completion.start if rest is None else rest
+
+    @cached_property
+    def _reconciliation(self) -> Reconciliation:
+        return Reconciliation(self._problem)
+
+    @cached_property
+    def _n_equalities(self) -> int:
+        """The number of equalities on outputs that no other variable is free to meet."""
+        problem, rows = self._problem, self._problem.algebra.rows
+        free = [i for i in problem.completion.rest if not problem.algebra.integer[i]]
+        free += problem.flowsheet.following
+        exact = [row for row in rows if problem.algebra.outputs.isdisjoint(row.variables)]
+        return n_unmatched(rows, free) - n_unmatched(exact, free)
+
+    def _deviations(self, replicates: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return one call's standard deviation, for each entry of the state."""
+        samples, freedom = self._samples, len(replicates) - 1
+        squares = freedom * deviations(states) ** 2
+        if freedom < _ENOUGH_FREEDOM:
+            others = ~np.isnan(samples.objectives)
+            others[replicates] = False
+            first = np.where(others, samples.first_at_same_point, len(samples)).astype(int)
+            repeated = np.flatnonzero(np.bincount(first)[: len(samples)] > 1)
+            apart = self._problem.space.distances(
+                samples.points[replicates[:1]], samples.points[repeated]
+            )
+            for point in repeated[np.argsort(apart[0], kind="stable")]:
+                group = np.flatnonzero(first == point)[: 2 * _ENOUGH_FREEDOM]
+                squares = squares + (len(group) - 1) * deviations(self._states(group)) ** 2
+                if (freedom := freedom + len(group) - 1) >= _ENOUGH_FREEDOM:
+                    break
+        return np.sqrt(squares / max(freedom, 1))
+
+
+def ranked_groups(samples: Samples, most: int = 50, thinning: bool = False) -> list[np.ndarray]:
+    """Return the successful samples of each point, best first by a mean that distrusts few calls.
+
+    With ``thinning``, ever more points are skipped down the ranking. Its top is full of points
+    that met a noisy limit by luck, and the safe ones lie further down.
+    """
+    values = samples.values()
+    succeeded = ~np.isnan(values)
+    first = samples.first_at_same_point.astype(np.int32)
+    points = np.flatnonzero(np.bincount(first[succeeded]))
+    if not len(points):
+        return []
+    values, group = values[succeeded], np.searchsorted(points, first[succeeded])
+    counts = np.bincount(group)
+    means = np.bincount(group, values) / counts
+    values -= means[group]
+    noise = math.sqrt(values @ values / max(len(values) - len(counts), 1))
+    order = np.argsort(means + 2 * noise / np.sqrt(counts), kind="stable")
+    if thinning:
+        feasible = max(
+            int(np.count_nonzero(np.bincount(first[samples.feasible]))), min(most, len(order))
+        )
+        order = order[np.unique(np.geomspace(1, feasible, most).astype(int)) - 1]
+    return [np.flatnonzero(succeeded & (first == point)) for point in points[order[:most]]]
+
+
+def replicates_at(samples: Samples, point: np.ndarray, since: int = 0) -> np.ndarray:
+    """Return the successful samples at a point, from the index ``since`` on."""
+    at_point = (samples.points[since:] == point).all(axis=1)
+    return since + np.flatnonzero(at_point & ~np.isnan(samples.objectives[since:]))

@@ -1,0 +1,153 @@
+"""Points of a trust region that are worth a call although the subproblem does not choose them.
+
+Geometry-improving points make the surrogates' gradients reliable. Promising points are those that
+would be best if the surrogates erred in their favour.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.search.shared_simulators import spans_each_box
+from pyomo_blackbox.search.subproblem import TrustRegion
+
+
+def is_poised(region: TrustRegion) -> bool:
+    """Whether the samples near the centre span every direction, as a reliable gradient needs."""
+    search, samples, ordered = region.search, region.search.samples, region.search.space.ordered
+    offsets = (samples.points[~np.isnan(samples.objectives)] - region.centre.point) / region.reach
+    offsets = offsets[np.abs(offsets).max(axis=1) <= PARAMETERS.poised_reach]
+    if spans_each_box(search.problem, offsets, ordered, PARAMETERS.poised_extent):
+        return True
+    directions = ordered.sum() - search.constraints.n_equalities
+    if len(offsets) <= directions:
+        return False
+    extents = np.linalg.svd(offsets, compute_uv=False)
+    return directions < 1 or extents[directions - 1] >= PARAMETERS.poised_extent
+
+
+def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = None) -> np.ndarray:
+    """Return up to ``count`` new points of the greatest posterior variance.
+
+    The rows of ``given`` count as if they had been simulated.
+    """
+    pool = _boundary_points(region, count)
+    if not len(pool):
+        return pool
+    n_given = 0 if given is None else len(given)
+    pool = pool if given is None else np.vstack([given, pool])
+    states = region.model.predict_states(region.surrogates, pool)
+    covariances = [
+        surrogate.posterior_covariance(box.features(box.batch_inputs(states)))
+        for box, surrogate in zip(region.search.problem.boxes, region.surrogates)
+    ]
+    covariance = np.nan_to_num(np.sum(covariances, axis=0))
+    if region.model.can_screen and count == 1 and not n_given and PARAMETERS.greedy_geometry:
+        # Of the points that would teach about as much, take the one that may also be better.
+        variances = covariance.diagonal()
+        is_uncertain = variances >= PARAMETERS.greedy_geometry * variances.max()
+        return pool[[np.where(is_uncertain, region.merits(pool), np.inf).argmin()]]
+    return pool[_greedy_pivots(covariance, n_given, count)]
+
+
+def _boundary_points(region: TrustRegion, count: int) -> np.ndarray:
+    """Return random new points one radius from the centre; allowed ones if there are enough."""
+    search, space = region.search, region.search.space
+    directions = search.rng.standard_normal((30 + 4 * region.dimension + 2 * count, space.n))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions *= np.sqrt(space.n / region.dimension)  # Instances move as far as if they were few.
+    # Rounding would undo nearly every move of an integer that may change by one.
+    directions[:, region.reach == space.step] *= 0.7 * np.sqrt(space.n)
+    pool = space.snap(region.centre.point + directions * region.reach)
+    pool = np.clip(pool, region.lower, region.upper)
+    pool = np.unique(pool[~search.samples.known(pool)], axis=0)
+    for is_preferred in (region.meets_cuts, search.constraints.satisfied):
+        preferred = is_preferred(pool)
+        pool = pool[preferred] if preferred.sum() >= count else pool
+    return pool
+
+
+def _greedy_pivots(covariance: np.ndarray, given: int, count: int) -> list[int]:
+    """Pivoted Cholesky: after the first ``given`` rows, take the most uncertain, and condition."""
+    picked: list[int] = []
+    for turn in range(min(given + count, len(covariance))):
+        variances = covariance.diagonal().copy()
+        variances[picked] = -np.inf
+        picked.append(turn if turn < given else int(variances.argmax()))
+        column = covariance[picked[-1]]
+        covariance = covariance - np.outer(column, column / max(column[picked[-1]], 1e-14))
+    return picked[given:]
+
+
+def promising_neighbours(region: TrustRegion, count: int) -> np.ndarray:
+    """Return the new integer neighbours of the centre that have the lowest confidence bounds."""
+    pool = _new_points(region, region.integer_neighbours(region.centre.point))
+    pool = pool[region.search.constraints.satisfied(pool)]
+    return _by_confidence_bound(region, pool, _random_signs(region))[:count]
+
+
+def promising_points(
+    region: TrustRegion, count: int, optimism: float, selective: bool
+) -> np.ndarray:
+    """Return new points, away from the centre, that have the lowest confidence bounds.
+
+    The bounds lie ``optimism`` standard deviations below the predictions. With ``selective``,
+    there is no point where the surrogates are sure that the centre is better.
+    """
+    search, signs = region.search, _random_signs(region)
+
+    def ranked(pool: np.ndarray) -> np.ndarray:
+        pool = _new_points(region, pool)
+        lengths = np.abs((pool - region.centre.point) / region.reach).max(axis=1)
+        pool = pool[lengths > PARAMETERS.perturbation_core]
+        satisfied = search.constraints.satisfied(pool)
+        pool = pool[satisfied] if satisfied.any() else pool
+        if selective and region.model.can_screen and len(pool):
+            bounds = _confidence_bounds(region, pool, PARAMETERS.hopeless_deviations * signs)
+            pool = pool[bounds < region.merits(region.centre.point[None])]
+        return _by_confidence_bound(region, pool, optimism * signs)
+
+    pool = ranked(_perturbations(region))
+    for share in PARAMETERS.perturbation_zooms if count == 1 else ():
+        if len(leaders := pool[:8]):
+            jitter = search.rng.standard_normal((12, *leaders.shape))
+            nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.step)
+            pool = ranked(np.vstack([leaders, *nearby]))
+    return pool[:count]
+
+
+def _perturbations(region: TrustRegion) -> np.ndarray:
+    """Return random points of the region: half of them differ from the centre in few variables."""
+    samples, rng, n = region.search.samples, region.search.rng, region.dimension
+    pool = region.random_points(60 + 20 * n)
+    moves = rng.random(pool.shape) < rng.choice([1.5 / n, 1], (len(pool), 1))
+    best = samples.points[np.argsort(samples.values(), kind="stable")[: 4 * n + 4]]
+    first, second = rng.integers(len(best), size=(2, PARAMETERS.valley_candidates))
+    along = region.centre.point + rng.uniform(0.3, 2, (len(first), 1)) * (
+        best[first] - best[second]
+    )
+    return np.vstack([np.where(moves, pool, region.centre.point), along])
+
+
+def _new_points(region: TrustRegion, pool: np.ndarray) -> np.ndarray:
+    pool = np.unique(np.clip(region.search.space.snap(pool), region.lower, region.upper), axis=0)
+    return pool[~region.search.samples.known(pool)]
+
+
+def _random_signs(region: TrustRegion) -> np.ndarray:
+    """The algebra decides which error of an output is favourable, so random ones are tried."""
+    return region.search.rng.choice([-1, 1], len(region.search.problem.flowsheet.known))
+
+
+def _confidence_bounds(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    return np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
+
+
+def _by_confidence_bound(
+    region: TrustRegion, pool: np.ndarray, deviations: np.ndarray
+) -> np.ndarray:
+    if not region.model.can_screen or not len(pool):
+        return region.search.rng.permutation(pool)
+    bounds = _confidence_bounds(region, pool, deviations)
+    return pool[np.lexsort((bounds, region.search.likely_to_fail(pool)))]

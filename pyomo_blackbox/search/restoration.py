@@ -1,0 +1,128 @@
+"""Feasibility restoration: closing a recycle, or meeting any other constraint on outputs.
+
+Near an optimum, each step that lowers the objective opens a loop by as much as it closes it.
+Restoration takes Newton steps instead: the shortest that meet the linearized constraints.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.problem.surrogate_model.model import Candidate
+from pyomo_blackbox.problem.surrogate_model.tangent import tangents_at
+from pyomo_blackbox.search.interface import Batch, Outcomes, Search
+from pyomo_blackbox.surrogates import Surrogate
+
+
+class Restoration(NamedTuple):
+    """The samples that an attempt ``visited``, its start first, and the least infeasible of them.
+
+    ``scatter`` is the violation that ever so short steps still left, if that ended the attempt.
+    """
+
+    visited: list[int]
+    closest: int
+    scatter: float = 0.0
+
+
+def calls_to_restore(violation: float, tolerance: float) -> int:
+    """Return the calls that restoration needs if each gains one digit."""
+    return math.ceil(math.log10(violation / max(tolerance, 1e-16 * violation))) if violation else 0
+
+
+def restore_feasibility(
+    search: Search, fitter: SurrogateFitter, start: int, inner: np.ndarray, persist: bool
+) -> Generator[Batch, Outcomes, Restoration]:
+    """Take restoration steps while they halve the violation; with ``persist``, a little longer."""
+    samples, visited, closest, latest = search.samples, [start], start, start
+    stalls: list[float] = []  # The violations since the last one that was halved.
+    is_short = True
+    while not samples.feasible[closest] and len(stalls) < PARAMETERS.restoration_stalls:
+        step = restoration_step(search, fitter, latest, inner, substitute=bool(stalls) and is_short)
+        if step is None:
+            return Restoration(visited, closest)
+        outcomes = yield Batch(
+            step.point[None], "refinement: closing", project=False, guesses=step.rest[None]
+        )
+        if np.isnan(outcomes.values[0]):
+            return Restoration(visited, closest)
+        length = float(search.distances(step.point, samples.points[latest]))
+        is_short = length < PARAMETERS.coarse_resolution
+        visited.append(int(outcomes.indices[0]))
+        violation, least = samples.violations[[visited[-1], closest]].tolist()
+        closest = visited[-1] if violation < least else closest
+        latest = visited[-1] if is_short else closest
+        stalls = [] if violation < least / 2 else [*stalls, violation]
+        if stalls and not (is_short or persist):
+            break
+    is_imprecise = is_short and not samples.feasible[closest]
+    return Restoration(visited, closest, max(stalls) if is_imprecise else 0)
+
+
+def restoration_step(
+    search: Search, fitter: SurrogateFitter, index: int, inner: np.ndarray, substitute: bool = False
+) -> Candidate | None:
+    """Return the shortest step from a sample that promises to halve its violation, if any.
+
+    A long step is found on the surrogates, and a short one on their tangents. Outputs that are
+    printed with few digits do not follow a short step at all, so ``substitute`` first tries direct
+    substitution, which holds them constant.
+    """
+    problem, space, point = search.problem, search.space, search.samples.points[index].copy()
+    surrogates = fitter.fit(point)
+    if surrogates is None:
+        return None
+
+    def solve(models: Sequence[Surrogate], radius: float) -> tuple[Candidate | None, float]:
+        """Return the step if it is promising, and its length in any case."""
+        bounds = space.pinned(point, space.around(point, radius))
+        step = problem.surrogate_model.solve(models, point, bounds, inner)
+        if step is None:
+            return None, 0.0
+        _, violation = problem.surrogate_model.evaluate(models, step.point, step.rest)
+        is_promising = violation <= search.samples.violations[index] / 2
+        return step if is_promising else None, float(search.distances(step.point, point))
+
+    step, length = solve(surrogates, PARAMETERS.wide_radius)
+    if step is not None and length > PARAMETERS.coarse_resolution:
+        return step
+    for flat in (True, False) if substitute and PARAMETERS.direct_substitution else (False,):
+        radius = PARAMETERS.coarse_resolution if flat else PARAMETERS.wide_radius
+        found = None
+        # IPOPT errs by a share of the region, so shrink that until the step fills it.
+        while radius >= PARAMETERS.finest_resolution:
+            tangents = tangents_at(problem.flowsheet, surrogates, point, radius, flat)
+            step, length = solve(tangents, radius)
+            found = step or found
+            radius = 0.0 if length > radius / 100 else max(4 * length, radius / 1e4)
+        if found is not None:
+            return found
+    return None
+
+
+def precision_notes(search: Search, restorations: list[Restoration]) -> list[str]:
+    """Return a note if the simulator's precision kept a point from being the answer."""
+    samples = search.samples
+    margin = 1e-3 * abs(samples.best_objective) if samples.best is not None else 0.0
+    lost = [
+        each
+        for each in restorations
+        if each.scatter and samples.objectives[each.closest] < samples.best_objective - margin
+    ]
+    if not lost:
+        return []
+    cheapest = min(lost, key=lambda each: samples.objectives[each.closest])
+    objective = search.problem.algebra.sign * samples.objectives[cheapest.closest]
+    return [
+        f"A point with the objective {objective:.7g} violates the constraints by only "
+        f"{samples.violations[cheapest.closest]:.2g}, and shorter steps did no better: the "
+        f"simulator seems not to be precise enough for feasibility_tol="
+        f"{search.problem.tolerance:g}. Tighten its own tolerance or have it print more digits, or "
+        f"set feasibility_tol={10.0 ** math.ceil(math.log10(cheapest.scatter)):g}."
+    ]

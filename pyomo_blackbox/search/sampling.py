@@ -1,0 +1,116 @@
+"""Space-filling samples of the search space, shared by all methods."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from pyomo_blackbox.search.interface import Batch, Search, Steps
+from pyomo_blackbox.search.shared_simulators import parallel_axes
+
+_POOL_SIZE, _MOST_NEIGHBOURS = 20_000, 2000
+_DOUBTFUL = 0.3  # A chance of success. It is below a half, so that designs still probe an edge.
+_DRAWS_FOR_A_DOUBTFUL_POINT = 30
+
+
+def latin_hypercube(rng: np.random.Generator, count: int, n: int, tries: int = 1) -> np.ndarray:
+    """``count`` points in the unit cube: of ``tries`` designs, the one that is spread best."""
+    designs = [_draw_hypercube(rng, count, n) for _ in range(tries if count > 1 else 1)]
+    return max(designs, key=lambda design: pdist(design).min()) if designs[1:] else designs[0]
+
+
+def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
+    seed = int(rng.integers(2**31))
+    if sys.version_info < (3, 12):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # It imports the module imp.
+            from pyDOE2 import lhs
+
+        return lhs(n, samples=count, random_state=seed)
+    else:
+        from pyDOE3 import lhs
+
+        # With the random numbers of pyDOE2, a seed gives the same design in every Python.
+        bits = np.random.MT19937()
+        bits.state = np.random.RandomState(seed).get_state(legacy=False)
+        return lhs(n, samples=count, seed=np.random.Generator(bits))
+
+
+def design(
+    search: Search,
+    count: int,
+    within: tuple[np.ndarray, np.ndarray] | None = None,
+    tries: int = 1,
+) -> np.ndarray:
+    """A Latin hypercube of the space, or of a box within it, with integers whole.
+
+    Points that break a constraint on inputs are exchanged for random ones that do not, as far
+    as those can be found: projection would put them all on the region's edge. So are points that
+    will probably fail.
+    """
+    space = search.space
+    if count <= 0:
+        return np.empty((0, space.n))
+    unit = latin_hypercube(search.rng, count, space.n, tries)
+    for axes in parallel_axes(search.problem):
+        # The calls of all members together are one design for their function.
+        shared = latin_hypercube(search.rng, count * len(axes), axes.shape[1], tries)
+        unit[:, axes] = shared.reshape(count, *axes.shape)
+    points = space.sample(unit, within)
+    outside = np.flatnonzero(~search.constraints.satisfied(points))
+    if len(outside):
+        unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
+        pool = space.sample(unit, within)
+        inside = pool[:0]
+        for part in search.problem.flowsheet.in_parts(pool):
+            if len(inside) < len(outside):
+                inside = np.vstack([inside, part[search.constraints.satisfied(part)]])[
+                    : len(outside)
+                ]
+        points[outside[: len(inside)]] = inside
+    doubtful = np.flatnonzero(search.chance_of_success(points) < _DOUBTFUL)
+    if len(doubtful):
+        unit = search.rng.random((_DRAWS_FOR_A_DOUBTFUL_POINT * len(doubtful), space.n))
+        pool = space.sample(unit, within)
+        pool = pool[search.constraints.satisfied(pool)]
+        hopeful = pool[search.chance_of_success(pool) >= _DOUBTFUL][: len(doubtful)]
+        points[doubtful[: len(hopeful)]] = hopeful
+    return points
+
+
+def farthest_points(
+    search: Search, pool: np.ndarray, count: int, taken: np.ndarray | None = None
+) -> np.ndarray:
+    """Choose up to ``count`` new points of the pool by greedy maximin distance.
+
+    Distances are to the samples, to the points being simulated, to the rows of ``taken`` and to
+    each other. Points that are likely to fail come last.
+    """
+    space, samples = search.space, search.samples
+    others = [samples.points[-_MOST_NEIGHBOURS:], search.pending()]
+    others += [] if taken is None else [taken]
+    gaps = space.distances(pool, np.vstack(others)).min(axis=1, initial=np.inf)
+    is_unsafe = search.likely_to_fail(pool)
+    chosen: list[int] = []
+    while len(chosen) < count and (search.noisy or gaps.max(initial=0) > 0):
+        chosen.append(int(np.lexsort((-gaps, is_unsafe, gaps == 0))[0]))
+        gaps = np.minimum(gaps, space.distances(pool, pool[chosen[-1:]])[:, 0])
+    return pool[chosen]
+
+
+def first_design(search: Search, size: int) -> Steps:
+    """Bring the samples to ``size``, beginning with the middle of the box.
+
+    Not so if black boxes of one function would all be called there.
+    """
+    size = math.ceil((size - len(search.samples)) / search.workers) * search.workers
+    if size > 0 and parallel_axes(search.problem):
+        yield Batch(design(search, size, tries=10), "design")
+    elif size > 0:
+        middle = search.space.from_unit(np.full(search.space.n, 0.5))
+        first = [] if search.would_repeat(middle) else [middle]
+        yield Batch(np.vstack([*first, design(search, size - len(first), tries=10)]), "design")

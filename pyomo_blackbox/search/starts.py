@@ -1,0 +1,137 @@
+"""Where local searches begin: distinct good samples, the user's start, and other categories."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.search.configurations import Start, Subspace
+from pyomo_blackbox.search.estimates import ranked_groups
+from pyomo_blackbox.search.interface import Batch, Search
+from pyomo_blackbox.search.parallel import is_redundant
+from pyomo_blackbox.search.sampling import design, farthest_points
+from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
+from pyomo_blackbox.search.trust_region import TrustRegionSearch
+
+_START_CANDIDATES, _EXPLORATION_CANDIDATES, _MOST_RANKED = 400, 200, 200
+
+
+def mlsl_start(search: Search, used: Collection[int]) -> int | None:
+    """Return the best sample, apart from the ``used`` ones, that has no better one close by.
+
+    This is the rule of multi-level single linkage (Rinnooy Kan and Timmer), at a fixed distance.
+    """
+    samples, space = search.samples, search.space
+    if search.noisy:
+        groups = ranked_groups(samples, _START_CANDIDATES)
+        order = np.array([group[0] for group in groups], dtype=int)
+    else:
+        count = min(len(samples) - samples.n_failed, _START_CANDIDATES + len(used))
+        order = np.argsort(samples.values(), kind="stable")[:count]
+    points, spacing = samples.points[order], PARAMETERS.start_spacing * math.sqrt(space.n)
+    for rank, index in enumerate(order.tolist()):
+        if (
+            index not in used
+            and (space.distances(points[rank, None], points[:rank]) > spacing).all()
+        ):
+            return index
+    return None
+
+
+def users_start(search: Search) -> int | None:
+    """Return the sample at the values that the model came with, unless that call failed."""
+    point = search.problem.starting_point()
+    index = None if point is None else search.samples.find(search.space.keys(point[None])[0])
+    return None if index is None or np.isnan(search.samples.objectives[index]) else index
+
+
+class CategoryStarts:
+    """Offers the best point with one option changed, once for each combination of categories."""
+
+    def __init__(self, subspace: Subspace) -> None:
+        self._subspace, self._search = subspace, subspace.search
+        self._axes = self._search.space.categories
+        self._tried: set[bytes] = set()
+        self._fitter: SurrogateFitter | None = None
+
+    def next_starts(self) -> list[Start]:
+        """Return the most promising new starts, one for each worker.
+
+        Under noise the posterior draws compare the categories, and among many integers the
+        neighbourhood search does.
+        """
+        search, samples = self._search, self._search.samples
+        is_left_to_others = search.noisy or search.has_many_integers
+        if not len(self._axes) or is_left_to_others or samples.n_failed == len(samples):
+            return []
+        best = int(np.nanargmin(samples.values()))
+        moves, starts = search.space.moves(samples.points[best]), []
+        self._tried.add(samples.points[best, self._axes].tobytes())
+        pool = samples.points[best] + moves[moves[:, self._axes].any(axis=1)]
+        pool = pool[[point[self._axes].tobytes() not in self._tried for point in pool]]
+        patience = PARAMETERS.category_patience * (int(search.space.ordered.sum()) + 1)
+        pool = search.rng.permutation(pool)
+        pool[:_MOST_RANKED] = self._by_confidence_bound(pool[:_MOST_RANKED], best)
+        for point in pool:
+            self._tried.add(point[self._axes].tobytes())
+            box = search.space.around(point, 1.0)
+            [point], [is_allowed] = search.constraints.project(point[None], *box)
+            starts += [Start(self._subspace, point, "refinement: category", patience)] * bool(
+                is_allowed
+            )
+            if len(starts) == search.workers:
+                break
+        return starts
+
+    def _by_confidence_bound(self, pool: np.ndarray, best: int) -> np.ndarray:
+        search, problem = self._search, self._search.problem
+        if (
+            len(pool) < 2
+            or not problem.surrogate_model.can_screen
+            or not PARAMETERS.rank_categories
+        ):
+            return pool
+        self._fitter = self._fitter or SurrogateFitter(problem.algebra, problem.flowsheet)
+        centre = Iterate(search.samples.points[best].copy(), 0.0, 0.0, problem.completion.start)
+        if (surrogates := self._fitter.fit(centre.point)) is None:
+            return pool
+        region = TrustRegion(search, surrogates, centre, 1.0, search.samples.penalty_weight())
+        deviations = np.full(len(problem.flowsheet.known), PARAMETERS.optimism)
+        bounds = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
+        return pool[np.argsort(bounds, kind="stable")]
+
+
+class SpeculativeStarts:
+    """Work for idle workers of an asynchronous run, away from what the plan is waiting for."""
+
+    def __init__(self, search: Search, refine: bool) -> None:
+        self._search = search
+        self._may_step = refine and not (search.noisy or search.has_many_integers)
+        self._starts: set[int] = set()
+        self._tried_at = 0
+
+    def speculate(self) -> Batch:
+        """Return a trust-region step from the best point of some basin, or else a far point."""
+        if self._may_step and (batch := self._first_step()):
+            return batch
+        pool = design(self._search, _EXPLORATION_CANDIDATES)
+        return Batch(farthest_points(self._search, pool, 1), "spare: exploration")
+
+    def _first_step(self) -> Batch | None:
+        """A step that succeeds becomes the best of its basin, and so the start of the next."""
+        search, samples = self._search, self._search.samples
+        if len(samples) - samples.n_failed <= search.space.n or len(samples) == self._tried_at:
+            return None
+        self._tried_at, start = len(samples), mlsl_start(search, self._starts)
+        if start is None:
+            return None
+        self._starts.add(start)
+        region = TrustRegionSearch(search, start, PARAMETERS.restart_radius).fit_region()
+        trial = region and region.solve_subproblem()
+        if not region or not trial or is_redundant(region, trial, search.pending()):
+            return None
+        return Batch(trial.point[None], "spare: descent", project=False, guesses=trial.inner[None])

@@ -1,0 +1,325 @@
+"""The trust-region search: one iteration at a time, on the user's whole model.
+
+It follows chapter 10 of Conn, Scheinberg and Vicente, "Introduction to Derivative-Free
+Optimization", with the optimum of the whole model on the surrogates as the trial point.
+``TrustRegionSearch.step`` is one iteration. Its caller decides whether there is another.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.search.acceptance import Acceptance, RatioTest
+from pyomo_blackbox.search.geometry import geometry_points, is_poised, promising_neighbours
+from pyomo_blackbox.search.interface import Attempt, Batch, Outcomes, Search, Steps
+from pyomo_blackbox.search.nonsmooth import (
+    PiecewiseModel,
+    can_fit_hinges,
+    has_hard_constraints,
+    random_radii,
+)
+from pyomo_blackbox.search.parallel import SpeculativeSteps
+from pyomo_blackbox.search.restoration import Restoration, calls_to_restore, restore_feasibility
+from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
+from pyomo_blackbox.surrogates import Tuning
+
+
+class _Subproblem(NamedTuple):
+    """A solved subproblem. ``trial`` is None if the subsolver found no point."""
+
+    region: TrustRegion
+    trial: Iterate | None
+    predicted_reduction: float
+
+
+class TrustRegionSearch:
+    """A local search from a sample. Lengths are shares of each variable's range.
+
+    Args:
+        start: The index of the first centre among ``search.samples``.
+        radius: That of the first region.
+        acceptance: By default the ratio test. Noisy calls need ``noise.PosteriorMean``.
+        fitter: Fits the surrogates. By default a new one, on all calls.
+
+    Attributes:
+        centre: The index of the current iterate.
+        visited: The indices of the start and of all samples that this search has added.
+        resolution: The radius at which it ends.
+        has_converged: Whether another step is pointless, until ``resume`` is called.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        start: int,
+        radius: float,
+        acceptance: Acceptance | None = None,
+        fitter: SurrogateFitter | None = None,
+    ) -> None:
+        self.search, self.centre, self.radius = search, start, radius
+        self.ratio_test = RatioTest(search)
+        self.acceptance = acceptance or self.ratio_test
+        self.fitter = fitter or SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
+        self.visited = [start]
+        self.restorations: list[Restoration] = []
+        self.resolution, self.has_converged = PARAMETERS.coarse_resolution, False
+        self.last_length = self.last_prediction = np.inf
+        self._last_violation = np.inf  # At the centre of the last iteration.
+        self._geometry_steps = self._neighbours_tried = 0
+        self._n_seen = len(search.samples)
+        self._tested_for_kink: set[int] = set()
+        self._solved: tuple[tuple[int, int, float], _Subproblem | None] | None = None
+
+    def step(self) -> Steps:
+        """Make one iteration. It may make no call, as when it only shrinks the region."""
+        if self._needs_restoration():
+            yield from self._restore_feasibility()
+        elif self._suspects_kink():
+            yield from self._follow_kink()
+        elif self._is_at_resolution():
+            self.has_converged = not (yield from self._try_integer_neighbours())
+        elif (subproblem := self._solve_subproblem()) is None:
+            self.has_converged = True
+        else:
+            self._last_violation = self.iterate.violation
+            if self._is_worth_a_call(subproblem):
+                yield from self._try_trial_point(subproblem)
+            else:
+                yield from self._criticality_step(subproblem)
+
+    def run(self) -> Steps:
+        """Iterate until convergence."""
+        while not self.has_converged:
+            yield from self.step()
+
+    def resume(self, radius: float, resolution: float | None = None) -> None:
+        """Let a search that has converged go on, with this radius and down to this resolution."""
+        self.radius, self.resolution = radius, resolution or self.resolution
+        self.has_converged, self._neighbours_tried = False, 0
+        self.ratio_test.last_reduction = self._last_violation = np.inf
+
+    @property
+    def iterate(self) -> Iterate:
+        return self.acceptance.iterate(self.centre)
+
+    def predicted_reduction(self) -> float:
+        """Return the fall in merit that the next step promises; infinite if it is no trial step."""
+        if self._needs_restoration() or self._suspects_kink() or self._is_at_resolution():
+            return np.inf
+        subproblem = self._solve_subproblem()
+        return subproblem.predicted_reduction if subproblem else 0.0
+
+    def distance(self, point: np.ndarray) -> float:
+        """Return a point's distance from the centre."""
+        return float(self.search.distances(point, self.search.samples.points[self.centre]))
+
+    def fit_region(
+        self, radius: float | None = None, tuning: Tuning = Tuning.IMPROVE
+    ) -> TrustRegion | None:
+        """Fit the surrogates around the centre. None while some black box has never succeeded."""
+        centre = self.iterate
+        surrogates = self.fitter.fit(centre.point, tuning)
+        if surrogates is None:
+            return None
+        radius = self.radius if radius is None else radius
+        return TrustRegion(self.search, surrogates, centre, radius, self.acceptance.penalty)
+
+    def _solve_subproblem(self) -> _Subproblem | None:
+        """Fit the surrogates and find the trial point, unless nothing has changed since."""
+        state = len(self.search.samples), self.centre, self.radius
+        if self._solved is None or self._solved[0] != state:
+            self._solved = state, None
+            if region := self.fit_region():
+                trial = self.acceptance.trial_point(region)
+                reduction = trial and self.acceptance.predicted_reduction(region.centre, trial)
+                self.last_prediction = reduction or 0.0
+                self._solved = state, _Subproblem(region, trial, self.last_prediction)
+        return self._solved[1]
+
+    def _is_worth_a_call(self, subproblem: _Subproblem) -> bool:
+        (region, trial, reduction), centre = subproblem, subproblem.region.centre
+        if not self.acceptance.is_exact:
+            return True  # Even at the centre, a noisy call tells something new.
+        if trial is None or self.search.samples.known(trial.point[None])[0]:
+            return False
+        if trial.violation < centre.violation / 2:
+            return True
+        is_long = region.length(trial.point) > self._final_radius() / 10
+        return is_long and reduction > self.ratio_test.negligible_reduction(centre.objective)
+
+    def _try_trial_point(self, subproblem: _Subproblem) -> Steps:
+        """Simulate the trial point, move the centre, and update the radius."""
+        region, trial = subproblem.region, subproblem.trial or subproblem.region.centre
+        points = self.acceptance.batch(region, trial)
+        guesses = np.tile(trial.inner, (len(points), 1))
+        outcomes = yield self._batch(points, "refinement", guesses)
+        update = self.acceptance.update(region, trial, outcomes, self._best_of(outcomes))
+        if update.centre != self.centre:
+            self._geometry_steps = 0
+        self.centre, self.radius, needs_geometry, self.has_converged = update
+        self.last_length, self._solved = region.length(trial.point), None
+        if needs_geometry and not is_poised(region := region.resized(self.radius, self.iterate)):
+            yield from self._geometry_step(region)
+
+    def _criticality_step(self, subproblem: _Subproblem) -> Steps:
+        """The surrogates promise nothing: improve the geometry, or shrink where it is poised."""
+        (region, trial, _), space = subproblem, self.search.space
+        self.last_length = self.radius if trial is None else region.length(trial.point)
+        self._solved, centre = None, region.centre
+        negligible = 100 * self.ratio_test.negligible_reduction(centre.objective)
+        has_finished = self.ratio_test.last_reduction < negligible and not centre.violation
+        if PARAMETERS.early_convergence and has_finished:
+            self.radius, self.ratio_test.last_reduction = 0.0, np.inf
+        while not self._is_at_resolution():
+            may_improve = space.is_discrete or self._geometry_steps < 2 * space.n + 2
+            if may_improve and not is_poised(region) and (yield from self._geometry_step(region)):
+                self._geometry_steps += 1
+                return
+            self._geometry_steps = 0
+            self.radius /= 2 if space.is_discrete else 10
+            if self.last_length > self.radius:
+                return  # The smaller region cuts the step off, so there is a new trial point.
+            region = region.resized(self.radius)
+
+    def _geometry_step(self, region: TrustRegion) -> Attempt:
+        """Simulate where the surrogates are least certain. False if that taught nothing."""
+        if not len(points := geometry_points(region, self.search.workers)):
+            return False
+        outcomes = yield self._batch(points, "refinement: geometry")
+        self.move_to_best(outcomes)
+        is_pending = outcomes.indices < 0
+        return bool((outcomes.fresh & (is_pending | ~np.isnan(outcomes.values))).any())
+
+    def _is_at_resolution(self) -> bool:
+        return self.acceptance.is_exact and self.radius < self._final_radius()
+
+    def _final_radius(self) -> float:
+        space, samples, resolution = self.search.space, self.search.samples, self.resolution
+        if space.is_discrete:
+            return 0.5 / space.width.max()  # Half a step of the finest integer.
+        notable = PARAMETERS.notable_reduction * abs(samples.objectives[self.centre])
+        if self.centre == samples.best and self.last_prediction > notable:
+            resolution = min(resolution, PARAMETERS.coarse_resolution / 30)
+        if not PARAMETERS.way_to_zero:
+            return resolution
+        # Bounds may be far wider than the scale on which the objective still falls by its own size.
+        finest = max(self.ratio_test.distance_to_zero / 10, PARAMETERS.finest_resolution)
+        return min(resolution, finest)
+
+    def _try_integer_neighbours(self) -> Attempt:
+        """Simulate promising neighbours until one is better. Smooth models say little of them."""
+        space = self.search.space
+        while self._neighbours_tried < space.n_discrete and PARAMETERS.integer_neighbours:
+            self._neighbours_tried += 1
+            region = self.fit_region()
+            if not region or not len(points := promising_neighbours(region, self.search.workers)):
+                break
+            if self.move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
+                self.resume(min(float((1 / space.width[space.discrete]).min()), 0.1))
+                return True
+        return False
+
+    def _suspects_kink(self) -> bool:
+        """Whether this search holds the best point, and smooth surrogates get nowhere."""
+        search, space = self.search, self.search.space
+        is_open = self.resolution >= PARAMETERS.coarse_resolution and can_fit_hinges(search)
+        if not is_open or self.centre in self._tested_for_kink:
+            return False
+        if len(self.visited) <= PARAMETERS.young_search * (space.ordered.sum() + 1):
+            return False
+        is_cramped = space.is_discrete and self.radius * space.width.max() < 2
+        return (self.ratio_test.is_stalled or is_cramped) and search.samples.best in self.visited
+
+    def _follow_kink(self) -> Steps:
+        """Take steps on a model with hinges, if that fits the calls, while they improve."""
+        search, first, is_discrete = self.search, self.centre, self.search.space.is_discrete
+        self._tested_for_kink.add(first)
+        self.ratio_test.forget_poor_steps()
+        model = PiecewiseModel(search)
+        if not model.refit(self.iterate.point):
+            return
+        # A narrow valley passes for a kink, so with continuous variables smooth steps take turns.
+        patience = left = PARAMETERS.nonsmooth_patience[is_discrete] * model.simplex
+        length = PARAMETERS.nonsmooth_radius
+        radii = [length]
+        while left > 0:
+            start, left = self.iterate.point, left - search.workers
+            radii += random_radii(search, length, search.workers - len(radii))
+            region = self.fit_region(tuning=Tuning.KEEP) if has_hard_constraints(search) else None
+            points = np.array([model.trial_point(radius, region) for radius in radii])
+            has_moved = self.move_to_best((yield Batch(points, "refinement: crease")))
+            is_kinked, radii = model.refit(self.iterate.point), []
+            if has_moved:
+                length = max(self.distance(start), PARAMETERS.coarse_resolution)
+                radii = [min(2 * length, PARAMETERS.perturbation_radii[1])]
+                if is_discrete or (is_kinked and length > PARAMETERS.coarse_resolution):
+                    left = patience
+        self.radius = self.radius if self.centre == first else max(self.radius, length)
+        self.has_converged = is_discrete
+
+    def _needs_restoration(self) -> bool:
+        """Whether the centre is cheap but infeasible, and the steps are short or the calls few."""
+        samples, violation = self.search.samples, self.ratio_test.violation(self.centre)
+        if not (violation and self.acceptance.is_exact and PARAMETERS.restoration):
+            return False
+        if (
+            self.search.space.is_discrete
+            or samples.objectives[self.centre] >= samples.best_objective
+        ):
+            return False
+        if any(self.centre in restoration.visited for restoration in self.restorations):
+            return False
+        is_short = self.last_length < PARAMETERS.coarse_resolution
+        has_stalled = is_short and violation > self._last_violation / 2
+        return has_stalled or self._is_at_resolution() or self._is_late()
+
+    def _is_late(self) -> bool:
+        """Whether no more calls are left than restoration may take."""
+        calls = calls_to_restore(self.iterate.violation, self.search.problem.tolerance)
+        return self.search.remaining() <= calls * self.search.workers
+
+    def _restore_feasibility(self) -> Steps:
+        search, centre = self.search, self.iterate
+        restoration = yield from restore_feasibility(
+            search, self.fitter, self.centre, centre.inner, persist=self._is_late()
+        )
+        self.restorations.append(restoration)
+        self.visited += restoration.visited[1:]
+        if restoration.closest != self.centre:
+            self.centre = restoration.closest
+            self.ratio_test.increase_penalty(centre, self.iterate)
+        if restoration.scatter:
+            self.radius = 0.0  # Shorter steps would only sample the simulator's own error.
+
+    def move_to_best(self, outcomes: Outcomes) -> bool:
+        """Take in new samples. True if one of them has a lower merit, and is now the centre."""
+        before, self.centre = self.centre, self._best_of(outcomes)
+        return self.centre != before
+
+    def _best_of(self, outcomes: Outcomes) -> int:
+        """Add new samples to ``visited``, and return the best of them and the centre by merit."""
+        indices = [int(index) for index in outcomes.indices if index >= 0]
+        indices += [index for index in self._speculative_samples() if index not in indices]
+        self.visited, self._n_seen = self.visited + indices, len(self.search.samples)
+        return min([self.centre, *indices], key=self.ratio_test.merit)
+
+    def _batch(self, points: np.ndarray, label: str, guesses: np.ndarray | None = None) -> Batch:
+        speculation = None
+        if self.acceptance.is_exact:
+            speculation = SpeculativeSteps(self.search, self.fit_region, self._is_overtaken)
+        return Batch(points, label, project=False, guesses=guesses, speculation=speculation)
+
+    def _is_overtaken(self) -> bool:
+        """Whether a speculative point nearby has turned out better than the centre."""
+        merit = self.ratio_test.merit
+        return any(merit(index) < merit(self.centre) for index in self._speculative_samples())
+
+    def _speculative_samples(self) -> list[int]:
+        """Return those near the centre that an asynchronous run has added since the last move."""
+        points = self.search.samples.points
+        new = range(self._n_seen, len(points)) if self.search.asynchronous else ()
+        return [index for index in new if self.distance(points[index]) <= 2.01 * self.radius]
