@@ -19,7 +19,7 @@ _CALLS_A_WORKER = 8
 
 def drive(study: Study) -> None:
     """Run a study to its end. Ctrl-C ends it early, with every finished call on record."""
-    simulators = [box.simulator for box in study.problem.boxes]
+    simulators = [box.simulator for box in study.model.boxes]
     for simulator in simulators:
         if simulator.function is None:
             raise ModelError(

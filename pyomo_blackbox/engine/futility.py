@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 
 # So many points that are spread evenly miss a twentieth of the box once in a thousand runs.
 _FAIR_SEARCH = 135
@@ -20,9 +20,9 @@ _BROKEN = re.compile(
 class Futility:
     """Tells a broken simulator from one that works in a small part of the box, by its errors."""
 
-    def __init__(self, problem: Problem, max_evals: int | None) -> None:
-        self._boxes = problem.boxes
-        self._if_broken = max(25, 10 * (problem.space.n + 1))
+    def __init__(self, model: Model, max_evals: int | None) -> None:
+        self._boxes = model.boxes
+        self._if_broken = max(25, 10 * (model.space.n + 1))
         self._otherwise = max(self._if_broken, _FAIR_SEARCH, (max_evals or 0) // 2)
 
     def is_reached(self, failures: int) -> bool:

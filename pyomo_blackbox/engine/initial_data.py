@@ -16,10 +16,9 @@ from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.engine.unused_data import counted, journal_notes, shown
 from pyomo_blackbox.errors import DataError
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Configuration, Model
 from pyomo_blackbox.problem.axes import distinct
-from pyomo_blackbox.problem.case import Case
-from pyomo_blackbox.problem.conditions import Condition, conditions_of, keywords_of
+from pyomo_blackbox.problem.conditions import Condition, keywords_of
 from pyomo_blackbox.problem.samples import FAILED_EARLIER
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry, is_journal, read_journal
@@ -38,11 +37,11 @@ class InitialData:
     the points that are to be simulated first.
     """
 
-    def __init__(self, source: Any, problem: Problem, retry_failed: bool) -> None:
+    def __init__(self, source: Any, model: Model, retry_failed: bool) -> None:
         self.entries: list[Entry] = []
         self.points: list[EarlierPoint] = []
         self.notes: list[str] = []
-        self._problem, self._retry_failed = problem, retry_failed
+        self._model, self._retry_failed = model, retry_failed
         self._outside: list[Entry] = []
         self._untried: list[list[float]] = []
         self._remarks = Remarks(self.notes)
@@ -54,40 +53,40 @@ class InitialData:
         elif source is not None:
             self._read_table(source)
         self.notes = list(dict.fromkeys(self.notes))  # Each flowsheet reads the table anew.
-        self.untried = np.array(self._untried).reshape(len(self._untried), problem.space.n)
+        self.untried = np.array(self._untried).reshape(len(self._untried), model.space.n)
 
     def store(self, requests: Requests) -> None:
         """Hand over the calls. Those outside the bounds serve the surrogates, but no point."""
         requests.store(self.entries, free=True)
         for call, result, *_ in self._outside:
-            log = self._problem.boxes[call.box].calls
+            log = self._model.boxes[call.box].calls
             if result is not None and log.find(call.inputs) is None:
                 log.add(call.inputs, result)
 
     def _read_journal(self, path: str | os.PathLike[str]) -> None:
-        problem = self._problem
-        entries = read_journal(path, [box.simulator for box in problem.boxes])
-        entries = as_listed(entries, problem)
-        self.notes += journal_notes(path, entries, problem)
+        model = self._model
+        entries = read_journal(path, [box.simulator for box in model.boxes])
+        entries = as_listed(entries, model)
+        self.notes += journal_notes(path, entries, model)
         entries = [entry for entry in entries if entry.step != outage.STEP]
         retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
         self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
-        self.points = points_of(self.entries, problem)
-        self._untried = [point.values for point in points_of(retried, problem)]
+        self.points = points_of(self.entries, model)
+        self._untried = [point.values for point in points_of(retried, model)]
 
     def _read_table(self, source: Any) -> None:
         differences = []
-        if self._problem.switches and isinstance(source, Iterator):
+        if self._model.switches and isinstance(source, Iterator):
             source = list(source)
-        for switches, count in _flowsheets_in(source, self._problem).items():
-            named = dict(zip(self._problem.switches, switches))
-            case = self._problem.case_named(named)
-            if case is not None:
-                differences += self._read_rows(source, case)
+        for switches, count in _flowsheets_in(source, self._model).items():
+            named = dict(zip(self._model.switches, switches))
+            configuration = self._model.configuration_named(named)
+            if configuration is not None:
+                differences += self._read_rows(source, configuration)
             else:
                 chosen = ", ".join(name for name, value in named.items() if value)
                 differences += [f"no flowsheet with {chosen:.200}"] * count
-        if self._problem.switches and None not in self._problem.switches.values():
+        if self._model.switches and None not in self._model.switches.values():
             differences += ["its disjuncts fixed otherwise"] * self._remarks.n_elsewhere
         n_different, first = sum(map(bool, differences)), next(filter(None, differences), "")
         if differences and n_different == len(differences):
@@ -116,7 +115,7 @@ class InitialData:
                 f"Rows of initial_data conflict: {counted(len(self._disputed), 'point')} both "
                 f"failed and succeeded, and the success is used. The first has {self._disputed[0]}."
             )
-        present = {box.simulator.wiring.name for box in self._problem.boxes}
+        present = {box.simulator.wiring.name for box in self._model.boxes}
         titles = filter(None, map(_OUTPUT_TITLE.fullmatch, self._remarks.spare_titles))
         if absent := list(dict.fromkeys(title[0] for title in titles if title[1] not in present)):
             self.notes.append(
@@ -124,15 +123,15 @@ class InitialData:
                 "such black box."
             )
 
-    def _read_rows(self, source: Any, case: Case) -> list[str]:
-        """Keep the rows of one case. Returns for each how today's model differs from it."""
-        self._case, self._conditions = case, conditions_of(case.problem)
+    def _read_rows(self, source: Any, configuration: Configuration) -> list[str]:
+        """Keep a configuration's rows. Returns for each how today's model differs from it."""
+        self._configuration, self._conditions = configuration, configuration.conditions
         aliases: dict[str, list[str]] = defaultdict(list)
         for condition in self._conditions:
             aliases[condition.title] += filter(None, condition.aliases)
         options = {condition.title: condition.options for condition in self._conditions}
         optional = [Column(title, others, options[title]) for title, others in aliases.items()]
-        where = [(_switch_column(name), value) for name, value in case.switches.items()]
+        where = [(_switch_column(name), value) for name, value in configuration.switches.items()]
         columns = self._input_columns(), self._output_columns(), optional
         rows = read_rows(source, *columns, where, self._remarks)
         givens = [dict(zip(aliases, row.optional)) for row in rows]
@@ -160,7 +159,7 @@ class InitialData:
 
     def _input_columns(self) -> list[Column]:
         """A variable also answers to its name within its block, and to its keyword."""
-        problem, columns = self._case.problem, []
+        problem, columns = self._configuration.problem, []
         sources = (s for s in problem.algebra.sources if not isinstance(s, str))
         choices = (c for box in problem.boxes for c in box.port.component._choices.values())
         aliases: dict[str, list[str]] = defaultdict(list)
@@ -176,16 +175,16 @@ class InitialData:
         return columns
 
     def _output_columns(self) -> list[Column]:
-        name_of = self._case.problem.algebra.name_of
+        name_of = self._configuration.problem.algebra.name_of
         return [
             Column(name_of(index), (str(name), f"{box.simulator.wiring.name}.{name}"))
-            for box in self._case.problem.boxes
+            for box in self._configuration.problem.boxes
             for index, name in zip(box.port.outputs, box.simulator.wiring.output_names)
         ]
 
     def _take(self, row: TableRow, given: dict[str, Any]) -> str:
         """Keep what a row tells. Returns how today's model differs from it, if it does."""
-        space = self._case.problem.space
+        space = self._configuration.space
         values = dict(zip(space.names, row.inputs))
         point = space.point(values)
         for axis in (space.axes[i] for i in np.flatnonzero(np.isnan(point))):
@@ -204,24 +203,24 @@ class InitialData:
 
     def _take_point(self, row: TableRow, given: dict[str, Any], entries: list[Entry]) -> None:
         """Keep a row that is a point of today's model."""
-        lifted = self._case.lift(row.inputs)
+        lifted = self._configuration.lift(row.inputs)
         if row.outputs is None and (not row.failed or self._retry_failed):
             self.entries += entries
             self._untried.append(lifted)
             return
-        [key] = self._problem.space.keys(np.array([lifted]))
+        [key] = self._model.space.keys(np.array([lifted]))
         first = self._first_at.setdefault(key, row)
-        if first.inputs != row.inputs and not self._problem.noisy:
+        if first.inputs != row.inputs and not self._model.noisy:
             # Roundoff apart they are one point, so their calls must be compared.
             entries = self._calls_of(row._replace(inputs=first.inputs), given)[0]
-        if first.failed != row.failed and not self._problem.noisy:
-            self._disputed.append(shown(self._case.values(np.array(row.inputs)).items()))
+        if first.failed != row.failed and not self._model.noisy:
+            self._disputed.append(shown(self._configuration.values(np.array(row.inputs)).items()))
         self.entries += entries
         self.points.append(EarlierPoint(lifted, key, STEP, row.failed))
 
     def _calls_of(self, row: TableRow, given: dict[str, Any]) -> tuple[list[Entry], str]:
-        flowsheet = self._case.problem.flowsheet
-        point = self._case.values(np.array(row.inputs))
+        flowsheet = self._configuration.problem.flowsheet
+        point = self._configuration.values(np.array(row.inputs))
         state = flowsheet.blank_state(row.inputs)
         outputs = row.outputs or row.partial
         for slot, value in enumerate(outputs, len(state) - len(outputs)):
@@ -238,22 +237,22 @@ class InitialData:
                     continue
                 result = Result(FAILED, None, 0.0, FAILED_EARLIER)
             if math.isfinite(sum(inputs)):
-                call = Call(self._case.numbers[number], tuple(inputs))
+                call = Call(self._configuration.numbers[number], tuple(inputs))
                 entries.append(Entry(call, result, point, STEP))
         return entries, difference
 
 
-def _flowsheets_in(source: Any, problem: Problem) -> Counter[tuple[Any, ...]]:
+def _flowsheets_in(source: Any, model: Model) -> Counter[tuple[Any, ...]]:
     """The values that the rows give the switches. A fixed one needs no column."""
-    free = [name for name, value in problem.switches.items() if value is None]
-    fixed = [name for name in problem.switches if name not in free]
+    free = [name for name, value in model.switches.items() if value is None]
+    fixed = [name for name in model.switches if name not in free]
     if not free:
-        return Counter([tuple(problem.switches.values())])
+        return Counter([tuple(model.switches.values())])
     found: Counter[tuple[Any, ...]] = Counter()
     columns = [list(map(_switch_column, names)) for names in (free, fixed)]
     for row in read_rows(source, columns[0], [], columns[1]):
         given = zip(free + fixed, row.inputs + row.optional)
-        values = problem.switches | {name: value for name, value in given if value is not None}
+        values = model.switches | {name: value for name, value in given if value is not None}
         found[tuple(values.values())] += 1
     return found
 

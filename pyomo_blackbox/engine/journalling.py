@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_blackbox.engine import outage
 from pyomo_blackbox.engine.replay import EarlierPoint, as_listed, points_of
 from pyomo_blackbox.engine.requests import Request
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.simulation.calls import OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry, Journal
 
@@ -22,19 +22,19 @@ class Journalling:
     """``entries`` are the finished calls to replay, less those that ``initial_data`` also gave."""
 
     def __init__(
-        self, journal: Journal, problem: Problem, given: Sequence[Entry], retry_failed: bool
+        self, journal: Journal, model: Model, given: Sequence[Entry], retry_failed: bool
     ) -> None:
-        self._journal, self._problem = journal, problem
+        self._journal, self._model = journal, model
         self._lock = threading.Lock()  # Results come from the threads that receive them.
         self.n_checks = sum(entry.step == outage.STEP for entry in journal.entries)
         self.entries: list[Entry] = []
-        self._open = as_listed(journal.open, problem)
+        self._open = as_listed(journal.open, model)
         self._streaks: dict[int, list[Entry]] = {}
         duplicates = Counter(map(_identity, given))
-        for stored, entry in zip(journal.entries, as_listed(journal.entries, problem)):
+        for stored, entry in zip(journal.entries, as_listed(journal.entries, model)):
             if not (entry.has_failed or entry.call.low_fidelity):
                 self._streaks.pop(entry.call.box, None)
-            if retry_failed and entry.has_failed and points_of([entry], problem):
+            if retry_failed and entry.has_failed and points_of([entry], model):
                 journal.withdraw(stored.call, entry.point, entry.step)
                 self._open.append(entry._replace(result=None))
             elif duplicates[_identity(entry)]:
@@ -46,7 +46,7 @@ class Journalling:
         self._listed: Counter[Call] = Counter(entry.call for entry in self._open)
 
     def recorded_points(self) -> list[EarlierPoint]:
-        return points_of(self.entries + self._open, self._problem)
+        return points_of(self.entries + self._open, self._model)
 
     def open_points(
         self, unfinished: Sequence[tuple[EarlierPoint, list[int]]]
@@ -60,7 +60,7 @@ class Journalling:
         for entry in self._open:
             entries += [entry] if left[entry.call] > 0 else []
             left[entry.call] -= 1
-        return points_of(entries, self._problem) + self._between_stages(unfinished)
+        return points_of(entries, self._model) + self._between_stages(unfinished)
 
     def _between_stages(
         self, unfinished: Sequence[tuple[EarlierPoint, list[int]]]
@@ -73,7 +73,7 @@ class Journalling:
         journal = self._journal
         lines: defaultdict[int, Counter[int]] = defaultdict(Counter)
         last: dict[int, int] = {}
-        entries = as_listed(journal.entries + journal.open, self._problem) if unfinished else []
+        entries = as_listed(journal.entries + journal.open, self._model) if unfinished else []
         for number, entry in enumerate(entries):
             # By its name alone, so that a call with other constants counts too.
             if not entry.call.low_fidelity and (key := self._key_of(entry.point)) is not None:
@@ -96,15 +96,15 @@ class Journalling:
         return points
 
     def _key_of(self, named: dict[str, Any]) -> int | None:
-        case = self._problem.case_named(named)
-        if case is None or np.isnan(point := case.problem.space.point(named)).any():
+        configuration = self._model.configuration_named(named)
+        if configuration is None or np.isnan(point := configuration.space.point(named)).any():
             return None
-        return self._problem.space.keys(np.array([case.lift(point.tolist())]))[0]
+        return self._model.space.keys(np.array([configuration.lift(point.tolist())]))[0]
 
     def last_failures(self) -> list[tuple[Call, list[float]]]:
         """The calls, with their points, that failed since their black box last worked."""
         streaks = (entry for streak in self._streaks.values() for entry in streak)
-        return [(e.call, p.values) for e in streaks for p in points_of([e], self._problem)]
+        return [(e.call, p.values) for e in streaks for p in points_of([e], self._model)]
 
     def note_request(self, request: Request, is_written: bool) -> None:
         # Named now, since the thread that brings the result must not touch the model.
@@ -130,8 +130,8 @@ class Journalling:
             self._journal.withdraw(request.call, self._named(request), request.step)
 
     def _named(self, request: Request) -> dict[str, Any]:
-        case = self._problem.case_of(request.point)
-        return case.values(np.array(case.own(request.point)))
+        configuration = self._model.configuration_at(request.point)
+        return configuration.values(np.array(configuration.own(request.point)))
 
 
 def _identity(entry: Entry) -> Hashable:

@@ -11,7 +11,7 @@ from pyomo_blackbox.engine.outage import OutageWatch
 from pyomo_blackbox.engine.requests import Requests
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.completion.completion import UNDEFINED
 
 
@@ -22,21 +22,19 @@ class Ledger:
     ``has_news`` says that one of them may be able to move on.
     """
 
-    def __init__(self, problem: Problem, samples: Samples, rules: StopRules) -> None:
-        self.problem, self.samples, self.rules = problem, samples, rules
-        self.requests = Requests(problem)
-        self.outages = OutageWatch(problem)
+    def __init__(self, model: Model, rules: StopRules) -> None:
+        self.model, self.samples, self.rules = model, model.samples, rules
+        self.requests = Requests(model)
+        self.outages = OutageWatch(model)
         self.has_news = False
         self.n_evals = self.n_failed = self.limit = 0
         self.under_way: list[Trial] = []
         self._free: list[int] = []  # The samples that cost no call.
-        self.places: list[int] | None = None  # In the run, if ``samples`` are one flowsheet's.
         # The other variables at each feasible sample, and at each that was the least infeasible.
         self.rests: dict[int, np.ndarray] = {}
 
     def call_of(self, index: int) -> int:
         """How many calls the samples up to this one have cost."""
-        index = index if self.places is None else self.places[index]
         return index + 1 - bisect.bisect_right(self._free, index)
 
     def remaining(self) -> int:
@@ -45,15 +43,15 @@ class Ledger:
 
     def pending(self) -> np.ndarray:
         points = [trial.point for trial in self.under_way if not trial.cheap]
-        return np.array(points).reshape(len(points), self.problem.space.n)
+        return np.array(points).reshape(len(points), self.model.space.n)
 
     def record(self, trial: Trial) -> StopReason | None:
         """Complete a point and add it to the samples. Returns any reason to stop."""
-        samples, completion = self.samples, trial.case.problem.completion
+        samples, completion = self.samples, trial.configuration.problem.completion
         completed = UNDEFINED if trial.failed else completion.complete(trial.state, trial.guess)
         if self.rules.archive is not None:
             simulated = None if trial.failed else completed
-            completed = self.rules.archive.add(trial.case, trial.state, simulated)
+            completed = self.rules.archive.add(trial.configuration, trial.state, simulated)
         objective, violation, rest = completed
         rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
         self.n_evals += trial.is_charged
@@ -61,15 +59,11 @@ class Ledger:
         value = math.nan if objective == -math.inf else objective
         origin = (trial.step, seconds, rows)
         trial.index = samples.add(trial.point, trial.key, value, violation, origin)
-        trial.case.note(samples, trial.index)
+        self.model.assign(trial.index, trial.configuration)
         if not trial.is_charged:
             self._free.append(trial.index)
-        is_kept = violation <= self.problem.tolerance or trial.index == samples.least_infeasible
+        is_kept = violation <= self.model.tolerance or trial.index == samples.least_infeasible
         if rest is not None and is_kept:
             self.rests[trial.index] = rest
         self.outages.see(trial)
         return self.rules.after(trial.index, objective, trial.is_charged)
-
-    def state_of(self, index: int) -> list[float]:
-        """The inputs and outputs of a sample whose calls succeeded."""
-        return self.samples.state(self.problem.flowsheet, index)

@@ -16,7 +16,7 @@ class LowFidelity:
     def __init__(self, ledger: Ledger, budget: int) -> None:
         self.n_evals = 0
         self._ledger = ledger
-        boxes = ledger.problem.boxes
+        boxes = ledger.model.boxes
         self._budget = budget if all(box.simulator.low_fidelity for box in boxes) else 0
 
     def remaining(self) -> int:
@@ -55,7 +55,7 @@ class CheapRound(Round):
         state = trial.state
         merit = self._merit(trial, state)
         below = above = 0.0
-        for box, number in zip(trial.case.problem.boxes, trial.case.numbers):
+        for box, number in zip(trial.configuration.problem.boxes, trial.configuration.numbers):
             request = trial.requests[number]
             assert request is not None
             _, lower, upper = box.cheap_calls.outputs[request.row].reshape(3, -1).tolist()
@@ -70,6 +70,7 @@ class CheapRound(Round):
         return merit, merit + below, merit + above
 
     def _merit(self, trial: Trial, state: list[float]) -> float:
-        objective, violation, _ = trial.case.problem.completion.complete(state, simulated=False)
+        completion = trial.configuration.problem.completion
+        objective, violation, _ = completion.complete(state, simulated=False)
         merit = self._ledger.samples.merit(np.array([objective]), np.array([violation]))[0]
         return float(merit) if np.isfinite(merit) else np.nan

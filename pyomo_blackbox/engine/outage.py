@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_blackbox.engine.requests import Request
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.reading.families import same_function
 from pyomo_blackbox.simulation.calls import OK, Call
 
@@ -25,11 +25,11 @@ class OutageWatch:
     ``suspect`` is a black box that is due for that, and ``check`` the request once it is made.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, model: Model) -> None:
         self.suspect: int | None = None
         self.check: Request | None = None
         self.is_confirmed = False
-        self._boxes = problem.boxes
+        self._boxes = model.boxes
         self._streaks: dict[int, list[Request]] = {}
         self._broken: deque[Request] = deque(maxlen=_MOST_WORKERS)  # Of the streaks that ended.
         self._patience = _FIRST_PATIENCE

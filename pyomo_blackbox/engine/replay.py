@@ -16,7 +16,7 @@ import numpy as np
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.axes import distinct, fitting_options
 from pyomo_blackbox.simulation.journal import Entry
 from pyomo_blackbox.wiring import positions_of
@@ -48,10 +48,10 @@ class Backlog:
         if not self._counts:
             return True
         ledger = self._ledger
-        keys = ledger.problem.space.keys(points)
-        if not ledger.problem.noisy:
+        keys = ledger.model.space.keys(points)
+        if not ledger.model.noisy:
             keys = [key for key in dict.fromkeys(keys) if ledger.samples.find(key) is None]
-        free = self._free_keys(points) if ledger.problem.switches else set()
+        free = self._free_keys(points) if ledger.model.switches else set()
         proposed = Counter([key for key in keys if key not in free][: ledger.remaining()])
         if proposed - self._counts and self._counts - proposed:
             return False
@@ -61,9 +61,9 @@ class Backlog:
     def _free_keys(self, points: np.ndarray) -> set[int]:
         """A flowsheet may need only calls that others have made, and then leaves no line."""
         ledger, free = self._ledger, set()
-        for point, key in zip(points.tolist(), ledger.problem.space.keys(points)):
+        for point, key in zip(points.tolist(), ledger.model.space.keys(points)):
             if key not in self._counts:
-                trial = Trial(ledger.problem, point, key, "")
+                trial = Trial(ledger.model, point, key, "")
                 free |= {key} if trial.advance(ledger.requests, may_ask=False) else set()
                 ledger.requests.put_back(trial.requests)
         return free
@@ -73,12 +73,14 @@ class Backlog:
         ledger, first_reason = self._ledger, None
         points, self._points, self._counts = self._points, [], Counter()
         for point in points:
-            if not ledger.problem.noisy and ledger.samples.find(point.key) is not None:
+            if not ledger.model.noisy and ledger.samples.find(point.key) is not None:
                 continue
-            trial = Trial(ledger.problem, point.values, point.key, point.step)
+            trial = Trial(ledger.model, point.values, point.key, point.step)
             if not trial.advance(ledger.requests, may_ask=False):
                 if not point.failed:
-                    lacking = [box for box in trial.case.numbers if trial.requests[box] is None]
+                    lacking = [
+                        box for box in trial.configuration.numbers if trial.requests[box] is None
+                    ]
                     self.unfinished.append((point, lacking))
                     ledger.requests.put_back(trial.requests)
                     continue
@@ -94,15 +96,15 @@ class Backlog:
         return first_reason
 
 
-def points_of(entries: Sequence[Entry], problem: Problem) -> list[EarlierPoint]:
+def points_of(entries: Sequence[Entry], model: Model) -> list[EarlierPoint]:
     """The points of this model at which the calls would be made."""
     points = []
     calls: Counter[tuple[int, int]] = Counter()
     counts: Counter[int] = Counter()
     for entry in entries:
-        point = None if entry.call.low_fidelity else _point_of(entry, problem)
+        point = None if entry.call.low_fidelity else _point_of(entry, model)
         if point is not None:
-            [key] = problem.space.keys(point[None])
+            [key] = model.space.keys(point[None])
             calls[key, entry.call.box] += 1
             # The calls of several black boxes at one point are one evaluation.
             if calls[key, entry.call.box] > counts[key]:
@@ -111,12 +113,12 @@ def points_of(entries: Sequence[Entry], problem: Problem) -> list[EarlierPoint]:
     return points
 
 
-def as_listed(entries: Sequence[Entry], problem: Problem) -> list[Entry]:
+def as_listed(entries: Sequence[Entry], model: Model) -> list[Entry]:
     """The entries, with each size that is a catalogue's but for roundoff exactly as listed."""
     exact = []
     for entry in entries:
         inputs = list(entry.call.inputs)
-        for position, (_, column) in problem.boxes[entry.call.box].listed.items():
+        for position, (_, column) in model.boxes[entry.call.box].listed.items():
             values = distinct(column)
             for option in positions_of(inputs[position], values)[:1]:
                 inputs[position] = values[option]
@@ -124,11 +126,12 @@ def as_listed(entries: Sequence[Entry], problem: Problem) -> list[Entry]:
     return exact
 
 
-def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
-    case = problem.case_named(entry.point)
-    if case is None or entry.call.box not in case.numbers:
+def _point_of(entry: Entry, model: Model) -> np.ndarray | None:
+    configuration = model.configuration_named(entry.point)
+    if configuration is None or entry.call.box not in configuration.numbers:
         return None
-    space, box = case.problem.space, case.problem.boxes[case.numbers.index(entry.call.box)]
+    space = configuration.space
+    box = configuration.problem.boxes[configuration.numbers.index(entry.call.box)]
     point = space.point(entry.point)
     for slot, value in zip(box.slots, entry.call.inputs):
         if slot is not None and slot < space.n:
@@ -142,4 +145,6 @@ def _point_of(entry: Entry, problem: Problem) -> np.ndarray | None:
         point[axis] = point[axis] if point[axis] in options else min(options, default=np.nan)
     constants = set(range(len(box.slots))).difference(box.varying)
     same_constants = all(box.port.inputs[i] == entry.call.inputs[i] for i in constants)
-    return np.array(case.lift(point.tolist())) if same_constants and space.contains(point) else None
+    if not same_constants or not space.contains(point):
+        return None
+    return np.array(configuration.lift(point.tolist()))

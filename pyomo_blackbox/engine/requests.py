@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.reading.families import same_function
 from pyomo_blackbox.problem.samples import NOT_CALLED
 from pyomo_blackbox.simulation.calls import OK, Call, Result
@@ -47,15 +47,15 @@ class Requests:
     in which answers arrive changes a run.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, model: Model) -> None:
         self.unasked: deque[Request] = deque()
         self.on_new: Callable[[Request], None] | None = None
         self.n_calls: Counter[int] = Counter()
         # Earlier calls that have a further result: each with the result in use, and the other.
         self.conflicts: list[tuple[Call, Result, Result]] = []
-        self._boxes = problem.boxes
+        self._boxes = model.boxes
         self._waiting: dict[Call, deque[Request]] = defaultdict(deque)
-        groups = same_function([box.simulator for box in problem.boxes])
+        groups = same_function([box.simulator for box in model.boxes])
         self._function_of = {number: group[0] for group in groups for number in group}
         self._origins: dict[Call, Request] = {}  # By the call of the function's first black box.
 

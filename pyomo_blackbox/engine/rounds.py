@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_blackbox.engine.ledger import Ledger
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem.projection import project
 from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
@@ -18,10 +17,10 @@ class Round:
     def __init__(self, batch: Batch, ledger: Ledger) -> None:
         self.batch, self._ledger = batch, ledger
         with np.errstate(all="ignore"):
-            self.points, usable = project(ledger.problem, batch.points, batch.within, batch.project)
+            self.points, usable = ledger.model.project(batch.points, batch.within, batch.project)
         self.rows: list[int] = np.flatnonzero(usable).tolist()
         self._coordinates = self.points.tolist()
-        self._keys = ledger.problem.space.keys(self.points)
+        self._keys = ledger.model.space.keys(self.points)
         # For each row that has begun: its own trial, another's, or the index of a known sample.
         self._sources: list[Trial | int] = []
         self._own: set[int] = set()
@@ -49,7 +48,7 @@ class Round:
             sources[-1], previous = last.index, self.rows[len(sources) - 1]
             if last.is_charged and previous in self._own:
                 self._charged.append(previous)
-        is_noisy = ledger.problem.case_of(self._coordinates[row]).problem.noisy
+        is_noisy = ledger.model.configuration_at(self._coordinates[row]).problem.noisy
         source = None if is_noisy else self._known(self._keys[row])
         if source is not None:
             self._sources.append(source)
@@ -63,7 +62,7 @@ class Round:
         ledger, batch = self._ledger, self.batch
         guess = None if batch.guesses is None else batch.guesses[row]
         point, key = self._coordinates[row], self._keys[row]
-        trial = Trial(ledger.problem, point, key, batch.step, guess, batch.low_fidelity)
+        trial = Trial(ledger.model, point, key, batch.step, guess, batch.low_fidelity)
         self._sources.append(trial)
         self._own.add(row)
         ledger.under_way.append(trial)

@@ -53,11 +53,11 @@ class Steering:
         self._round: Round | None = None
         self._left_open: deque[EarlierPoint] = deque()
 
-        problem = search.problem
-        cases = problem.cases if self._rules.archive is None else []
-        noisy = (case.problem for case in cases if case.problem.noisy)
+        model = search.model
+        configurations = model.configurations if self._rules.archive is None else []
+        noisy = (each.problem for each in configurations if each.problem.noisy)
         self._reserve = max((replication_budget(each, max_evals) for each in noisy), default=0)
-        ledger.limit = max_evals - (self._reserve if problem.space.n else 0)
+        ledger.limit = max_evals - (self._reserve if model.space.n else 0)
 
     def start(self, given: Sequence[EarlierPoint], untried: np.ndarray) -> None:
         """Take the earlier data: ``given`` become samples, and ``untried`` are simulated first."""
@@ -144,7 +144,7 @@ class Steering:
     def _next_round(self) -> None:
         """Send the method its outcomes, and take its next batch."""
         ledger, outcomes = self._ledger, self._round and self._round.outcomes()
-        if ledger.problem.is_exhausted(ledger.samples):
+        if ledger.model.is_exhausted():
             self._end_search(StopReason.EXHAUSTED)
             return
         try:
@@ -170,15 +170,15 @@ class Steering:
 
     def _end_search(self, reason: StopReason) -> None:
         """Subsolvers give up at the deadline, so what a method concludes after it means nothing."""
-        problem, samples = self._ledger.problem, self._ledger.samples
+        model, samples = self._ledger.model, self._ledger.samples
         is_late = reason is not StopReason.MAX_EVALS and self._rules.out_of_time()
         doubt = None
         if reason is StopReason.EXHAUSTED:
-            doubt = doubt_of_exhaustion(problem)
+            doubt = doubt_of_exhaustion(model.configurations[0].problem)
         elif reason is StopReason.CONVERGED and samples.best is not None:
             best = samples.points[samples.best].tolist()
-            case = problem.case_of(best)
-            doubt = doubt_of_convergence(case.problem, np.array(case.own(best)))
+            configuration = model.configuration_at(best)
+            doubt = doubt_of_convergence(configuration.problem, np.array(configuration.own(best)))
         if doubt is not None:
             self.ending, reason = Ending(False, doubt), StopReason.FINISHED
         self.reason = StopReason.TIME_LIMIT if is_late else reason
@@ -194,7 +194,7 @@ class Steering:
 
     def _begin_replication(self) -> bool:
         ledger, rules = self._ledger, self._rules
-        is_due = ledger.problem.noisy and rules.searching and rules.archive is None
+        is_due = ledger.model.noisy and rules.searching and rules.archive is None
         if not is_due or self.reason not in _REPLICATE_AFTER:
             return False
         self.search_reason, self.reason, rules.searching = self.reason, None, False

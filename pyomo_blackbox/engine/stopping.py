@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from pyomo_blackbox.engine.futility import Futility
 from pyomo_blackbox.engine.options import RunOptions
-from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.front.archive import Archive
 
 
@@ -42,23 +42,21 @@ class StopRules:
     returning True.
     """
 
-    def __init__(
-        self, options: RunOptions, problem: Problem, samples: Samples, deadline: float | None
-    ) -> None:
+    def __init__(self, options: RunOptions, model: Model, deadline: float | None) -> None:
         self.deadline = deadline
         # The front so far, if there are several objectives. Joining it counts as progress.
         self.archive = Archive(len(options.objectives)) if options.objectives else None
         self._objectives = options.objectives
-        self.unbounded = problem.objective  # The objective to blame, if the run ends as unbounded.
+        self.unbounded = model.objective  # The objective to blame, if the run ends as unbounded.
         self.observers: list[Callable[[int], bool | None]] = []
         self.watches_records = any(
             rule is not None for rule in (options.target, options.stall_evals, options.callback)
         )
         self.searching = True  # False while the best points are only being replicated.
-        self.target = -math.inf if options.target is None else problem.algebra.sign * options.target
+        self.target = -math.inf if options.target is None else model.sign * options.target
         self._patience = options.stall_evals or math.inf
-        self._samples = samples
-        self._futility = Futility(problem, options.max_evals)
+        self._samples = model.samples
+        self._futility = Futility(model, options.max_evals)
         self._progress = (math.inf, math.inf)
         self._calls_since_progress = 0
 

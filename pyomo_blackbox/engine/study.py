@@ -19,7 +19,7 @@ from pyomo_blackbox.engine.steering import Steering
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.engine.trial import Trial
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem import Problem
 from pyomo_blackbox.problem.superstructure.reading import read_problem
 from pyomo_blackbox.search.interface import Ending, Report, Search, Strategy
 from pyomo_blackbox.search.scheduler import Scheduler
@@ -41,35 +41,35 @@ class Study:
     """
 
     def __init__(
-        self, model: Any, strategy: type[Strategy], options: RunOptions, method_options: Any
+        self, block: Any, strategy: type[Strategy], options: RunOptions, method_options: Any
     ) -> None:
         self.started, self.options = time.monotonic(), options
         deadline = None if options.time_limit is None else self.started + options.time_limit
         problem_rng, rng = np.random.default_rng(options.seed).spawn(2)
         with until(deadline):
-            problem = read_problem(
-                model,
+            model = read_problem(
+                block,
                 options.feasibility_tol,
                 problem_rng,
                 options.algebra_solver,
                 options.objectives,
             )
-        for case in problem.cases:
-            _check_size(case.problem, strategy)
-        self.problem = problem
-        self.max_evals = options.max_evals or strategy.default_budget(problem.n_searched)
+        for configuration in model.configurations:
+            _check_size(configuration.problem, strategy)
+        self.model = model
+        self.max_evals = options.max_evals or strategy.default_budget(model.n_searched)
         self.workers = options.workers or (
             default_workers(options.executor) if options.executor else 1
         )
-        self.samples = Samples(problem.space, len(problem.boxes), problem.tolerance)
-        self.rules = StopRules(options, problem, self.samples, deadline)
-        self.ledger = ledger = Ledger(problem, self.samples, self.rules)
+        self.samples = model.samples
+        self.rules = StopRules(options, model, deadline)
+        self.ledger = ledger = Ledger(model, self.rules)
         cheap = options.max_low_fidelity_evals
         self.low_fidelity = LowFidelity(ledger, 3 * self.max_evals if cheap is None else cheap)
         budgets = ledger.remaining, self.low_fidelity.remaining
         self.search = search = Search(
-            problem,
-            self.samples,
+            model,
+            None if model.switches else model.configurations[0],
             rng,
             self.workers,
             *budgets,
@@ -97,19 +97,19 @@ class Study:
 
     def open(self, stack: ExitStack, journals_requests: bool) -> None:
         """Read the earlier data and the journal, which stays locked until ``stack`` closes."""
-        problem, options, ledger = self.problem, self.options, self.ledger
+        model, options, ledger = self.model, self.options, self.ledger
         with until(self.rules.deadline):
-            self.contradiction = problem.contradiction()
+            self.contradiction = model.contradiction()
             if self.contradiction is not None:
                 self._steering.stop(StopReason.INFEASIBLE)
                 return
-            given = InitialData(options.initial_data, problem, options.retry_failed)
+            given = InitialData(options.initial_data, model, options.retry_failed)
             self.notes += given.notes
             given.store(ledger.requests)
             if options.journal is not None:
-                simulators = [box.simulator for box in problem.boxes]
+                simulators = [box.simulator for box in model.boxes]
                 journal = stack.enter_context(Journal(options.journal, simulators))
-                journalling = Journalling(journal, problem, given.entries, options.retry_failed)
+                journalling = Journalling(journal, model, given.entries, options.retry_failed)
                 self._read_journal(journalling, journals_requests)
             self._steering.start(given.points, given.untried)
 

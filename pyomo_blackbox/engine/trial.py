@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_blackbox.engine.requests import Request, Requests
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Model
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.simulation.calls import Call
 
@@ -16,13 +16,13 @@ class Trial:
     """It runs stage by stage, and ends at the first stage with a failure.
 
     ``requests`` has an item for each black box: None unless it was called. Only those of the
-    point's ``case`` are, so a unit outside the chosen flowsheet never runs. Once the point is on
-    record, ``index`` is its sample and ``is_charged`` says whether it counted toward the budget.
+    point's ``configuration`` are, so a unit outside the chosen flowsheet never runs. Once the
+    point is on record, ``index`` is its sample and ``is_charged`` says whether it cost a call.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        model: Model,
         point: list[float],
         key: int,
         step: str,
@@ -30,10 +30,10 @@ class Trial:
         cheap: bool = False,
     ) -> None:
         self.point, self.key, self.step, self.guess, self.cheap = point, key, step, guess, cheap
-        self.case = problem.case_of(point)
-        self._flowsheet = self.case.problem.flowsheet
-        self.state = self._flowsheet.blank_state(self.case.own(point))
-        self.requests: list[Request | None] = [None] * len(problem.boxes)
+        self.configuration = model.configuration_at(point)
+        self._flowsheet = self.configuration.problem.flowsheet
+        self.state = self._flowsheet.blank_state(self.configuration.own(point))
+        self.requests: list[Request | None] = [None] * len(model.boxes)
         self.failed = self.is_done = self.is_charged = False
         self.index: int | None = None
         self._next_stage = 0
@@ -61,7 +61,7 @@ class Trial:
     def _begin(self, stage: list[int], requests: Requests, may_ask: bool) -> None:
         self._awaited = []
         for own in stage:
-            box, number = self._flowsheet.boxes[own], self.case.numbers[own]
+            box, number = self._flowsheet.boxes[own], self.configuration.numbers[own]
             inputs = box.inputs(self.state)
             if not math.isfinite(sum(inputs)):
                 self.failed = True

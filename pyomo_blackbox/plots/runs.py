@@ -54,11 +54,11 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
     ``x`` and ``y`` are Vars or their names, by default the first two. With one searched variable
     the objective is drawn against it.
     """
-    found = _one_space(unwrap(results))
-    names = _plane(unwrap(results), x, y)
+    found = unwrap(results)
+    names, regions = _plane(found, x, y), found._drawn.regions
     ax = axes_for(ax)
-    _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
-    _draw_regions(ax, found, names, [r for r in found.regions if not r.pruned], "kept", KEPT)
+    _draw_regions(ax, found, names, [r for r in regions if r.pruned], "pruned", _PRUNED)
+    _draw_regions(ax, found, names, [r for r in regions if not r.pruned], "kept", KEPT)
     _draw_samples(ax, found, names)
     _draw_answer(ax, found, names)
     return finish(ax, title_of(found))
@@ -66,13 +66,13 @@ def plot_samples(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) 
 
 def plot_level_set(results: Any, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
     """The regions that ``pbnb`` kept as its level set, projected on two searched variables."""
-    found = _one_space(unwrap(results))
+    found = unwrap(results)
     level_set = getattr(found, "level_set", None)
     if level_set is None:
         raise OptionError(f"Only 'pbnb' gives a level set, but '{found.solver}' ran.")
-    names = _plane(unwrap(results), x, y)
+    names, regions = _plane(found, x, y), found._drawn.regions
     ax = axes_for(ax)
-    _draw_regions(ax, found, names, [r for r in found.regions if r.pruned], "pruned", _PRUNED)
+    _draw_regions(ax, found, names, [r for r in regions if r.pruned], "pruned", _PRUNED)
     _draw_regions(ax, found, names, level_set.regions, "kept", KEPT)
     _draw_answer(ax, found, names)
     for name, limits in zip(names, (ax.set_xlim, ax.set_ylim)):
@@ -152,14 +152,9 @@ def _zoom(ax: Any, found: Any, values: np.ndarray) -> None:
         ax.set_ylim(min(shown) - margin, max(shown) + margin)
 
 
-def _one_space(found: Any) -> Any:
-    """Each flowsheet of a superstructure has variables of its own, so the best one is drawn."""
-    return found._best_flowsheet or found
-
-
 def _plane(found: Any, x: Any, y: Any) -> list[str]:
     """The names on the two axes, or the one name if only one variable was searched."""
-    drawn = _one_space(found).variables
+    drawn = list(found._drawn.columns)
     given = [
         None if item is None else axis_name(found, str(getattr(item, "name", item)), drawn)
         for item in (x, y)
@@ -177,9 +172,9 @@ def _draw_regions(
 
     if not regions:
         return
-    columns = [found.variables.index(name) for name in names]
+    columns = [list(found._drawn.columns).index(name) for name in names]
     spans = np.unique([[(r.lower[i], r.upper[i]) for i in columns] for r in regions], axis=0)
-    sample = found.history[0].inputs if len(found.history) else {}
+    sample = found.history[found._drawn.indices[0]].inputs if found._drawn.indices else {}
     for axis, name in enumerate(names):
         if _names_of(found, name) or isinstance(
             sample.get(name), int
@@ -199,7 +194,7 @@ def _draw_regions(
 
 def _names_of(found: Any, name: str) -> Sequence[Any]:
     """The options of a category, which is drawn at their positions; or else nothing."""
-    options = found.history._space.columns[name]
+    options = found._drawn.columns[name]
     return options if any(isinstance(option, str) for option in options) else ()
 
 
@@ -210,7 +205,8 @@ def _position(found: Any, record: Any, names: list[str]) -> list[float | None]:
 
 
 def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
-    records = [found.history[int(i)] for i in _thinned(np.ones(len(found.history), dtype=bool))]
+    indices = found._drawn.indices
+    records = [found.history[indices[i]] for i in _thinned(np.ones(len(indices), dtype=bool))]
     rows = [
         [*_position(found, record, names), record.objective, record.feasible] for record in records
     ]
@@ -234,7 +230,7 @@ def _draw_samples(ax: Any, found: Any, names: list[str]) -> None:
 
 
 def _draw_answer(ax: Any, found: Any, names: list[str]) -> None:
-    if found.best is not None:
+    if found.best is not None and found.best.index in found._drawn.indices:
         star = {"marker": "*", "s": 200, "color": ORANGE, "edgecolors": "black", "lw": 0.7}
         ax.scatter(*_position(found, found.best, names), label="best", zorder=5, **star)
     for name, axis in zip(names, (ax.xaxis, ax.yaxis)):

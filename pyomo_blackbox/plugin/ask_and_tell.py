@@ -70,7 +70,7 @@ class AskAndTell:
                 while requests := self._study.ask(n - len(wanted)):
                     wanted += [request for request in requests if not request.call.low_fidelity]
                     for request in (r for r in requests if r.call.low_fidelity):
-                        simulator = self._study.problem.boxes[request.call.box].simulator
+                        simulator = self._study.model.boxes[request.call.box].simulator
                         self._study.tell(request, execute(simulator, request.call.inputs, True))
             except BaseException:
                 self._study.ledger.requests.unasked.extendleft(reversed(wanted))
@@ -114,7 +114,7 @@ class AskAndTell:
             raise StudyError("The study is closed. With its journal, a new one goes on from there.")
 
     def _hand_out(self, request: Request) -> Experiment:
-        wiring = self._study.problem.boxes[request.call.box].simulator.wiring
+        wiring = self._study.model.boxes[request.call.box].simulator.wiring
         args, kwargs = wiring.call(lambda *args, **kwargs: (args, kwargs), request.call.inputs)
         self._n_asked += 1
         self._open[self._n_asked] = request, time.monotonic()
@@ -138,5 +138,5 @@ class AskAndTell:
         if isinstance(result, BaseException):
             trace = "".join(traceback.format_exception(result))
             return Result(FAILED, None, 0.0, f"{type(result).__name__}: {result}", trace)
-        simulator = self._study.problem.boxes[request.call.box].simulator
+        simulator = self._study.model.boxes[request.call.box].simulator
         return execute(replace(simulator, function=lambda *_, **__: result), request.call.inputs)

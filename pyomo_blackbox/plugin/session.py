@@ -14,10 +14,6 @@ from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.engine.unused_data import conflict_notes, own_journal_notes
-from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
-from pyomo_blackbox.results.flowsheet_history import FlowsheetHistory
-from pyomo_blackbox.results.flowsheet_outcome import conclude_superstructure
-from pyomo_blackbox.results.front_outcome import with_front
 from pyomo_blackbox.results.history import History, Objectives
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import FrontProgress, Progress, Screen
@@ -40,16 +36,12 @@ class Session:
             options = replace(options, initial_data=options.initial_data._rows_with_every_input())
         self._name = name
         self.study = study = Study(model, strategy, options, own)
-        study.notes += own_journal_notes(options.journal, study.problem)
+        study.notes += own_journal_notes(options.journal, study.model)
         objectives = None
         if study.archive is not None:
             maximized = {each.name: not each.is_minimizing() for each in options.objectives}
             objectives = Objectives(maximized, study.archive.recorded)
-        self.history = (
-            FlowsheetHistory(study.problem, study.samples, objectives)
-            if isinstance(study.problem, Superstructure)
-            else History(study.problem, study.samples, objectives)
-        )
+        self.history = History(study.model, objectives)
         self.stack = ExitStack()
         self._screen = Screen(options.tee)
         if options.tee:
@@ -71,16 +63,11 @@ class Session:
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
-        for note in conflict_notes(study.ledger.requests.conflicts, study.problem):
+        for note in conflict_notes(study.ledger.requests.conflicts, study.model):
             logger.warning("%s: %s", self._name, note)
             study.notes.append(note)
         self.history._unfinished = unfinished_rows(study.ledger.under_way)
-        if isinstance(self.history, FlowsheetHistory):
-            found, values, duals = conclude_superstructure(study, self.history, self._name)
-        else:
-            found, values, duals = conclude(study, self.history, self._name)
-        if study.archive is not None and study.archive.designs and found.best is not None:
-            found, values = with_front(study, found)
+        found, values, duals = conclude(study, self.history, self._name)
         results = pack(found, values, duals, study)
         if study.options.tee:
             self._screen.write(str(found))

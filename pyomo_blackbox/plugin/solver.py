@@ -91,7 +91,7 @@ class ClassicSolver(BlackBoxSolver):
 
     def _packer(self, model: Any) -> Packer:
         return lambda found, values, duals, study: legacy_results(
-            found, values, duals, study.options.load_solutions, model, study.problem.objective
+            found, values, duals, study.options.load_solutions, model, study.model.objective
         )
 
 

@@ -1,8 +1,10 @@
 """A user's model as search space, black boxes and algebra; completion; projection."""
 
+from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.input_constraints import InputConstraints
+from pyomo_blackbox.problem.model import Model
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.problem.space import Space
 
-__all__ = ["InputConstraints", "Problem", "Samples", "Space"]
+__all__ = ["Configuration", "InputConstraints", "Model", "Problem", "Samples", "Space"]

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.completion.completion import Completion
 from pyomo_blackbox.problem.completion.remainder import n_unmatched
 from pyomo_blackbox.problem.completion.user_solver import available_solver
@@ -29,7 +27,7 @@ _MOST_PROVEN_POINTS = 1000  # In a space this small, each completion is solved g
 
 
 class Problem:
-    """Everything that one run knows of its model. Building it calls no simulator.
+    """One configuration as variables, black boxes and algebra. Building it calls no simulator.
 
     ``model`` is a Pyomo model without disjunctions, or a statement of one.
     """
@@ -55,18 +53,6 @@ class Problem:
             self.algebra, self.flowsheet.known, tolerance, rng, solver, thorough
         )
         self.input_constraints = InputConstraints(self.algebra, self.flowsheet, tolerance, rng)
-        self.n_searched = self.space.n
-        # The names that tell a superstructure's flowsheets apart, each with any fixed value.
-        self.switches: dict[str, int | None] = {}
-        self.cases: Sequence[Case] = [Case(self)]
-
-    def case_of(self, point: Sequence[float]) -> Case:
-        """The ordinary problem in which a point of the run is simulated."""
-        return self.cases[0]
-
-    def case_named(self, values: Mapping[str, Any]) -> Case | None:
-        """The case of a point that is given by name, if the model still has that case."""
-        return self.cases[0]
 
     def contradiction(self) -> dict[str, float] | None:
         """The worst constraints, if they cannot hold whatever the outputs are."""

@@ -18,8 +18,6 @@ def project(
     Constraints on inputs hold, the linear ones to roundoff and on the feasible side, for which a
     point may leave ``within`` by a hair. Equalities on outputs are met as the surrogates see them.
     """
-    if problem.switches:  # The points of a superstructure are projected in their flowsheets.
-        return points.copy(), np.ones(len(points), dtype=bool)
     space = problem.space
     lower, upper = space.lower, space.upper
     found = np.isfinite(points).all(axis=1)

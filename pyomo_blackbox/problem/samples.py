@@ -23,8 +23,8 @@ class Samples:
     """
 
     def __init__(self, space: Space, n_boxes: int, feasibility_tol: float) -> None:
-        self._space = space
-        self._tolerance = feasibility_tol
+        self.space = space
+        self.tolerance = feasibility_tol
         self._rows = Columns(space.n + 3)
         self._origins = Columns(2 + n_boxes)
         self._steps: dict[str, int] = {}
@@ -58,7 +58,7 @@ class Samples:
         self._rows.append([*point, self._index.setdefault(key, index), objective, violation])
         if math.isnan(objective):
             self._failures.append(index)
-        elif violation <= self._tolerance:
+        elif violation <= self.tolerance:
             if objective < self.best_objective:
                 self.best, self.best_objective = index, objective
         elif violation < self._least_violation:
@@ -98,7 +98,7 @@ class Samples:
 
     @property
     def feasible(self) -> np.ndarray:
-        return self.violations <= self._tolerance
+        return self.violations <= self.tolerance
 
     @property
     def n_distinct(self) -> int:
@@ -118,7 +118,7 @@ class Samples:
 
     def known(self, points: np.ndarray) -> np.ndarray:
         """Which rows, once snapped to the space, have been simulated already."""
-        keys = self._space.keys(self._space.snap(points))
+        keys = self.space.keys(self.space.snap(points))
         return np.array([key in self._index for key in keys], dtype=bool)
 
     def values(self, indices: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -130,7 +130,7 @@ class Samples:
 
     def merit(self, objectives: np.ndarray, violations: np.ndarray) -> np.ndarray:
         """The merits that points with these objectives and violations would have."""
-        infeasible = violations > self._tolerance
+        infeasible = violations > self.tolerance
         if not infeasible.any():
             return objectives.copy()
         floor = self.best_objective if self.best is not None else -math.inf
@@ -142,7 +142,7 @@ class Samples:
         counted, weight = self._penalty
         if self._count > 1.1 * counted:
             objectives = self.objectives[~np.isnan(self.objectives)]
-            violations = self.violations[self.violations > self._tolerance]
+            violations = self.violations[self.violations > self.tolerance]
             if len(violations):
                 low, high = np.quantile(objectives, [0.1, 0.9])
                 weight = float((high - low or abs(high) or 1.0) / np.median(violations))
@@ -156,8 +156,6 @@ class Samples:
         if failed.all():
             return np.zeros(len(values))
         if failed.any():
-            nearest = self._space.distances(self.points[failed], self.points[~failed]).argmin(
-                axis=1
-            )
+            nearest = self.space.distances(self.points[failed], self.points[~failed]).argmin(axis=1)
             values[failed] = np.maximum(values[~failed][nearest], np.median(values[~failed]))
         return values

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Configuration, Problem
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.problem.feasibility import worst_rows
 from pyomo_blackbox.problem.reading.algebra import violations
@@ -24,38 +24,52 @@ _ACTIVE_ERRORS = 4  # A noisy answer keeps up to this many standard errors from 
 class Answer:
     """A feasible point. On a noisy model its outputs are the means of repeated calls."""
 
+    configuration: Configuration
     record: Record
     state: list[float]
     rest: np.ndarray | None
     precision: Precision = Precision()
 
+    @property
+    def problem(self) -> Problem:
+        return self.configuration.problem
 
-def find_answer(study: Study, history: History) -> Answer | None:
-    if study.problem.noisy and study.archive is None:
+
+def find_answer(study: Study, leader: Configuration, history: History) -> Answer | None:
+    """Return the best feasible point of the best configuration, if it has one."""
+    if leader.problem.noisy and study.archive is None:
         estimate = study.scheduler.noisy_answer()
-        return None if estimate is None else _mean_answer(study, history, estimate)
-    best = study.samples.best
-    if best is None:
-        return None
-    return Answer(history[best], study.ledger.state_of(best), study.ledger.rests.get(best))
+        return None if estimate is None else _mean_answer(study, leader, history, estimate)
+    best = leader.samples.best
+    return None if best is None else _sample_answer(study, leader, history, best)
 
 
-def _mean_answer(study: Study, history: History, estimate: Estimate) -> Answer:
-    problem, record = study.problem, _mean_record(study.problem, history, estimate, feasible=True)
-    precision = precision_of(problem, study.samples, estimate, list(record.outputs))
+def _sample_answer(study: Study, leader: Configuration, history: History, own: int) -> Answer:
+    index = leader.indices[own]
+    return Answer(leader, history[index], leader.state_of(own), study.ledger.rests.get(index))
+
+
+def _mean_answer(
+    study: Study, leader: Configuration, history: History, estimate: Estimate
+) -> Answer:
+    record = _mean_record(leader, history, estimate, feasible=True)
+    precision = precision_of(leader.problem, leader.samples, estimate, leader.outputs)
     unspent = study.max_evals - study.ledger.n_evals
     if unspent and study.reason is StopReason.MAX_EVALS:
         note = f"{unspent} calls were not made, since the answer's replications had ended."
         precision = replace(precision, notes=[*precision.notes, note])
-    return Answer(record, estimate.state, estimate.rest, precision)
+    return Answer(leader, record, estimate.state, estimate.rest, precision)
 
 
-def _mean_record(problem: Problem, history: History, estimate: Estimate, feasible: bool) -> Record:
-    """The replications of one point as one record."""
-    record = history[int(estimate.replicates[0])]
+def _mean_record(
+    leader: Configuration, history: History, estimate: Estimate, feasible: bool
+) -> Record:
+    """Return the replications of one point as one record."""
+    problem, record = leader.problem, history[leader.indices[estimate.replicates[0]]]
+    means = estimate.state[problem.boxes[0].outputs.start :]
     return replace(
         record,
-        outputs=dict(zip(record.outputs, estimate.state[problem.boxes[0].outputs.start :])),
+        outputs=record.outputs | dict(zip(leader.outputs, means)),
         objective=problem.algebra.sign * estimate.objective,
         violation=estimate.violation,
         feasible=feasible,
@@ -119,33 +133,31 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     return active
 
 
-def nearest_miss(
-    study: Study, history: History, answer: Answer | None
-) -> tuple[Record | None, dict[str, float]]:
-    """The least infeasible point and, if there is no answer, its worst constraints."""
-    index, problem = study.samples.least_infeasible, study.problem
-    if answer is not None:
-        return None if index is None else history[index], {}
-    if index is None:
-        return None, study.contradiction or {}
-    if estimate := _nearest_mean(study):
-        record = _mean_record(problem, history, estimate, feasible=False)
-        state, rest = estimate.state, estimate.rest
-    else:
-        record = history[index]
-        state, rest = study.ledger.state_of(index), study.ledger.rests.get(index)
-    rows, bodies = problem.algebra.rows, problem.completion.row_values(state, rest)
+def nearest_miss(study: Study, leader: Configuration, history: History) -> Answer | None:
+    """Return the least infeasible point of the best configuration, in the form of an answer."""
+    if leader.samples.least_infeasible is None:
+        return None
+    if estimate := _nearest_mean(leader):
+        record = _mean_record(leader, history, estimate, feasible=False)
+        return Answer(leader, record, estimate.state, estimate.rest)
+    return _sample_answer(study, leader, history, leader.samples.least_infeasible)
+
+
+def violated_constraints(miss: Answer) -> dict[str, float]:
+    """Return the constraints that an infeasible point misses most, with the amounts."""
+    problem = miss.problem
+    rows, bodies = problem.algebra.rows, problem.completion.row_values(miss.state, miss.rest)
     worst = worst_rows(rows, violations(rows, bodies), problem.tolerance)
-    return record, worst or broken_requirements(problem, Answer(record, state, rest))
+    return worst or broken_requirements(problem, miss)
 
 
-def _nearest_mean(study: Study) -> Estimate | None:
+def _nearest_mean(leader: Configuration) -> Estimate | None:
     """The mean at the point that was called most, if it is infeasible. One call may be lucky."""
-    samples = study.samples
+    problem, samples = leader.problem, leader.samples
     firsts = samples.first_at_same_point[~np.isnan(samples.objectives)].astype(int)
-    if not study.problem.noisy or np.bincount(firsts).max(initial=0) < 2:
+    if not problem.noisy or np.bincount(firsts).max(initial=0) < 2:
         return None
     draws = replicates_at(samples, samples.points[np.bincount(firsts).argmax()])
     with np.errstate(all="ignore"):
-        estimate = Estimator(study.problem, samples).estimate(draws)
-    return estimate if study.problem.tolerance < estimate.violation < np.inf else None
+        estimate = Estimator(problem, samples).estimate(draws)
+    return estimate if problem.tolerance < estimate.violation < np.inf else None

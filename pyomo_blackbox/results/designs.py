@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from pyomo.core.base.block import BlockData
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
+from pyomo_blackbox.problem import Configuration
 from pyomo_blackbox.problem.reading.snapshot import nodes_in
 from pyomo_blackbox.results.answer import Answer, declared_inputs
 from pyomo_blackbox.results.disjuncts import BLOCKS, tied_booleans
-from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.history import History, Record, given
 
 _SAME_VALUE = 1e-5
 
@@ -45,41 +47,82 @@ class _Packed(NamedTuple):
 
 
 class Designs:
-    """It holds names and numbers alone, so it pickles, and fits a clone or a rebuilt model."""
+    """Loads records into a model.
+
+    It holds names and numbers alone, so it pickles, and fits a clone or a rebuilt model.
+    """
 
     def __init__(self, study: Study, history: History, answer: Answer | None) -> None:
-        problem, samples = study.problem, study.samples
+        self._history, self._answer = history, answer.record if answer else None
+        everything = _variables(study.model.objective.parent_block())
+        fixed = {name: var.value for name, var in everything.items() if var.fixed}
+        self._loaders: dict[Configuration, _Loader] = {}
+        for each in study.model.configurations:
+            own_answer = answer if answer and answer.configuration is each else None
+            if own_answer or each.samples.best is not None:
+                self._loaders[each] = _Loader(each, study.ledger.rests, fixed, own_answer)
+
+    def load(self, record: Record, model: Any) -> None:
+        """Give the model's variables their values at a record, or raise LoadError."""
+        if not isinstance(record, Record):
+            raise LoadError(
+                "load() takes a record of these results first, such as best or history[3], "
+                f"not {record!r:.80}."
+            )
+        index, is_answer = record.index, _is_same(record, self._answer)
+        if not 0 <= index < len(self._history) or not (
+            is_answer or _is_same(record, self._history[index])
+        ):
+            raise LoadError("The record is not one of this run's. Use the results that hold it.")
+        if not record.feasible:
+            cause = record.error or f"it violates the constraints by {record.violation:.3g}."
+            raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
+        configuration, own = self._history._locate(index)
+        loader = self._loaders[configuration]
+        loader.load(loader.design_of(record, own, is_answer), model)
+
+
+class _Loader:
+    """The values of the user's variables at each feasible sample of one configuration.
+
+    ``rests`` has the inner variables by the run's indices, and ``fixed`` the fixed Vars by name.
+    """
+
+    def __init__(
+        self,
+        configuration: Configuration,
+        rests: Mapping[int, np.ndarray],
+        fixed: dict[str, Any],
+        answer: Answer | None,
+    ) -> None:
+        problem, samples = configuration.problem, configuration.samples
         algebra, known = problem.algebra, problem.flowsheet.known
-        self._history, self._samples, self._tolerance = history, samples, problem.tolerance
+        self._samples, self._tolerance = samples, problem.tolerance
         self._logs = {box.port.component.name: box.calls for box in problem.boxes}
+        self._outputs = configuration.outputs
         outputs = [index for box in problem.boxes for index in box.port.outputs]
         others = slice(problem.space.n, len(known) - len(outputs))
         order = [*known[: others.stop], *problem.completion.rest, *outputs]
         sources = [algebra.sources[index] for index in order]
-        fixed = {var.name: value for var, value in algebra.fixed}
+        used = {var.name: value for var, value in algebra.fixed}
         names = (None if isinstance(source, str) else source.name for source in sources)
-        self._names = [None if name in fixed else name for name in names]
+        self._names = [None if name in used else name for name in names]
         self._is_integer = algebra.integer[order].tolist()
         self._listed = {algebra.name_of(i): sizes for i, sizes in algebra.listed.items()}
         self._pinned = {var.name: value for var, value in algebra.pinned}
-        everything = _variables(problem.objective.parent_block())
-        self._fixed = {name: var.value for name, var in everything.items() if var.fixed} | fixed
+        self._fixed = fixed | used
         # The samples and the logs of calls hold all the other values.
         has_others = len(order) > problem.space.n + len(outputs)
-        self._others = {
-            index: _Packed.of(
-                np.r_[study.ledger.state_of(index)[others], study.ledger.rests.get(index, [])]
-            )
-            for index in np.flatnonzero(samples.feasible & has_others).tolist()
-        }
-        self._answer = answer.record if answer else None
+        self._others: dict[int, _Packed] = {}
+        for own in np.flatnonzero(samples.feasible & has_others).tolist():
+            rest = rests.get(configuration.indices[own], ())
+            self._others[own] = _Packed.of(np.r_[configuration.state_of(own)[others], rest])
         if answer is not None:
             rest = np.empty(0) if answer.rest is None else answer.rest
             self._answer_others = np.r_[answer.state[others], rest]
             self._answer_inputs = dict(zip(self._logs, declared_inputs(problem, answer)))
 
-    def load(self, record: Record, model: Any) -> None:
-        design = self._design_of(record)
+    def load(self, design: _Design, model: Any) -> None:
         if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
             raise LoadError(f"load() takes a record and then a concrete model, not {model!r:.80}.")
         variables = _variables(model)
@@ -100,25 +143,13 @@ class Designs:
         tied = tied_booleans(_root(model))
         _assign([(boolean, x.value) for boolean, x in tied if x.name in design.values])
 
-    def _design_of(self, record: Record) -> _Design:
-        if not isinstance(record, Record):
-            raise LoadError(
-                "load() takes a record of these results first, such as best or history[3], "
-                f"not {record!r:.80}."
-            )
-        index, is_answer = record.index, _is_same(record, self._answer)
-        if not is_answer and not (
-            0 <= index < len(self._history) and _is_same(record, self._history[index])
-        ):
-            raise LoadError("The record is not one of this run's. Use the results that hold it.")
-        if not record.feasible:
-            cause = record.error or f"it violates the constraints by {record.violation:.3g}."
-            raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
+    def design_of(self, record: Record, index: int, is_answer: bool) -> _Design:
+        """Return the values at a record, which is the configuration's sample ``index``."""
         others = self._others[index].unpacked() if index in self._others else np.empty(0)
         others = self._answer_others if is_answer else others
         if record._rest:
             others = np.r_[others[: -len(record._rest)], record._rest]
-        outputs: list[Any] = list(record.outputs.values())
+        outputs: list[Any] = [record.outputs[name] for name in self._outputs]
         numbers = np.r_[self._samples.points[index], others, outputs].tolist()
         values = {
             name: round(number) if is_integer else number
@@ -198,7 +229,9 @@ class Designs:
 
 
 def _is_same(record: Record, other: Record | None) -> bool:
-    return other is not None and (record.inputs, record.outputs) == (other.inputs, other.outputs)
+    """A record that was taken in mid-run lacks the variables of later flowsheets."""
+    pairs = ((record.inputs, other.inputs), (record.outputs, other.outputs)) if other else ()
+    return bool(pairs) and all(given(mine) == given(others) for mine, others in pairs)
 
 
 def _root(block: Any) -> Any:

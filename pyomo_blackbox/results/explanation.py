@@ -20,7 +20,10 @@ _SECONDS_PAST_THE_LIMIT = 1.0
 
 @dataclass(frozen=True)
 class Explanation:
-    """``optima`` are indices of samples, best first. The last two are for the summary."""
+    """``optima`` are indices of the answer's configuration, best first.
+
+    ``story`` and ``reached_at`` are for the summary.
+    """
 
     optima: list[int] = field(default_factory=list)
     prices: Prices = field(default_factory=Prices)
@@ -29,13 +32,16 @@ class Explanation:
 
 
 def explain(study: Study, answer: Answer | None) -> Explanation:
-    search, best = study.search, study.samples.best
-    if answer is None or best is None or study.archive is not None:
+    """Return the local optima and shadow prices that the calls show. No call is made."""
+    if answer is None or study.archive is not None:
+        return Explanation()
+    search = study.scheduler.configurations.of(answer.configuration).search
+    if (best := search.samples.best) is None:
         return Explanation()
     if search.noisy:
-        return Explanation(prices=without_prices(study.problem, answer, "the calls are noisy"))
+        return Explanation(prices=without_prices(search.problem, answer, "the calls are noisy"))
     optima, deadline = distinct_optima(search), study.rules.deadline
-    near = optimality.separations(search, study.samples.points[optima], best)
+    near = optimality.separations(search, search.samples.points[optima], best)
     is_optimum = is_priced = near.min(initial=np.inf) <= optimality.NEIGHBOURHOOD
     if not is_optimum and study.reason is not StopReason.INTERRUPTED:
         with until(deadline and deadline + _SECONDS_PAST_THE_LIMIT), np.errstate(all="ignore"):
@@ -44,12 +50,13 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
                 is_priced = optimality.is_stationary(search, best)
     optima = distinct_optima(search, best) if is_optimum else optima
     if is_priced:
-        prices = prices_at(study.problem, answer, optimality.typical_change(search, best))
+        prices = prices_at(search.problem, answer, optimality.typical_change(search, best))
     else:
-        prices = without_prices(study.problem, answer, "the answer is no confirmed local optimum")
-    reached = _first_to_reach(study, best)
-    story = _story(study, best, reached, optima)
-    return Explanation(optima, prices, story, study.ledger.call_of(reached))
+        prices = without_prices(search.problem, answer, "the answer is no confirmed local optimum")
+    reached = _first_to_reach(search, best)
+    call = study.ledger.call_of(answer.configuration.indices[reached])
+    story = _story(best, reached, optima, call, study.ledger.n_evals - call)
+    return Explanation(optima, prices, story, call)
 
 
 def distinct_optima(search: Search, *further: int) -> list[int]:
@@ -65,19 +72,18 @@ def distinct_optima(search: Search, *further: int) -> list[int]:
     return kept
 
 
-def _first_to_reach(study: Study, best: int) -> int:
-    samples = study.samples
-    enough = samples.best_objective + _REACHED * optimality.least_reduction(study.search, best)
+def _first_to_reach(search: Search, best: int) -> int:
+    samples = search.samples
+    enough = samples.best_objective + _REACHED * optimality.least_reduction(search, best)
     return int((samples.feasible & (samples.objectives <= enough)).argmax())
 
 
-def _story(study: Study, best: int, reached: int, optima: list[int]) -> str:
-    """When the best was reached, and what the later calls found."""
-    call = study.ledger.call_of(reached)
+def _story(best: int, reached: int, optima: list[int], call: int, later: int) -> str:
+    """Return at which ``call`` the best was reached, and what the ``later`` calls found."""
     when = f"was reached at call {call}" if call else "was in the earlier data"
     verdict = "a confirmed local optimum" if best in optima else "not confirmed as a local optimum"
     story = f"The best {when}, and is {verdict}."
-    if later := study.ledger.n_evals - call:
+    if later:
         finds = "nothing better" if reached == best else "nothing better but its last digits"
         others = sum(index > reached and index != best for index in optima)
         if others:

@@ -3,13 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.results.history import Record
+from pyomo_blackbox.engine.study import Study
+from pyomo_blackbox.problem.front.archive import WORTH_SHOWING
+from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.subsolvers import until
 
 _MOST_ROWS, _MOST_INPUTS = 9, 4
+_LAST_GAPS = 30
+NOISY = "The calls are noisy, and each point of the front rests on one draw, which flatters it."
+
+
+def pareto_front(study: Study, history: History) -> list[Answer]:
+    """Return the nondominated designs, sorted by the first objective; none if it is the only one.
+
+    The widest gaps are first narrowed by choosing the inner variables anew, at no call.
+    """
+    archive, objectives = study.archive, history._objectives
+    if archive is None or objectives is None or not archive.designs:
+        return []
+    with until(study.rules.deadline):
+        archive.fill(_LAST_GAPS, WORTH_SHOWING)
+        archive.challenge()
+    front = []
+    for design in archive.front():
+        named = objectives.named(design.values)
+        rest = () if design.rest is None else tuple(design.rest.tolist())
+        first = next(iter(named.values()))
+        record = replace(history[design.sample], objective=first, objectives=named, _rest=rest)
+        front.append(Answer(design.case, record, design.state, design.rest))
+    return front
 
 
 def shortfalls(front: Sequence[Record], maximized: Sequence[bool]) -> np.ndarray:

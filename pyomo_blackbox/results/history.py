@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, overload
 
-from pyomo_blackbox.problem import Problem, Samples
+from pyomo_blackbox.problem import Configuration, Model
 from pyomo_blackbox.problem.axes import distinct
-from pyomo_blackbox.problem.conditions import Condition, conditions_of
+from pyomo_blackbox.problem.conditions import Condition
 from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result
 from pyomo_blackbox.simulation.tables.export import RUN_COLUMNS, write_csv
@@ -51,6 +52,11 @@ class Record:
     _rest: tuple[float, ...] = field(default=(), compare=False, repr=False)
 
 
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record's inputs or outputs without those of idle units."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
 class Objectives(NamedTuple):
     """Those of a front: whether each is maximized, by name, and every sample's minimized values."""
 
@@ -65,21 +71,21 @@ class Objectives(NamedTuple):
 
 
 class History(Sequence[Record]):
-    """The records in the order of their calls. They are built on demand from compact arrays."""
+    """The records in the order of their calls. They are built on demand from compact arrays.
+
+    On a superstructure a record's inputs begin with the indicators, as 0 or 1. What its flowsheet
+    does not search is None, and so are the outputs of idle units.
+    """
 
     _unfinished: Sequence[dict[str, Any]] = ()  # No records, but earlier data for the next run.
 
-    def __init__(
-        self, problem: Problem, samples: Samples, objectives: Objectives | None = None
-    ) -> None:
-        self._objectives = objectives
-        algebra = problem.algebra
-        self._samples, self._space = samples, problem.space
-        self._sign, self._tolerance = algebra.sign, problem.tolerance
-        self._logs = [box.calls for box in problem.boxes]
-        self._output_names = [list(map(algebra.name_of, b.port.outputs)) for b in problem.boxes]
-        self._box_names = [box.simulator.wiring.name for box in problem.boxes]
-        self._conditions = conditions_of(problem)
+    def __init__(self, model: Model, objectives: Objectives | None = None) -> None:
+        self._objectives, self._sign = objectives, model.sign
+        self._samples, self._configurations = model.samples, model.configurations
+        self._switches = list(model.switches)
+        self._outputs = [v.name for box in model.boxes for v in box.component._outputs.values()]
+        self._by_key: dict[tuple[int, ...], Configuration] = {}
+        self._searched: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -92,53 +98,78 @@ class History(Sequence[Record]):
 
     def __getitem__(self, index: int | slice) -> Record | list[Record]:
         chosen = range(len(self))[index]
-        return self._full(chosen) if isinstance(chosen, int) else list(map(self._full, chosen))
+        return self._record(chosen) if isinstance(chosen, int) else list(map(self._record, chosen))
 
     def __repr__(self) -> str:
         return f"<History of {len(self)} points>"
 
-    def _full(self, index: int) -> Record:
-        record = self._record(index)
-        if self._objectives is None or record.objective is None:
-            return record
-        return replace(record, objectives=self._objectives.named(self._objectives.rows[index]))
+    def _catch_up(self) -> None:
+        """Take note of the configurations that the run has sampled since the last time."""
+        for configuration in self._configurations[len(self._by_key) :]:
+            self._by_key[configuration.key] = configuration
+            self._searched = tuple(dict.fromkeys(self._searched + configuration.space.names))
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        """The names of the variables that some configuration searches."""
+        self._catch_up()
+        return self._searched
+
+    def _locate(self, index: int) -> tuple[Configuration, int]:
+        """Return a record's configuration, and its place among that one's samples."""
+        self._catch_up()
+        key = tuple(map(round, self._samples.points[index, : len(self._switches)].tolist()))
+        return self._by_key[key], bisect_left(self._by_key[key].indices, index)
 
     def _record(self, index: int) -> Record:
-        samples = self._samples
-        step, seconds, call_rows = samples.origin(index)
-        inputs = self._space.values(samples.points[index])
-        outputs: dict[str, float | None] = {}
+        configuration, own = self._locate(index)
+        samples = configuration.samples
+        step, seconds, call_rows = samples.origin(own)
+        inputs: dict[str, Any] = {**configuration.switches, **dict.fromkeys(self._searched)}
+        inputs |= configuration.space.values(samples.points[own])
+        outputs: dict[str, float | None] = dict.fromkeys(self._outputs)
         directories: dict[str, str] = {}
         failure = None
-        for box, log, names, row in zip(self._box_names, self._logs, self._output_names, call_rows):
-            found = None if row == NOT_CALLED else log.outputs_of(row)
-            outputs |= dict(zip(names, found)) if found else dict.fromkeys(names)
+        calls = zip(configuration.calls.items(), configuration.output_names, call_rows)
+        for (box, log), names, row in calls:
+            outputs.update(zip(names, () if row == NOT_CALLED else log.outputs_of(row) or ()))
             failure = failure or log.failures.get(row)
             directories |= {box: log.directories[row]} if row in log.directories else {}
-        objective, violation = float(samples.objectives[index]), float(samples.violations[index])
+        objective, violation = float(samples.objectives[own]), float(samples.violations[own])
         if not math.isnan(objective):
-            values = self._sign * objective, violation, violation <= self._tolerance
-            return Record(inputs, outputs, *values, OK, seconds, step, "", "", directories, index)
-        failure = failure or (_FAILED_EARLIER if index in samples.failed_earlier else _UNDEFINED)
+            values = self._sign * objective, violation, violation <= samples.tolerance
+            named = self._objectives.named(self._objectives.rows[index]) if self._objectives else {}
+            places = directories, index, named
+            return Record(inputs, outputs, *values, OK, seconds, step, "", "", *places)
+        failure = failure or (_FAILED_EARLIER if own in samples.failed_earlier else _UNDEFINED)
         details = failure.error, failure.traceback, directories, index
         return Record(inputs, outputs, None, None, False, failure.status, seconds, step, *details)
 
     def _table(self, with_implied: bool = False) -> tuple[list[str], Iterator[list[Any]]]:
-        """The titles and rows. A row gives the point, and what the functions received there."""
-        conditions: dict[str, Condition] = {}
-        for condition in self._conditions:
-            if with_implied or not condition.is_implied:
-                conditions.setdefault(condition.title, condition)
-        names = [*self._space.names, *conditions]
-        names += [name for names in self._output_names for name in names]
+        """Return the titles and rows. A row gives the point, and what the functions received.
+
+        The columns are those of all configurations, each empty in the rows of one that lacks it.
+        """
+        shown: dict[Configuration, dict[str, Condition]] = {c: {} for c in self._configurations}
+        for configuration, conditions in shown.items():
+            for condition in configuration.conditions:
+                if with_implied or not condition.is_implied:
+                    conditions.setdefault(condition.title, condition)
+        titles = (t for conditions in shown.values() for t in conditions if t not in self._outputs)
+        names = list(dict.fromkeys([*self._switches, *self._variables, *titles, *self._outputs]))
 
         def rows() -> Iterator[list[Any]]:
-            for index, r in enumerate(self):
-                received = [self._value_of(c, index) for c in conditions.values()]
-                values = [*r.inputs.values(), *received, *r.outputs.values()]
-                yield [*values, r.objective, r.violation, r.status, r.seconds, r.step, r.error]
+            for r in self:
+                configuration, own = self._locate(r.index)
+                cells = configuration.values(configuration.samples.points[own])
+                cells |= {
+                    t: _received(configuration, c, own) for t, c in shown[configuration].items()
+                }
+                cells |= {name: r.outputs[name] for name in configuration.outputs}
+                run = r.objective, r.violation, r.status, r.seconds, r.step, r.error
+                yield [*map(cells.get, names), *run]
 
-        return self._titled(names), rows()
+        return names + [f"{t} (run)" if t in names else t for t in RUN_COLUMNS], rows()
 
     def _exported(self) -> tuple[list[str], Iterator[list[Any]]]:
         """The table, with a last column for each objective of a front."""
@@ -151,18 +182,14 @@ class History(Sequence[Record]):
             row + [*map(r.objectives.get, names)] for row, r in zip(rows, self)
         )
 
-    def _titled(self, names: list[str]) -> list[str]:
-        return names + [f"{extra} (run)" if extra in names else extra for extra in RUN_COLUMNS]
-
-    def _options(self) -> dict[str, Any]:
-        """By title, the options that a column may hold."""
-        return self._space.columns | {c.title: c.options for c in self._conditions}
-
-    def _value_of(self, condition: Condition, index: int) -> Any:
-        row = self._samples.origin(index)[2][condition.box]
-        if condition.value is not None or row == NOT_CALLED:
-            return condition.shown(condition.value)
-        return condition.shown(float(self._logs[condition.box].inputs[row, condition.position]))
+    def _options(self) -> dict[str, tuple[Any, ...]]:
+        """Return, by title, the options that a column may hold in any configuration."""
+        options: dict[str, tuple[Any, ...]] = {}
+        for each in self._configurations:
+            columns = each.space.columns | {c.title: c.options for c in each.conditions}
+            for title, own in columns.items():
+                options[title] = (*options.get(title, ()), *distinct(own))
+        return options
 
     def _rows_with_every_input(self) -> list[dict[str, Any]]:
         header, rows = self._table(with_implied=True)
@@ -172,7 +199,7 @@ class History(Sequence[Record]):
         """Write one row a point. ``initial_data=`` reads the file back exactly."""
         header, rows = self._exported()
         options = self._options()
-        columns = [set(distinct(options.get(title, ()))) for title in header]
+        columns = [set(options.get(title, ())) for title in header]
         write_csv(path, header, (map(as_cell, row, columns) for row in rows))
 
     def to_dataframe(self) -> Any:
@@ -183,3 +210,12 @@ class History(Sequence[Record]):
             raise ImportError("to_dataframe() needs pandas: pip install pandas") from error
         header, rows = self._exported()
         return pandas.DataFrame(list(rows), columns=header)
+
+
+def _received(configuration: Configuration, condition: Condition, own: int) -> Any:
+    """Return what a condition's input was at one of a configuration's samples."""
+    row = configuration.samples.origin(own)[2][condition.box]
+    if condition.value is not None or row == NOT_CALLED:
+        return condition.shown(condition.value)
+    log = list(configuration.calls.values())[condition.box]
+    return condition.shown(float(log.inputs[row, condition.position]))

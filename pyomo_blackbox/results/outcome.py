@@ -5,13 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem import Configuration
 from pyomo_blackbox.results.answer import (
     Answer,
     active_constraints,
@@ -20,17 +20,30 @@ from pyomo_blackbox.results.answer import (
     full_vector,
     nearest_miss,
     remember_calls,
+    violated_constraints,
 )
 from pyomo_blackbox.results.counts import CallCounts
 from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.disjuncts import chosen_disjuncts, users_constraints
-from pyomo_blackbox.results.explanation import Explanation, explain
+from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain
+from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.precision import Precision
 from pyomo_blackbox.results.roughness import noise_notes
 from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
 from pyomo_blackbox.search.interface import Region
+
+
+class Drawn(NamedTuple):
+    """What plots of the searched variables show: those of the best configuration alone.
+
+    ``columns`` has each variable's options, if any, and ``indices`` the places of the records.
+    """
+
+    columns: Mapping[str, Sequence[Any]]
+    indices: Sequence[int]
+    regions: Sequence[Region]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,12 +81,12 @@ class BlackBoxResults:
     _story: str
     _reached_at: int
     _slices: Slices | None
+    _drawn: Drawn
     front: Sequence[Record] = ()
     knee: Record | None = None
     _maximized: Mapping[str, bool] = field(default_factory=dict)
     _has_journal: bool = False
     _max_evals: int = 0
-    _best_flowsheet: BlackBoxResults | None = None
     _details: Mapping[str, Any] = field(default_factory=dict)
 
     def load(self, record: Record, model: Any) -> None:
@@ -91,95 +104,141 @@ class BlackBoxResults:
 
 
 def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any, Any]:
-    """The results of a closed study, the values of the user's variables if any, and the duals."""
-    answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, history)
-    broken = broken_requirements(study.problem, answer) if answer else {}
-    answer = None if broken else answer
-    values = None if answer is None else values_at(study.problem, answer)
-    explanation = explain(study, answer)
-    found = _collect(study, history, solver, answer, values, explanation, broken)
-    return found, values, explanation.prices.duals
+    """Return the results of a closed study, the values of the user's variables, and the duals.
 
-
-def values_at(problem: Problem, answer: Answer) -> Any:
-    """Those of the user's variables. The black boxes remember the calls that gave them."""
-    remember_calls(problem, answer)
-    values = problem.algebra.users_values(full_vector(problem, answer))
-    return ComponentMap((var, value) for var, value in values.items() if not var.fixed)
-
-
-def count_calls(study: Study) -> dict[str, int]:
-    counts = study.ledger.requests.n_calls
-    return CallCounts((box.component, counts[k]) for k, box in enumerate(study.problem.boxes))
-
-
-def _collect(
-    study: Study,
-    history: History,
-    solver: str,
-    answer: Answer | None,
-    values: Any,
-    explanation: Explanation,
-    broken: Mapping[str, float],
-) -> BlackBoxResults:
-    problem, report = study.problem, study.report()
-    sign = problem.algebra.sign
+    The answer, its prices and its slices are those of the best configuration. With several
+    objectives, ``best`` and the values are the front's end that is best in the first. The values
+    are None if there is no answer.
+    """
+    model, subspace = study.model, study.scheduler.leader()
+    leader = subspace.configuration if subspace else None
+    answer, miss, violated = _answer_or_miss(study, leader, history)
+    values = _values_at(answer) if answer else None
+    explanation, report = explain(study, answer), study.report()
     precision = answer.precision if answer else Precision(n_replications=0)
-    least_infeasible, violated = nearest_miss(study, history, answer)
-    violated = dict(broken) or violated
-    active = active_constraints(problem, answer) if answer else []
-    reason = study.reason
-    assert reason is not None
-    if (
-        reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
-        and 0 < len(study.samples) == study.samples.n_failed
-    ):
-        reason = StopReason.ALL_FAILED
-    return BlackBoxResults(
+    active = active_constraints(answer.problem, answer) if answer else []
+    shown_active = users_constraints(answer.problem, active, values) if answer else []
+    front = pareto_front(study, history) if answer else []
+    best, values = (front[0], _values_at(front[0])) if front else (answer, values)
+    if answer and best and best.record.index != answer.record.index:
+        shown_active = []
+    records = [each.record for each in front]
+    maximized = history._objectives.maximized if history._objectives and front else {}
+    reason, least = _stop_reason(study), model.samples.least_infeasible
+    least_infeasible = None if least is None else history[least]
+    # What is known of one flowsheet says nothing of the others.
+    is_whole = not model.switches
+    found = BlackBoxResults(
         solver=solver,
         stop_reason=reason,
-        message=stop_message(study, history, reason, answer is not None, violated),
+        message=_stop_message(study, history, reason, answer is not None, violated),
         n_evals=study.ledger.n_evals,
         n_failed=study.ledger.n_failed,
-        n_calls=count_calls(study),
+        n_calls=_count_calls(study),
         n_low_fidelity_evals=study.low_fidelity.n_evals,
         seconds=time.monotonic() - study.started,
         history=history,
-        variables=problem.space.names,
-        objective_name=problem.objective.name,
-        maximize=sign < 0,
-        best=answer.record if answer else None,
-        least_infeasible=least_infeasible,
-        disjuncts=chosen_disjuncts(problem, values) if answer else [],
-        optima=[history[index] for index in explanation.optima],
+        variables=history._variables,
+        objective_name=model.objective.name,
+        maximize=model.sign < 0,
+        best=best.record if best else None,
+        least_infeasible=miss.record if miss and is_whole else least_infeasible,
+        disjuncts=_disjuncts(best or miss, values),
+        optima=[] if front else [history[i] for i in _optima(study, leader, explanation)],
         shadow_prices=explanation.prices.of_constraints,
         bound_prices=explanation.prices.of_bounds,
-        active_constraints=users_constraints(problem, active, values),
+        active_constraints=shown_active,
         violated_constraints=violated,
         standard_error=precision.standard_error,
         n_replications=precision.n_replications,
         output_errors=dict(precision.output_errors),
-        bound=None if report.bound is None else sign * report.bound,
-        bound_history=[(count, sign * bound) for count, bound in report.bound_history],
-        regions=list(report.regions),
+        bound=model.sign * report.bound if is_whole and report.bound is not None else None,
+        bound_history=[(n, model.sign * b) for n, b in report.bound_history] if is_whole else [],
+        regions=list(report.regions) if is_whole else [],
         notes=[
             *report.notes,
             *study.notes,
             *precision.notes,
-            *noise_notes(problem),
+            *(noise_notes(leader.problem) if leader else []),
             *explanation.prices.notes,
+            *([] if is_whole else [f"Flowsheets simulated: {len(model.sampled)}."]),
+            *model.notes,
+            *([NOISY] if front and model.noisy else []),
         ],
+        front=records or (),
+        knee=knee_of(records, list(maximized.values())),
+        _maximized=maximized,
         _designs=Designs(study, history, answer),
-        _slices=Slices(study.search, answer, active) if answer else None,
+        _slices=Slices(subspace.search, answer, active) if subspace and answer else None,
+        _drawn=Drawn(leader.space.columns, leader.indices, list(report.regions))
+        if leader
+        else Drawn({}, [], []),
         _story=explanation.story,
         _reached_at=explanation.reached_at,
         _max_evals=study.max_evals,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )
+    return found, values, explanation.prices.duals
 
 
-def stop_message(
+def _answer_or_miss(
+    study: Study, leader: Configuration | None, history: History
+) -> tuple[Answer | None, Answer | None, dict[str, float]]:
+    """Return the answer or, without one, the least infeasible point and the worst constraints.
+
+    An answer that breaks a constraint as Pyomo evaluates it is none.
+    """
+    if leader is None:
+        return None, None, study.contradiction or {}
+    answer = None if study.reason is StopReason.UNBOUNDED else find_answer(study, leader, history)
+    broken = broken_requirements(leader.problem, answer) if answer else {}
+    if answer and not broken:
+        return answer, None, {}
+    miss = nearest_miss(study, leader, history)
+    return None, miss, broken or (violated_constraints(miss) if miss else study.contradiction or {})
+
+
+def _values_at(answer: Answer) -> Any:
+    """Return the values of the user's variables. The black boxes remember the answer's calls."""
+    problem = answer.problem
+    remember_calls(problem, answer)
+    values = problem.algebra.users_values(full_vector(problem, answer))
+    return ComponentMap((var, value) for var, value in values.items() if not var.fixed)
+
+
+def _disjuncts(shown: Answer | None, values: Any) -> list[str]:
+    """Return the names of the disjuncts that hold at a point, also in a transformed model."""
+    if shown is None:
+        return []
+    if shown.configuration.key or values is None:
+        return shown.configuration.disjuncts
+    return chosen_disjuncts(shown.problem, values)
+
+
+def _optima(study: Study, leader: Configuration | None, explanation: Explanation) -> list[int]:
+    """Return the run's indices of the local optima of all configurations, best first."""
+    optima = [leader.indices[own] for own in explanation.optima] if leader else []
+    for other in study.model.sampled:
+        if other is not leader:
+            search = study.scheduler.configurations.of(other).search
+            optima += [other.indices[own] for own in distinct_optima(search)]
+    return sorted(optima, key=study.samples.objectives.__getitem__)
+
+
+def _count_calls(study: Study) -> dict[str, int]:
+    counts = study.ledger.requests.n_calls
+    return CallCounts((box.component, counts[k]) for k, box in enumerate(study.model.boxes))
+
+
+def _stop_reason(study: Study) -> StopReason:
+    assert study.reason is not None
+    has_ended = study.reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
+    has_only_failures = 0 < len(study.samples) == study.samples.n_failed
+    return StopReason.ALL_FAILED if has_ended and has_only_failures else study.reason
+
+
+def _stop_message(
     study: Study,
     history: History,
     reason: StopReason,
@@ -214,7 +273,8 @@ def stop_message(
     if violated:
         worst = ", ".join(f"{name} (by {amount:.3g})" for name, amount in violated.items())
         sentences.append(f"Most violated: {worst}.")
-    error = max((case.problem.completion.solver_error for case in study.problem.cases), default="")
+    errors = (each.problem.completion.solver_error for each in study.model.configurations)
+    error = max(errors, default="")
     if error and not has_answer:
         sentences.append(f"algebra_solver raised {error}")
     return " ".join(sentences)
@@ -230,7 +290,7 @@ def _outage(study: Study) -> str:
     check = study.outages.check
     if check is None or check.result is None:
         return ""
-    name = study.problem.boxes[check.call.box].simulator.wiring.name
+    name = study.model.boxes[check.call.box].simulator.wiring.name
     cause = check.result.error.strip().partition("\n")[0].rstrip(".")
     return (
         f"Black box '{name}' seems to be down: after a streak of failures, it also failed at "

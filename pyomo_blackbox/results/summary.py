@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.results.front import front_table
+from pyomo_blackbox.results.history import given
 from pyomo_blackbox.simulation.command.command import KEPT
 from pyomo_blackbox.simulation.tables.cells import is_number
 
@@ -29,9 +30,9 @@ def summarize(results: Any) -> str:
         lines += _section("Chosen disjuncts", results.disjuncts)
         inputs = {name: shown.inputs[name] for name in results.variables}
         lines += _section(
-            "Design" if results.best else "Least infeasible point", _table(_given(inputs))
+            "Design" if results.best else "Least infeasible point", _table(given(inputs))
         )
-        lines += _section("Outputs", _outputs(results, _given(shown.outputs)))
+        lines += _section("Outputs", _outputs(results, given(shown.outputs)))
     lines += _section("Active constraints", _active(results))
     others = [_optimum(record, results.variables) for record in results.optima if record != shown]
     lines += _section("Other local optima", others)
@@ -78,11 +79,6 @@ def _objective(results: Any, record: Any) -> str:
     return line
 
 
-def _given(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Less the inputs and outputs of idle units."""
-    return {name: value for name, value in values.items() if value is not None}
-
-
 def _table(values: Mapping[str, Any]) -> list[str]:
     width = max(map(len, list(values)[:_MOST_LINES]), default=0)
     return [f"{name:<{width}}  {_shown(value)}" for name, value in values.items()]
@@ -123,7 +119,7 @@ def _failures(records: Sequence[Any]) -> list[str]:
 
 def _optimum(record: Any, variables: Sequence[str]) -> str:
     """The inputs that are not searched variables are the indicators of disjuncts."""
-    inputs = _given(record.inputs)
+    inputs = given(record.inputs)
     chosen = [k.removesuffix(".indicator_var") for k in inputs if k not in variables and inputs[k]]
     design = [
         f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem.conditions import conditions_of
 from pyomo_blackbox.simulation.tables.earlier_data import UNFINISHED
 
 
@@ -22,16 +21,15 @@ def unfinished_rows(trials: Iterable[Trial]) -> list[dict[str, Any]]:
 
 
 def _row(trial: Trial) -> dict[str, Any]:
-    case, problem = trial.case, trial.case.problem
-    requests = [trial.requests[number] for number in case.numbers]
-    row = case.values(np.array(case.own(trial.point)))
-    for condition in conditions_of(problem):
+    configuration = trial.configuration
+    requests = [trial.requests[number] for number in configuration.numbers]
+    row = configuration.values(np.array(configuration.own(trial.point)))
+    for condition in configuration.conditions:
         value, request = condition.value, requests[condition.box]
         if value is None and request is not None:
             value = request.call.inputs[condition.position]
         row.setdefault(condition.title, condition.shown(value))
-    for box, request in zip(problem.boxes, requests):
-        names = [problem.algebra.name_of(index) for index in box.port.outputs]
+    for names, request in zip(configuration.output_names, requests):
         outputs = request and request.result and request.result.outputs
         row |= dict(zip(names, outputs)) if outputs else dict.fromkeys(names)
     return {"status": UNFINISHED} | row

@@ -9,12 +9,12 @@ import math
 from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.case import Case
+from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.projection import project
 from pyomo_blackbox.search.budget import next_by_rank
 from pyomo_blackbox.search.interface import (
@@ -37,13 +37,13 @@ class Subspace:
     points into batches of the run's.
     """
 
-    def __init__(self, run: Search, configuration: Any) -> None:
-        self.configuration, self._run, self.search = configuration, run, run
-        if run.has_disjuncts:
-            own = {"problem": configuration.problem, "samples": configuration.samples}
-            self.search = replace(run, **own, pending=self._pending, optima=Optima())
-            self.search.optima.observers.append(lambda i: run.optima.add(configuration.indices[i]))
-        self.problem, self.samples = self.search.problem, self.search.samples
+    def __init__(self, run: Search, configuration: Configuration) -> None:
+        self.configuration, self._run = configuration, run
+        self.problem, self.samples = configuration.problem, configuration.samples
+        self.search = replace(
+            run, configuration=configuration, pending=self._pending, optima=Optima()
+        )
+        self.search.optima.observers.append(lambda i: run.optima.add(configuration.indices[i]))
 
     @property
     def leader(self) -> int | None:
@@ -65,7 +65,7 @@ class Subspace:
         self, steps: Generator[Batch, Outcomes, _Result]
     ) -> Generator[Batch, Outcomes, _Result | None]:
         """Run steps in the configuration, and return their result; None once it is exhausted."""
-        if self.search is self._run:
+        if self.configuration is self._run.configuration:
             return (yield from steps)
         outcomes = None
         while not self.is_exhausted:
@@ -78,7 +78,7 @@ class Subspace:
 
     def simulate(self, batch: Batch) -> Generator[Batch, Outcomes, Outcomes]:
         """Simulate a batch of the configuration's points."""
-        if self.search is self._run:
+        if self.configuration is self._run.configuration:
             return (yield batch)
         points, usable = project(self.problem, batch.points, batch.within, batch.project)
         answer = (yield self._lift(batch, points, usable)) if usable.any() else None
@@ -124,7 +124,9 @@ class Subspace:
     def _pending(self) -> np.ndarray:
         run, configuration = self._run, self.configuration
         pending = run.pending().tolist()
-        own = [configuration.own(p) for p in pending if run.problem.case_of(p) is configuration]
+        own = [
+            configuration.own(p) for p in pending if run.model.configuration_at(p) is configuration
+        ]
         return np.array(own).reshape(len(own), self.problem.space.n)
 
 
@@ -158,20 +160,20 @@ class Configurations:
 
     def __init__(self, run: Search) -> None:
         self.run = run
-        self._subspaces: dict[Case, Subspace] = {}
+        self._subspaces: dict[Configuration, Subspace] = {}
 
-    def of(self, configuration: Case) -> Subspace:
+    def of(self, configuration: Configuration) -> Subspace:
         if configuration not in self._subspaces:
             self._subspaces[configuration] = Subspace(self.run, configuration)
         return self._subspaces[configuration]
 
     def at(self, point: np.ndarray) -> Subspace:
         """Return the subspace that holds a point of the run."""
-        return self.of(self.run.problem.case_of(point.tolist()))
+        return self.of(self.run.model.configuration_at(point.tolist()))
 
     def ranked(self) -> list[Subspace]:
         """Return the subspaces that are searched, best first."""
-        return [self.of(self.run.problem.cases[0])]
+        return [self.of(self.run.model.configurations[0])]
 
     def leader(self) -> Subspace | None:
         return next(iter(self.ranked()), None)

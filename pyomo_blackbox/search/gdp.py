@@ -41,9 +41,7 @@ _DRAWS = 6  # Of a point in a mixed flowsheet. More would push it into the corne
 def configurations_of(run: Search) -> Configurations:
     """Return the configurations of a run's model."""
     return (
-        Flowsheets(run, run.problem)
-        if isinstance(run.problem, Superstructure)
-        else Configurations(run)
+        Flowsheets(run, run.model) if isinstance(run.model, Superstructure) else Configurations(run)
     )
 
 

@@ -19,11 +19,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from pyomo_blackbox.problem import InputConstraints, Problem, Samples, Space
+from pyomo_blackbox.problem import Configuration, InputConstraints, Model, Problem, Samples, Space
 
 
 @dataclass(frozen=True)
@@ -156,8 +157,8 @@ class Search:
     ``pending()`` are the points that are being simulated: none, unless the run is asynchronous.
     """
 
-    problem: Problem
-    samples: Samples
+    model: Model
+    configuration: Configuration | None  # None in the view of a whole superstructure.
     rng: np.random.Generator
     workers: int
     remaining: Callable[[], int]
@@ -168,9 +169,18 @@ class Search:
     has_budget: bool = True  # False if the user gave none, and ``remaining()`` is only a cap.
     optima: Optima = field(default_factory=Optima)
 
-    @property
+    @cached_property
+    def problem(self) -> Problem:
+        assert self.configuration is not None, "Only a flowsheet has a problem: see Search.model."
+        return self.configuration.problem
+
+    @cached_property
+    def samples(self) -> Samples:
+        return (self.configuration or self.model).samples
+
+    @cached_property
     def space(self) -> Space:
-        return self.problem.space
+        return (self.configuration or self.model).space
 
     @property
     def constraints(self) -> InputConstraints:
@@ -178,17 +188,17 @@ class Search:
 
     @property
     def noisy(self) -> bool:
-        return self.problem.noisy
+        return self.model.noisy if self.has_disjuncts else self.problem.noisy
 
     @property
     def simplex(self) -> int:
         """The n + 1 calls of a simplex gradient, which is the unit of most budgets."""
-        return self.problem.n_searched + 1
+        return (self.model.n_searched if self.has_disjuncts else self.space.n) + 1
 
     @property
     def has_disjuncts(self) -> bool:
         """Whether this is the run of a superstructure, whose points belong to no one box."""
-        return bool(self.problem.switches)
+        return self.configuration is None
 
     @property
     def is_bound_constrained(self) -> bool:

@@ -7,8 +7,8 @@ from itertools import chain, compress, islice
 import moocore
 import numpy as np
 
-from pyomo_blackbox.problem.case import Case
 from pyomo_blackbox.problem.completion.completion import UNDEFINED, Completed
+from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.problem.front.aim import AT_AN_END, Aim, AimedModel
 from pyomo_blackbox.problem.front.nondominated import (
@@ -49,16 +49,16 @@ class Archive:
         self.recorded: list[np.ndarray] = []
         self.feasible: dict[int, Design] = {}
         self.unbounded: int | None = None
-        self._bounded: set[Case] = set()
+        self._bounded: set[Configuration] = set()
         self._reach: dict[int, list[np.ndarray]] = {}  # At each sample's first completions.
-        self._models: dict[Case, AimedModel] = {}
+        self._models: dict[Configuration, AimedModel] = {}
         self._ideals: dict[int, np.ndarray] = {}  # The best values of each reach.
         self._feasible_values = Columns(n_objectives)
         self._last_spread = (0, np.ones(n_objectives))  # With the number of samples that gave it.
         self._n_latest = 0  # The designs offered since the latest sample came.
         self._tried: set[tuple[tuple[float, ...], float]] = set()
 
-    def model_of(self, case: Case) -> AimedModel:
+    def model_of(self, case: Configuration) -> AimedModel:
         if case not in self._models:
             self._models[case] = AimedModel(case.problem)
         return self._models[case]
@@ -84,7 +84,9 @@ class Archive:
         own = islice(latest, self._n_latest)
         return any(d.sample == index and front.n_as_good(d.values) == 1 for d in own)
 
-    def add(self, case: Case, state: list[float], completed: Completed | None) -> Completed:
+    def add(
+        self, case: Configuration, state: list[float], completed: Completed | None
+    ) -> Completed:
         """Take the run's next sample, with None if a call failed. Returns its completion."""
         index, count, model = len(self.recorded), self._n_objectives, self.model_of(case)
         self._n_latest = 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import moocore
 import numpy as np
 
-from pyomo_blackbox.problem.case import Case
+from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.front import zones
 from pyomo_blackbox.simulation.columns import Columns
 
@@ -19,7 +19,7 @@ class Design(NamedTuple):
     """A sample with one choice of the other variables. ``values`` are in the minimized sense."""
 
     sample: int
-    case: Case
+    case: Configuration
     state: list[float]
     rest: np.ndarray | None
     values: np.ndarray

@@ -4,96 +4,73 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.problem.case import Case
+from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.bounds import intervals_of
 from pyomo_blackbox.problem.reading.expressions import linear_terms, variables_in
 from pyomo_blackbox.problem.reading.statement import Statement
-from pyomo_blackbox.problem.samples import Samples
 from pyomo_blackbox.problem.superstructure.layout import Key, Layout
 
 
-class Configuration(Case):
-    """The run's point is the ``key``, then the flowsheet's own point, then zeros up to ``length``.
+def configuration_of(layout: Layout, key: Key, problem: Problem, length: int) -> Configuration:
+    """Return a flowsheet that shares its units' calls with all others. Raises on a model's fault.
 
-    ``samples`` are the flowsheet's own, and ``indices`` their places among the run's.
-    ``contradiction`` has the worst constraints, if they are proven not to hold in it.
+    ``length`` is the number of coordinates of the run's points.
     """
+    numbers = {id(unit.component): number for number, unit in enumerate(layout.units)}
+    units = {}
+    for box in problem.boxes:
+        number = numbers[id(box.port.component)]
+        units[number] = unit = layout.units[number]
+        box.share(unit, unit.varying, problem.flowsheet.tables)
+    switches = {switch.name: value for switch, value in zip(layout.switches, key)}
+    padding = length - len(key) - problem.space.n
+    configuration = Configuration(problem, switches, layout.chosen(key), units, padding)
+    configuration.contradiction = problem.contradiction()
+    if configuration.contradiction is None:
+        _refuse_loose_outputs(configuration, layout)
+        _pin_absent_variables(configuration, layout)
+    return configuration
 
-    def __init__(self, layout: Layout, key: Key, problem: Problem, length: int) -> None:
-        super().__init__(problem)
-        self.key, self.parts, self._length = key, layout.chosen(key), length
-        self.switches = {switch.name: value for switch, value in zip(layout.switches, key)}
-        self.disjuncts = [part.disjunct.name for part in self.parts[1:]]
-        numbers = {id(unit.component): number for number, unit in enumerate(layout.units)}
-        self.numbers = [numbers[id(box.port.component)] for box in problem.boxes]
-        self.units = [layout.units[number] for number in self.numbers]
-        for box, unit in zip(problem.boxes, self.units):
-            box.share(unit, unit.varying, problem.flowsheet.tables)
-        self.samples = Samples(problem.space, len(problem.boxes), problem.tolerance)
-        self.indices: list[int] = []
-        self.contradiction: dict[str, float] | None = None
 
-    def check(self, layout: Layout) -> None:
-        """Look for a contradiction, and raise on a fault of the model."""
-        self.contradiction = self.problem.contradiction()
-        if self.contradiction is None:
-            self._refuse_loose_outputs(layout)
-            self._pin_absent_variables(layout)
+def _refuse_loose_outputs(configuration: Configuration, layout: Layout) -> None:
+    """Summing the outputs of all units is a common slip: that of an idle one is not zero."""
+    algebra = configuration.problem.algebra
+    held = algebra.outputs.union(*(row.variables for row in algebra.rows))
+    outputs = ComponentMap((v, u) for u in layout.units for v in u.component._outputs.values())
+    slopes = ((linear_terms(each) or (0, {}))[1].items() for each in algebra.objectives)
+    for index, slope in itertools.chain(*slopes):
+        source, bound = algebra.sources[index], (algebra.lower if slope > 0 else algebra.upper)
+        if index not in held and source in outputs and math.isinf(bound[index]):
+            disjunct = outputs[source].part.disjunct.name
+            raise ModelError(
+                f"The objective uses '{source.name}', but nothing gives that a value where the "
+                f"Disjunct '{disjunct}' is not chosen. Constrain it in the other disjuncts, "
+                f"or multiply it by {disjunct}.binary_indicator_var."
+            )
 
-    def own(self, point: Sequence[float]) -> Sequence[float]:
-        return point[len(self.key) : len(self.key) + self.problem.space.n]
 
-    def lift(self, own: Sequence[float]) -> list[float]:
-        return [*map(float, self.key), *own, *[0.0] * (self._length - len(self.key) - len(own))]
-
-    def note(self, samples: Samples, index: int) -> None:
-        point = np.array(self.own(samples.points[index]))
-        step, seconds, rows = samples.origin(index)
-        if index in samples.failed_earlier:
-            self.samples.failed_earlier.add(len(self.samples))
-        [key] = self.problem.space.keys(point[None])
-        found = float(samples.objectives[index]), float(samples.violations[index])
-        self.samples.add(
-            point.tolist(), key, *found, (step, seconds, [rows[i] for i in self.numbers])
-        )
-        self.indices.append(index)
-
-    def _refuse_loose_outputs(self, layout: Layout) -> None:
-        """Summing the outputs of all units is a common slip: that of an idle one is not zero."""
-        algebra = self.problem.algebra
-        held = algebra.outputs.union(*(row.variables for row in algebra.rows))
-        outputs = ComponentMap((v, u) for u in layout.units for v in u.component._outputs.values())
-        slopes = ((linear_terms(each) or (0, {}))[1].items() for each in algebra.objectives)
-        for index, slope in itertools.chain(*slopes):
-            source, bound = algebra.sources[index], (algebra.lower if slope > 0 else algebra.upper)
-            if index not in held and source in outputs and math.isinf(bound[index]):
-                disjunct = outputs[source].part.disjunct.name
-                raise ModelError(
-                    f"The objective uses '{source.name}', but nothing gives that a value where the "
-                    f"Disjunct '{disjunct}' is not chosen. Constrain it in the other disjuncts, "
-                    f"or multiply it by {disjunct}.binary_indicator_var."
-                )
-
-    def _pin_absent_variables(self, layout: Layout) -> None:
-        """One that is only multiplied by zero still needs a value, for pyo.value() to work."""
-        algebra, whole = self.problem.algebra, layout.algebra
-        present = ComponentSet([*algebra.sources, *(var for var, _ in algebra.pinned)])
-        used = {
-            index for part in self.parts for row in layout.rows[part] for index in row.variables
-        }
-        for index in sorted(used.union(var.index() for var in variables_in(sum(whole.objectives)))):
-            source = whole.sources[index]
-            if not isinstance(source, str) and source not in present and source.value is None:
-                value = float(np.clip(0, whole.lower[index], whole.upper[index]))
-                algebra.pinned.append((source, value))
+def _pin_absent_variables(configuration: Configuration, layout: Layout) -> None:
+    """One that is only multiplied by zero still needs a value, for pyo.value() to work."""
+    algebra, whole = configuration.problem.algebra, layout.algebra
+    present = ComponentSet([*algebra.sources, *(var for var, _ in algebra.pinned)])
+    used = {
+        index
+        for part in configuration.parts
+        for row in layout.rows[part]
+        for index in row.variables
+    }
+    for index in sorted(used.union(var.index() for var in variables_in(sum(whole.objectives)))):
+        source = whole.sources[index]
+        if not isinstance(source, str) and source not in present and source.value is None:
+            value = float(np.clip(0, whole.lower[index], whole.upper[index]))
+            algebra.pinned.append((source, value))
 
 
 def statement_of(layout: Layout, key: Key, objective: Any, booleans: Any) -> Statement:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.problem.model import Model, OrdinaryModel
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.inspection import read_model
 from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
@@ -13,9 +14,9 @@ from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
 
 def read_problem(
     model: Any, tolerance: float, rng: np.random.Generator, solver: Any, objectives: Any = None
-) -> Problem:
-    """A superstructure if the model has disjuncts to choose from, and else an ordinary problem."""
+) -> Model:
+    """A superstructure if the model has disjuncts to choose from, and else an ordinary model."""
     objective, tree = read_model(model, objectives)
     if tree.has_disjuncts:
         return Superstructure(objective, tree, tolerance, rng, solver)
-    return Problem(tree.statement(objective), tolerance, rng, solver)
+    return OrdinaryModel(Problem(tree.statement(objective), tolerance, rng, solver))

@@ -1,4 +1,4 @@
-"""The problem of a run on a model with disjunctions."""
+"""A model with disjunctions: its flowsheets, each read when it is first wanted."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.problem.axes import Axis, Integer
+from pyomo_blackbox.problem.configuration import Configuration
+from pyomo_blackbox.problem.model import Model
 from pyomo_blackbox.problem.problem import Problem
 from pyomo_blackbox.problem.reading.disjunctions import Part, Tree
 from pyomo_blackbox.problem.reading.expressions import variables_in
-from pyomo_blackbox.problem.reading.statement import Statement
 from pyomo_blackbox.problem.samples import Samples
-from pyomo_blackbox.problem.space import Space
-from pyomo_blackbox.problem.superstructure.configuration import Configuration, statement_of
+from pyomo_blackbox.problem.space import Bounds, Space
+from pyomo_blackbox.problem.superstructure.configuration import configuration_of, statement_of
 from pyomo_blackbox.problem.superstructure.layout import Key, Layout
 from pyomo_blackbox.problem.superstructure.master import Covering
 from pyomo_blackbox.problem.superstructure.propositions import Propositions, UndecidedLogic
@@ -28,8 +29,8 @@ _SPARING = 1e-2  # Against a reward of one for a new unit: what a covering pays 
 _USERS_START = 1e3
 
 
-class Superstructure(Problem):
-    """It has no algebra of its own to solve: ``case_of`` gives a point's flowsheet, which has.
+class Superstructure(Model):
+    """A model with one configuration for each choice of disjuncts that its logic allows.
 
     ``covering`` are few flowsheets that hold every unit between them, and ``assortment`` some
     that hold every disjunct. Reading them finds a model's faults before any call.
@@ -38,19 +39,18 @@ class Superstructure(Problem):
     def __init__(
         self, objective: Any, tree: Tree, tolerance: float, rng: np.random.Generator, solver: Any
     ) -> None:
-        self.objective, self.tolerance, self._solver = objective, tolerance, solver
         self.layout = layout = Layout(objective, tree)
-        self.algebra, self.boxes = layout.algebra, layout.units  # type: ignore[assignment]
-        self.noisy = any(unit.simulator.noisy for unit in layout.units)
-        self.switches = {
+        switches = {
             switch.name: None if variables_in(term) else round(term)
             for switch, term in zip(layout.switches, layout.switch_terms)
         }
-        self.space = _Points(list(self.switches), layout.n_input_variables)
-        self.notes: list[str] = []
+        space = _Points(list(switches), layout.n_input_variables)
+        samples = Samples(space, len(layout.units), tolerance)
+        super().__init__(objective, layout.algebra, layout.units, samples, switches)
+        self._solver = solver
         self._seed = int(rng.integers(2**63))
         self._propositions = Propositions(layout)
-        self._configurations: dict[Key, Configuration | None] = {}
+        self._read: dict[Key, Configuration | None] = {}
         self.ranges = Propagation(layout, tolerance).ranges({})
         self._is_proven_infeasible = self.ranges is None
         self._is_strict = True
@@ -59,44 +59,51 @@ class Superstructure(Problem):
             self.covering = self._cover([part for part in layout.parts if part.boxes], [])
             self.assortment = self._cover(layout.parts, list(self.covering))
         self._is_strict = False
-        self.cases = self.assortment
-        names = {axis.name for case in self.cases for axis in case.problem.space.axes}
+        self.configurations += self.assortment
+        names = {
+            axis.name for flowsheet in self.assortment for axis in flowsheet.problem.space.axes
+        }
         self.n_searched = len(names) + sum(len(part.disjunctions) for part in layout.parts)
 
     def configuration(self, key: Key) -> Configuration | None:
         """None if the logic or the bounds rule the flowsheet out, or if it cannot be read."""
-        if key not in self._configurations:
+        if key not in self._read:
             try:
                 with until(None), self.layout.snapshot.restored():
-                    self._configurations[key] = self._configure(key)
+                    self._read[key] = self._configure(key)
             except ModelError as error:
                 names = ", ".join(part.disjunct.name for part in self.layout.chosen(key)[1:])
                 if self._is_strict and not isinstance(error, UndecidedLogic):
                     raise ModelError(f"{error} (With the disjuncts {names}.)") from None
                 self.notes.append(f"The flowsheet of {names} was left out. {error}")
-                self._configurations[key] = None
-        return self._configurations[key]
+                self._read[key] = None
+        return self._read[key]
 
     def possible(self, key: Key) -> Configuration | None:
         """The flowsheet, unless it is known that no point of it is feasible."""
         found = self.configuration(key)
         return found if found is not None and found.contradiction is None else None
 
-    def case_of(self, point: Sequence[float]) -> Configuration:
-        found = self._configurations[tuple(map(round, point[: len(self.switches)]))]
+    def configuration_at(self, point: Sequence[float]) -> Configuration:
+        found = self._read[tuple(map(round, point[: len(self.switches)]))]
         assert found is not None
         return found
 
-    def case_named(self, values: Mapping[str, Any]) -> Configuration | None:
+    def configuration_named(self, values: Mapping[str, Any]) -> Configuration | None:
         key = tuple(values.get(name, fixed or 0) for name, fixed in self.switches.items())
         return self.possible(tuple(map(int, key))) if set(key) <= {0, 1} else None
 
-    def empty_flowsheet(self) -> Configuration:
-        """Stands in for the best flowsheet of a run that has no sample."""
-        statement = Statement(self.objective, idle=[unit.component for unit in self.layout.units])
-        with self.layout.snapshot.restored():
-            problem = Problem(statement, self.tolerance, np.random.default_rng(0))
-        return Configuration(self.layout, (0,) * len(self.switches), problem, self.space.n)
+    def varied_configurations(self, most: int) -> list[Configuration]:
+        found, covering = list(self.assortment), self.new_covering()
+        if covering is None:
+            return found
+        for flowsheet in found:
+            covering.exclude(flowsheet.key)
+        rewards = dict.fromkeys(self.layout.parts, 0.0)
+        while len(found) < most and (other := self.next_possible(covering, rewards)):
+            covering.exclude(other.key)
+            found.append(other)
+        return found
 
     def contradiction(self) -> dict[str, float] | None:
         if self.covering or not self._is_proven_infeasible:
@@ -108,11 +115,17 @@ class Superstructure(Problem):
         if key is None:
             return self._propositions.broken_rows()
         self.configuration(key)
-        found = (case.contradiction for case in filter(None, self._configurations.values()))
+        found = (flowsheet.contradiction for flowsheet in filter(None, self._read.values()))
         return next(filter(None, found), {})
 
-    def is_exhausted(self, samples: Samples) -> bool:
+    def is_exhausted(self) -> bool:
         return False  # The search over flowsheets tells.
+
+    def project(
+        self, points: np.ndarray, within: Bounds | None, close_recycles: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points as they are: the search has projected each in its flowsheet."""
+        return points.copy(), np.ones(len(points), dtype=bool)
 
     def new_covering(self) -> Covering | None:
         return Covering(self.layout, self.ranges, self.tolerance) if self.ranges else None
@@ -138,24 +151,22 @@ class Superstructure(Problem):
         # A flowsheet's random numbers must not depend on which others were read before it.
         rng = np.random.default_rng([self._seed, *key])
         problem = Problem(statement, self.tolerance, rng, self._solver)
-        flowsheet = Configuration(self.layout, key, problem, self.space.n)
-        flowsheet.check(self.layout)
-        return flowsheet
+        return configuration_of(self.layout, key, problem, self.space.n)
 
     def _cover(self, parts: list[Part], found: list[Configuration]) -> list[Configuration]:
         """Add flowsheets greedily, until each of the parts that can be chosen is in one."""
         covering = self.new_covering()
         while covering is not None:
-            left = [p for p in parts if not any(p in case.parts for case in found)]
+            left = [p for p in parts if not any(p in flowsheet.parts for flowsheet in found)]
             if found and not left:
                 break
             rewards = {part: -_SPARING * len(part.boxes) for part in self.layout.parts}
             rewards |= dict.fromkeys(left, 1.0) | ({} if found else self._start_rewards())
-            case = self.next_possible(covering, rewards)
-            if case is None or (found and not set(left).intersection(case.parts)):
+            flowsheet = self.next_possible(covering, rewards)
+            if flowsheet is None or (found and not set(left).intersection(flowsheet.parts)):
                 self._is_proven_infeasible = covering.is_spent and not (found or self.notes)
                 break
-            found.append(case)
+            found.append(flowsheet)
         return found
 
     def _start_rewards(self) -> dict[Part, float]:

@@ -48,7 +48,7 @@ class FrontSearch:
     def __init__(self, search: Search, archive: Archive) -> None:
         self._search, self._archive = search, archive
         self._forecasters = Forecasters(search, archive)
-        self._goals = Goals(archive, search.problem.n_searched)
+        self._goals = Goals(archive, search.model.n_searched)
         self._awaited: dict[int, _Proposal] = {}  # By the key of the point.
         self._closings: list[_Proposal] = []
         self._explored: dict[Forecaster, list[np.ndarray]] = defaultdict(list)  # In this batch.
@@ -61,7 +61,7 @@ class FrontSearch:
         yield from self._open(BudgetedRun(search, opening), n_given)
         self.has_begun = bool(self._archive.designs)
         while self.has_begun and seconds_left():
-            if not search.has_budget and self._fruitless > search.problem.n_searched + 1:
+            if not search.has_budget and self._fruitless > search.model.n_searched + 1:
                 return Ending(False, "further calls promise little gain in hypervolume")
             points: list[np.ndarray] = []
             for _ in range(1 if search.asynchronous else min(search.workers, search.remaining())):
@@ -77,7 +77,7 @@ class FrontSearch:
 
     def _open(self, turns: BudgetedRun, n_given: int) -> Steps:
         search = self._search
-        size = search.problem.n_searched + 1
+        size = search.model.n_searched + 1
         yield from turns.take(max(n_given + 1, size + 1 - len(search.samples)))
         while not self._archive.designs and turns.ending is None:
             yield from turns.take(search.workers)
