@@ -170,10 +170,12 @@ class Parameters:
 
     # The surrogates' heuristics.
     gp_trend: bool = True  # A sparse polynomial trend beside the stationary kernel.
+    gp_trend_cubic_pairs: bool = True  # The trend has the terms x y^2.
     gp_full_metric: bool = True  # The kernel's axes may rotate.
     gp_output_transforms: bool = True  # Logarithms and reciprocals of outputs compete.
     gp_log_inputs: bool = True  # So do logarithms of inputs with wide positive ranges.
     gp_per_output: bool = True  # Each of up to 24 outputs has its own hyperparameters.
+    gp_cold_restarts: bool = True  # A cold start competes with the warm one now and then.
     gp_far_nugget: bool = True  # Far calls need not be interpolated.
     gp_nearest_by_metric: bool = True  # The learned metric says which calls are nearest.
     gp_clip_poles: bool = True  # Outputs at a pole are clipped.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.surrogates.data import TrainingSet
 from pyomo_blackbox.surrogates.kernels import RATIONAL_QUADRATIC, Kernel
 from pyomo_blackbox.surrogates.likelihood import (
@@ -77,7 +78,7 @@ class GaussianProcess:
         self.data, self.input_transform, self.kernel = data, input_transform, kernel
         self._has_trend, self._output_transforms = has_trend, output_transforms
         x = input_transform(data.inputs)
-        self.trend = trend_in(x.shape[1] if has_trend else 0)
+        self.trend = trend_in(x.shape[1] if has_trend else 0, PARAMETERS.gp_trend_cubic_pairs)
         terms = self.trend(x)
 
         def maximize(seen: Observations, start: Hyperparameters | None, how: Tuning) -> Posterior:

@@ -139,7 +139,7 @@ class MarginalLikelihood:
             self._search(start, PARAMETERS.gp_warm_steps * (tuning is not Tuning.KEEP))
         metric = self._kernel.initial_metric(self._x.shape[1], self._log_extent)
         cold = Hyperparameters(metric, self._observed.prior.initial, self._trend.prior_mean)
-        if start is None or tuning is Tuning.RESTART:
+        if start is None or (tuning is Tuning.RESTART and PARAMETERS.gp_cold_restarts):
             self._search(cold, PARAMETERS.gp_cold_steps)
         while self._best is None:  # No Gram matrix was positive definite.
             self._search(cold, PARAMETERS.gp_warm_steps * (tuning is not Tuning.KEEP))

@@ -86,7 +86,7 @@ class Nugget:
 
 
 class Interpolation(Nugget):
-    """For exact calls, nearest first. The prior pulls the noise to zero, but not rounding's."""
+    """For exact calls, nearest first. The nugget is pulled down, unless rounding needs it."""
 
     is_exact = True
 

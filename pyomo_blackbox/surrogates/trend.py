@@ -28,14 +28,14 @@ class Trend:
     and that of its input or pair of inputs. ``Trend(0)`` has no terms.
     """
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, has_cubic_pairs: bool = True) -> None:
         axis = np.arange(n)
         plain, square = 1 + axis, 1 + n + axis
         i, j = np.triu_indices(n if n <= _MOST_PAIRED else 0, 1)
         pair = 2 * n + np.arange(len(i))
         kinds = [(0 * axis, plain, axis), (plain, plain, n + axis)]
         kinds += [(plain, square, n + axis), (square, square, n + axis), (plain[i], plain[j], pair)]
-        if n <= _MOST_PAIRED_WITH_SQUARES:
+        if has_cubic_pairs and n <= _MOST_PAIRED_WITH_SQUARES:
             kinds.append((plain[np.r_[i, j]], square[np.r_[j, i]], np.r_[pair, pair]))
         self._first, self._second, own = map(np.concatenate, zip(*kinds))
         self._kind = np.repeat(np.arange(len(kinds)), [len(kind[0]) for kind in kinds])
