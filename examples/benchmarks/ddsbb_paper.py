@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_blackbox import ExternalBlackBox
 from pyomo_blackbox.methods.ddsbb import underestimator_block
-from pyomo_blackbox.methods.ddsbb.svr import Svr
+from pyomo_blackbox.methods.ddsbb.underestimators import Svr
 from pyomo_blackbox.search.sampling import latin_hypercube
 from pyomo_blackbox.subsolvers import Program
 

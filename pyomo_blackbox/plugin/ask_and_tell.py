@@ -33,7 +33,10 @@ class Experiment:
 
 
 class AskAndTell:
-    """``results`` is None until the study is closed, which leaving its ``with`` block does."""
+    """A run whose calls the user makes, through ``ask`` and ``tell``.
+
+    ``results`` is None until the study is closed, which leaving its ``with`` block does.
+    """
 
     def __init__(self, session: Session, pack: Packer) -> None:
         self.results: Any = None

@@ -52,6 +52,8 @@ def _conditions(found: BlackBoxResults) -> tuple[Any, Any]:
 
 
 class _Loader(SolutionLoader):
+    """Loads the answer's values and duals, for Pyomo's new-style results."""
+
     def __init__(self, values: Any, duals: dict[Any, float], model: Any, message: str) -> None:
         self._values, self._duals, self._pyomo_model, self._message = values, duals, model, message
 
@@ -83,6 +85,7 @@ class _Loader(SolutionLoader):
 def new_style_results(
     found: BlackBoxResults, values: Any, duals: Any, load: bool, model: Any, version: Any
 ) -> Any:
+    """Return ``pyomo.contrib.solver`` results, and ``load`` the answer if asked to."""
     results = new.Results()
     results.declare("blackbox", ConfigValue(visibility=10))
     results.blackbox = found
@@ -102,6 +105,7 @@ def new_style_results(
 def legacy_results(
     found: BlackBoxResults, values: Any, duals: Any, load: bool, model: Any, objective: Any
 ) -> Any:
+    """Return classic ``SolverResults``, and ``load`` the answer if asked to."""
     results = SolverResults()
     # An ordinary attribute would become a section of the results file.
     results.__dict__["blackbox"] = found

@@ -20,7 +20,10 @@ from pyomo_blackbox.search.interface import Strategy
 
 
 class BlackBoxSolver(SolverBase):
-    """Later sources of an option win: ``config``, ``options``, then the call to ``solve``."""
+    """A method as a solver of Pyomo's new-style interface.
+
+    Later sources of an option win: ``config``, ``options``, then the call to ``solve``.
+    """
 
     method: ClassVar[type[Strategy]]
 

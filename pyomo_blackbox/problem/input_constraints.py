@@ -21,7 +21,7 @@ from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
 from pyomo_blackbox.problem.reading.expressions import linear_terms, substitution
 from pyomo_blackbox.problem.reading.flowsheet import Flowsheet
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
-from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
+from pyomo_blackbox.subsolvers.intervals import Intervals
 
 _MANY_ROWS = 200
 _EXTRA_STARTS = 4

@@ -14,8 +14,7 @@ from pyomo_blackbox.problem.axes import distinct
 from pyomo_blackbox.problem.conditions import Condition
 from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result
-from pyomo_blackbox.simulation.tables.export import RUN_COLUMNS, write_csv
-from pyomo_blackbox.simulation.tables.names import as_cell
+from pyomo_blackbox.simulation.tables.cells import RUN_COLUMNS, as_cell, write_csv
 
 _UNDEFINED = Result(
     "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."

@@ -10,7 +10,7 @@ from typing import Any
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.results.front import front_table
 from pyomo_blackbox.results.history import given
-from pyomo_blackbox.simulation.command.command import KEPT
+from pyomo_blackbox.simulation.command import KEPT
 from pyomo_blackbox.simulation.tables.cells import is_number
 
 _MOST_LINES = 15

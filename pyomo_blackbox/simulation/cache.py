@@ -12,7 +12,10 @@ from pyomo_blackbox.simulation.columns import Columns
 
 
 class CallLog:
-    """One row a call. A failed call has NaN outputs. A noisy black box is never looked up."""
+    """The record of one black box's calls: its cache, and the data for its surrogates.
+
+    One row a call. A failed call has NaN outputs. A noisy black box is never looked up.
+    """
 
     def __init__(self, n_inputs: int, n_outputs: int, noisy: bool = False) -> None:
         self._n_inputs = n_inputs
@@ -51,6 +54,7 @@ class CallLog:
         return None
 
     def add(self, inputs: Sequence[float], result: Result) -> int:
+        """Store a call, and return its row."""
         row = self._rows.append([*inputs, *(result.outputs or self._missing)])
         if result.status != OK:
             self.failures[row] = result

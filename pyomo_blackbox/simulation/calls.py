@@ -32,7 +32,7 @@ class Simulator:
 
 
 class Call(NamedTuple):
-    """``box`` is a position in the run's list of simulators."""
+    """One call of a simulator. ``box`` is a position in the run's list of simulators."""
 
     box: int
     inputs: Sequence[float]
@@ -40,7 +40,9 @@ class Call(NamedTuple):
 
 
 class Result(NamedTuple):
-    """``outputs`` are all finite, or None unless the status is OK.
+    """What came of a call.
+
+    ``outputs`` are all finite, or None unless the status is OK.
 
     A low-fidelity call's outputs are its estimates, lower bounds and upper bounds, end to end.
     ``directory`` is where a ``Command`` left the call's files, if it kept them.

@@ -30,7 +30,7 @@ _STOPPED_CODES = {*(-number for number in _ENDING), 129, 130, 143, 0xC000013A}
 SECONDS_FOR_SIGNAL = 0.5
 
 
-class _State:
+class _SignalState:
     raised: BaseException | None = None
     deferrals = 0
     held: Callable[[], None] | None = None
@@ -44,14 +44,14 @@ class _Watched:
         self.handler = handler
 
     def __call__(self, number: int, frame: Any) -> None:
-        if _State.deferrals and _State.held is None:
-            _State.held = lambda: self(number, frame)
+        if _SignalState.deferrals and _SignalState.held is None:
+            _SignalState.held = lambda: self(number, frame)
             return
         try:
             self.handler(number, frame)
         except BaseException as error:
             if number in _ENDING or not isinstance(error, Exception):
-                _State.raised = error
+                _SignalState.raised = error
             raise
         _arrivals(peek=False)
 
@@ -94,10 +94,10 @@ def arrivals_noted() -> Iterator[None]:
             yield
             return
         try:
-            _State.arrivals = reader
+            _SignalState.arrivals = reader
             yield
         finally:
-            _State.arrivals = None
+            _SignalState.arrivals = None
             if (latest := signal.set_wakeup_fd(-1)) != writer.fileno():
                 signal.set_wakeup_fd(latest)
 
@@ -111,7 +111,7 @@ def is_signal_pending() -> bool:
 
 
 def _arrivals(peek: bool) -> bytes:
-    reader = _State.arrivals
+    reader = _SignalState.arrivals
     try:
         return b"" if reader is None else reader.recv(4096, socket.MSG_PEEK if peek else 0)
     except OSError:
@@ -120,12 +120,12 @@ def _arrivals(peek: bool) -> bytes:
 
 def last_raised() -> BaseException | None:
     """The latest exception with which a watched handler has asked to end the run."""
-    return _State.raised
+    return _SignalState.raised
 
 
 def raise_if_signalled(since: BaseException | None) -> None:
     """Raise again what a handler raised after ``last_raised()`` was ``since``."""
-    error = _State.raised
+    error = _SignalState.raised
     if error is not since and error is not None and _in_main_thread():
         raise error
 
@@ -144,13 +144,13 @@ def interrupt_deferred() -> Iterator[None]:
         return
     is_watched = isinstance(signal.getsignal(signal.SIGINT), _Watched)
     with contextlib.nullcontext() if is_watched else handlers_watched():
-        _State.deferrals += 1
+        _SignalState.deferrals += 1
         try:
             yield
         finally:
-            _State.deferrals = max(0, _State.deferrals - 1)
-            if not _State.deferrals and _State.held is not None:
-                held, _State.held = _State.held, None
+            _SignalState.deferrals = max(0, _SignalState.deferrals - 1)
+            if not _SignalState.deferrals and _SignalState.held is not None:
+                held, _SignalState.held = _SignalState.held, None
                 held()
 
 
@@ -164,9 +164,9 @@ def drop_handlers() -> None:
 
 def _forget_deferrals() -> None:
     """A process that is forked inside ``interrupt_deferred`` never reaches the block's end."""
-    _State.deferrals, _State.held = 0, None
-    if _State.arrivals is not None:
-        _State.arrivals = None
+    _SignalState.deferrals, _SignalState.held = 0, None
+    if _SignalState.arrivals is not None:
+        _SignalState.arrivals = None
         signal.set_wakeup_fd(-1)
 
 

@@ -2,7 +2,7 @@
 
 from pyomo_blackbox.subsolvers.deadline import seconds_left, until
 from pyomo_blackbox.subsolvers.derivatives.compiled import CompiledExpressions
-from pyomo_blackbox.subsolvers.derivatives.vector_node import VectorFunction, VectorNode
+from pyomo_blackbox.subsolvers.derivatives.external import VectorFunction, VectorNode
 from pyomo_blackbox.subsolvers.program import Program
 from pyomo_blackbox.subsolvers.solution import Solution, Status
 

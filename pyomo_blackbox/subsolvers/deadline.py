@@ -32,7 +32,7 @@ def until(deadline: float | None) -> Iterator[None]:
 
 
 def seconds_left() -> float:
-    """Infinite without a deadline, and zero once it has passed."""
+    """Return the seconds to the deadline: infinite without one, and zero after it."""
     return max(_DEADLINE.get() - time.monotonic(), 0.0)
 
 

@@ -23,6 +23,8 @@ _FAR = (1e20, 1e40, 1e60)  # Distances along a ray, in sizes of the point that i
 
 @dataclass(frozen=True)
 class Outcome:
+    """A subsolver's status and last point. ``proven`` says that the status holds globally."""
+
     status: Status
     point: Point
     message: str
@@ -31,7 +33,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Instance:
-    """Minimize ``sign`` times the first of ``functions``; the others are the rows."""
+    """A program with all of its data read, as the subsolvers are given it.
+
+    Minimize ``sign`` times the first of ``functions``; the others are the rows.
+    """
 
     functions: CompiledExpressions
     sign: float

@@ -59,7 +59,9 @@ def _bounds_of(var: Any) -> tuple[float, float]:
 
 
 class Program:
-    """The active constraints and the active objective, if there is one, of ``block``.
+    """A Pyomo block, compiled once and solved as often as its data changes.
+
+    The active constraints and the active objective, if there is one, of ``block``.
 
     Which Vars are fixed now is structure. Their values, mutable Params, bounds and starting
     values are data, read again at every solve. Only ``Solution.load`` writes to the block.
@@ -103,7 +105,9 @@ class Program:
         gap: float = 0.0,
         ipopt_options: Mapping[str, Any] | None = None,
     ) -> Solution:
-        """``start``, ``lower`` and ``upper`` follow ``variables`` and override what they hold.
+        """Solve with the present data, by the subsolver that suits the program.
+
+        ``start``, ``lower`` and ``upper`` follow ``variables`` and override what they hold.
 
         With ``globally``, SCIP goes on where IPOPT's finding on a continuous program is local.
         With a ``gap``, integers within that share of the best objective will do, or those that our

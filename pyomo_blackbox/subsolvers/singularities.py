@@ -18,10 +18,14 @@ import numpy as np
 from pyomo_blackbox.subsolvers.deadline import seconds_left
 from pyomo_blackbox.subsolvers.derivatives.graph import LEAF, SUM
 from pyomo_blackbox.subsolvers.instance import Instance, Outcome, better
-from pyomo_blackbox.subsolvers.intervals.arithmetic import Interval
-from pyomo_blackbox.subsolvers.intervals.propagation import Bounds, Intervals
-from pyomo_blackbox.subsolvers.scip import GAP, solve_with_scip
-from pyomo_blackbox.subsolvers.scip_model import NumberTooLarge, ScipModel, Untranslatable
+from pyomo_blackbox.subsolvers.intervals import Bounds, Interval, Intervals
+from pyomo_blackbox.subsolvers.scip import (
+    GAP,
+    NumberTooLarge,
+    ScipModel,
+    Untranslatable,
+    solve_with_scip,
+)
 from pyomo_blackbox.subsolvers.solution import Status
 
 _TINY, _VAST = 1e-5, 1e12
@@ -35,7 +39,9 @@ Solver = Callable[[Instance], Outcome]
 def solve_globally(
     instance: Instance, solve_locally: Solver, max_nodes: int, insist: bool = True
 ) -> Outcome | None:
-    """None if SCIP cannot take the program. ``solve_locally`` takes a continuous one.
+    """Return a global solution, allowing for poles, logarithms near zero and vast values.
+
+    None if SCIP cannot take the program. ``solve_locally`` takes a continuous one.
 
     Unless we ``insist``, a box that is not regular is left to SCIP, and nothing is proven.
     """

@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Status(Enum):
-    """OPTIMAL and INFEASIBLE may be local findings: see ``Solution.proven``."""
+    """How a solve ended. OPTIMAL and INFEASIBLE may be local: see ``Solution.proven``."""
 
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"  # Stopped early, at a point that meets the constraints.
@@ -27,7 +27,9 @@ class Status(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``x`` is within the bounds whatever the status; ``violation`` is the largest at ``x``.
+    """What a solve returns.
+
+    ``x`` is within the bounds whatever the status; ``violation`` is the largest at ``x``.
 
     ``proven`` says that the status holds of the whole program, and not only near ``x`` or in a
     subsolver's doubtful arithmetic.

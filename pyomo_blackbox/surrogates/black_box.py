@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.derivatives.vector_node import VectorFunction
+from pyomo_blackbox.subsolvers.derivatives.external import VectorFunction
 from pyomo_blackbox.surrogates.derivatives import ProcessStack
 from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
 

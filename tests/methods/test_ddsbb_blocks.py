@@ -6,7 +6,7 @@ from benchmarks.ddsbb_paper import percent_bounded
 from scipy.optimize import linprog
 
 from pyomo_blackbox.methods.ddsbb import lower_bound_block, underestimator_block
-from pyomo_blackbox.methods.ddsbb.svr import Svr
+from pyomo_blackbox.methods.ddsbb.underestimators import Svr
 from pyomo_blackbox.subsolvers import Program
 
 

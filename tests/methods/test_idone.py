@@ -7,8 +7,7 @@ import pytest
 from benchmarks.discrete_problems import binaries
 from kit import box_model, solve
 
-from pyomo_blackbox.methods.idone import relu_minimum_block
-from pyomo_blackbox.methods.idone.surrogate import Surrogate
+from pyomo_blackbox.methods.idone import LatticeSurrogate, relu_minimum_block
 from pyomo_blackbox.subsolvers import Program
 from pyomo_blackbox.surrogates.relu import ReluModel
 
@@ -98,7 +97,7 @@ def test_the_minimum_under_knapsacks_is_exact(monkeypatch):
     sizes = rng.integers(20, 100, (3, n))
     points = np.array(list(itertools.product([0, 1], repeat=n)))
     allowed = points[(points @ sizes.T <= sizes.sum(axis=1) // 2).all(axis=1)]
-    minimizer, excesses = Surrogate.minimizer, []
+    minimizer, excesses = LatticeSurrogate.minimizer, []
 
     def checked(surrogate):
         found, tables = minimizer(surrogate), np.array(surrogate._model.tables())
@@ -106,7 +105,7 @@ def test_the_minimum_under_knapsacks_is_exact(monkeypatch):
         excesses.append(found @ slopes - (allowed @ slopes).min())
         return found
 
-    monkeypatch.setattr(Surrogate, "minimizer", checked)
+    monkeypatch.setattr(LatticeSurrogate, "minimizer", checked)
     m = binary_model(lambda x: -sizes.sum(axis=0) @ x, n)
     m.room = pyo.Constraint(
         range(3),

@@ -14,7 +14,7 @@ from pyomo_blackbox.methods.rbfopt import (
     least_bumpy_block,
     minimum_block,
 )
-from pyomo_blackbox.methods.rbfopt.selection import order_errors
+from pyomo_blackbox.methods.rbfopt.nodes import order_errors
 from pyomo_blackbox.subsolvers import Program
 
 # In one variable the cubic interpolant is the natural spline, an independent reference.

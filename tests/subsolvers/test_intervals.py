@@ -7,7 +7,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_blackbox.subsolvers import CompiledExpressions
 from pyomo_blackbox.subsolvers.derivatives.operators import FUNCTIONS
-from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
+from pyomo_blackbox.subsolvers.intervals import Intervals
 
 OPERATIONS = [
     *(lambda a, b, name=name: getattr(pyo, name, abs)(a) for name in FUNCTIONS),

@@ -1,24 +1,134 @@
-"""The user's model over estimators of its black boxes' outputs, as a Pyomo block."""
+"""A node's lower bound from the model's own algebra, over estimators of the outputs."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.errors import DataError
-from pyomo_blackbox.methods.ddsbb.estimators import Calls, fit_bands
-from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.methods.boxes import Box
+from pyomo_blackbox.methods.ddsbb.tree import Node
+from pyomo_blackbox.problem import Problem, Samples
 from pyomo_blackbox.problem.reading.algebra import add_rows
 from pyomo_blackbox.problem.reading.expressions import substitution
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE
 from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
-from pyomo_blackbox.subsolvers import VectorFunction, VectorNode
+from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.subsolvers import Program, Solution, Status, VectorFunction, VectorNode
+from pyomo_blackbox.surrogates import GaussianProcess
 from pyomo_blackbox.surrogates.band import ConfidenceBands
+from pyomo_blackbox.surrogates.data import TrainingSet
+from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
+from pyomo_blackbox.surrogates.rbf_bases import basis_named
+from pyomo_blackbox.surrogates.training import output_groups
+from pyomo_blackbox.surrogates.transforms import InputTransform, spans_wide_range
+
+# A fit takes cubic time, so it gets this many calls for each input, within limits.
+_CALLS_AN_INPUT, _FEWEST_CALLS, _MOST_CALLS = 15, 45, 120
+_LATEST_CALLS = 8  # These tested the last bound, so they are never thinned out.
+_NEIGHBOURHOOD = 3  # In sides of the node.
+_CELLS = 500  # Calls in one cell of a grid this fine count as one.
+_SHARP = 0.1 / _CELLS  # The multiquadric's shape: below the calls' spacing, it cannot overshoot.
+
+
+class Calls(NamedTuple):
+    """The successful calls of one black box, oldest first, in its inputs that vary."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+
+
+def capacity(n_inputs: int) -> int:
+    """The most calls that one fit takes."""
+    return min(max(_CALLS_AN_INPUT * n_inputs, _FEWEST_CALLS), _MOST_CALLS)
+
+
+def fit_bands(
+    calls: Calls, reached: np.ndarray, previous: ConfidenceBands | None
+) -> ConfidenceBands:
+    """Bands for the inputs that a node reaches, of which ``reached`` holds some, one a row."""
+    low, high = reached.min(axis=0), reached.max(axis=0)
+    seen = np.ptp(calls.inputs, axis=0)
+    width = np.where(high > low, high - low, np.where(seen > 0, seen / 4, 1.0))
+    chosen = _choose((calls.inputs - (low + high) / 2) / width)
+    inputs, outputs = calls.inputs[chosen], calls.outputs[chosen]
+    data, processes = TrainingSet.of(inputs, outputs), []
+    for number, group in enumerate(output_groups(outputs.shape[1])):
+        own = data.of_outputs(group)
+        if previous is None:
+            fits = [GaussianProcess(own, axes, has_trend=False) for axes in _axes(inputs, low)]
+            processes.append(min(fits, key=lambda each: each.posterior.cost))
+        else:
+            processes.append(previous.model.processes[number].refit(own))
+    spread = np.ptp(np.quantile(outputs, [0.25, 0.75], axis=0), axis=0)
+    return ConfidenceBands(
+        processes, np.where(spread > 0, spread, np.ptp(outputs, axis=0) + (spread == 0))
+    )
+
+
+def _axes(inputs: np.ndarray, least: np.ndarray) -> list[InputTransform]:
+    """The inputs as they are and, if any has a wide positive range, with logarithms."""
+    low, high = np.minimum(inputs.min(axis=0), least), inputs.max(axis=0)
+    width, wide = np.where(high > low, high - low, 1.0), spans_wide_range(low, high)
+    choices = [InputTransform.linear((low + high) / 2, width)]
+    if wide.any():
+        centre = np.where(wide, np.sqrt(np.abs(low * high)), (low + high) / 2)
+        ratio = np.where(wide, high / np.where(wide, low, 1), 1)
+        choices.append(InputTransform(centre, np.where(wide, np.log(ratio), width), wide))
+    return choices
+
+
+def _choose(offsets: np.ndarray) -> np.ndarray:
+    """Rows of ``offsets`` from a node's middle, in its sides: those inside, then the nearest."""
+    latest_first = np.unique(np.rint(offsets[::-1] * _CELLS), axis=0, return_index=True)[1]
+    rows = len(offsets) - 1 - np.sort(latest_first)
+    outside = np.linalg.norm(np.maximum(np.abs(offsets[rows]) - 0.55, 0), axis=1)
+    count, inside = capacity(offsets.shape[1]), rows[outside == 0]
+    if len(inside) <= count:
+        # Far calls blur a small node, so they only make up twice the terms of a quadratic.
+        n = offsets.shape[1]
+        count = min(count, max(int((outside <= _NEIGHBOURHOOD).sum()), (n + 1) * (n + 2)))
+        return rows[np.argsort(outside, kind="stable")[:count]]
+    chosen = list(range(_LATEST_CALLS))
+    gaps = cdist(offsets[inside], offsets[inside[chosen]]).min(axis=1)
+    while len(chosen) < count:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(
+            gaps, np.linalg.norm(offsets[inside] - offsets[inside[chosen[-1]]], axis=1)
+        )
+    return inside[chosen]
+
+
+def fit_success(samples: Samples, box: Box) -> Interpolant:
+    """A function of the node's unit coordinates: 1 at samples that worked, -1 at the others."""
+    unit = box.to_unit(samples.points)
+    offsets, failed = unit - 0.5 * (box.width > 0), np.isnan(samples.objectives)
+    kinds = [rows for rows in (np.flatnonzero(~failed), np.flatnonzero(failed)) if len(rows)]
+    chosen = np.concatenate([rows[_choose(offsets[rows])] for rows in kinds])
+    labels = np.where(failed[chosen], -1.0, 1.0)
+    system = RbfSystem(basis_named("multiquadric", _SHARP), unit[chosen])
+    return Interpolant(system, labels, with_power=False)
+
+
+def importance(bands: Sequence[ConfidenceBands], inputs: Sequence[np.ndarray]) -> np.ndarray:
+    """For each side of a node, the length scales that it spans, squared and summed over outputs.
+
+    ``inputs`` are those of each black box at the sides' lower ends, and then at their upper ends.
+    """
+    total = np.zeros(len(inputs[0]) // 2)
+    for box_bands, ends in zip(bands, inputs):
+        for process in box_bands.model.processes:
+            low, high = np.split(process.input_transform(ends) @ process.metric.T, 2)
+            total += np.square(high - low).sum(axis=1)
+    return np.nan_to_num(total)
 
 
 def relaxation_block(model: Any, calls: Mapping[Any, tuple[ArrayLike, ArrayLike]]) -> Any:
@@ -127,3 +237,195 @@ def _add_outputs(
                 y = y + block.spread[index] * (block.slack.add() - block.slack.add())
             pairs.append((algebra.x[index], y))
     return pairs
+
+
+_PROBES = 30  # Random points that show which inputs a node reaches, and where its bands are wide.
+_RANDOM_STARTS = 2
+_MOST_NODES = 40
+# The estimators' roundoff hides the last digits and defeats a line search, so IPOPT stops once the
+# objective has settled. What that may leave, in units of ``scale``, is taken off the bound.
+_IPOPT = {
+    "tol": 1e-4,
+    "compl_inf_tol": 1e-6,
+    "acceptable_tol": 1e-1,
+    "acceptable_iter": 3,
+    "acceptable_obj_change_tol": 1e-5,
+    "acceptable_compl_inf_tol": 1e-5,
+    "accept_after_max_steps": 5,
+}
+_RESOLUTION = 5e-4
+_STAY_NEAR = {"mu_init": 1e-5}  # A strong barrier would drive a good start out of its basin.
+_MOST_ITERATIONS = 100
+
+
+class Minimum(NamedTuple):
+    """A solution of a node's relaxation: an unrounded ``point`` and its inner variables."""
+
+    value: float
+    point: np.ndarray
+    rest: np.ndarray
+    has_slack: bool
+    is_optimal: bool
+
+
+@dataclass
+class NodeFit:
+    """What a node's bound rests on. Its children start from it."""
+
+    bands: list[ConfidenceBands]
+    minimum: Minimum | None = None
+
+
+class OutputBounding:
+    """Fits the estimators of a node, and solves its relaxation from several starts."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._problem = search, search.problem
+        self._compiled: dict[bool, tuple[Any, Program]] = {}
+        self.offset, self.scale = 0.0, 1.0  # Of the objective near the best point.
+
+    def can_fit(self) -> bool:
+        """Whether more samples have worked than a slope takes in any black box.
+
+        Calls are not counted: a black box with discrete inputs may never have so many.
+        """
+        samples = self._search.samples
+        most = max(len(box.features.expressions) for box in self._problem.boxes)
+        return len(samples) - samples.n_failed > most + 1
+
+    def _calls(self) -> list[Calls]:
+        logs = [(box, ~np.isnan(box.calls.outputs[:, 0])) for box in self._problem.boxes]
+        return [Calls(b.features(b.calls.inputs[ok]), b.calls.outputs[ok]) for b, ok in logs]
+
+    def update(
+        self, node: Node, previous: NodeFit | None, cutoff: float, all_starts: bool
+    ) -> NodeFit:
+        """Set the node's bound. Once it is below ``cutoff``, only ``all_starts`` tries more."""
+        box, space = node.box, self._search.space
+        probes = space.sample(self._search.rng.random((_PROBES, space.n)), box.bounds)
+        estimate = NodeFit(self._fit(np.vstack([box.bounds, probes]), previous))
+        self._load(box, estimate.bands)
+        minima, statuses = [], set()
+        for start, is_feasible in self._starts(node, probes, previous):
+            status, minimum = self._minimize(box, estimate.bands, start, cutoff, is_feasible)
+            statuses.add(status)
+            minima += [minimum] if minimum else []
+            if minimum and minimum.value < cutoff and not all_starts:
+                break
+        # A feasible sample is a point of the relaxation, so a higher minimum is only a local one.
+        least = node.least_feasible(self._search.samples)
+        minima = [each for each in minima if each.value <= least + _RESOLUTION * self.scale]
+        estimate.minimum = min(minima, key=lambda each: each.value, default=None)
+        node.is_solved = any(minimum.is_optimal for minimum in minima)
+        if estimate.minimum:
+            # An unfinished solve shows that the bound is no higher, but cannot raise it.
+            node.bound = min(estimate.minimum.value, math.inf if node.is_solved else node.bound)
+        if Status.UNBOUNDED in statuses:
+            node.bound, node.is_solved = -math.inf, False
+        elif statuses == {Status.INFEASIBLE} and self._search.samples.best_objective < least:
+            node.bound, node.is_solved = math.inf, True
+        node.importance = self._importance(box, estimate.bands)
+        return estimate
+
+    def _importance(self, box: Box, bands: list[ConfidenceBands]) -> np.ndarray:
+        n = box.space.n
+        ends = np.tile(box.from_unit(np.full(n, 0.5)), (2, n, 1))
+        ends[:, range(n), range(n)] = box.bounds
+        return importance(bands, self._inputs(bands, ends.reshape(-1, n)))
+
+    def lowest_prediction(self, box: Box, estimate: NodeFit) -> Minimum | None:
+        """The optimum with each output at its prediction, near that of the relaxation."""
+        assert estimate.minimum is not None
+        inputs = self._inputs(estimate.bands, estimate.minimum.point[None])
+        self._load(box, [each.prediction(near[0]) for each, near in zip(estimate.bands, inputs)])
+        return self._minimize(box, estimate.bands, estimate.minimum.point, math.inf)[1]
+
+    def _fit(self, points: np.ndarray, previous: NodeFit | None) -> list[ConfidenceBands]:
+        calls = self._calls()
+        earlier = previous.bands if previous else [fit_bands(c, c.inputs, None) for c in calls]
+        return [*map(fit_bands, calls, self._inputs(earlier, points), earlier)]
+
+    def _states(self, bands: list[ConfidenceBands], points: np.ndarray) -> np.ndarray:
+        return self._problem.surrogate_model.predict_states([b.model for b in bands], points)
+
+    def _inputs(self, bands: list[ConfidenceBands], points: np.ndarray) -> list[np.ndarray]:
+        states = self._states(bands, points)
+        return [box.features(box.batch_inputs(states)) for box in self._problem.boxes]
+
+    def _starts(
+        self, node: Node, probes: np.ndarray, previous: NodeFit | None
+    ) -> list[tuple[np.ndarray, bool]]:
+        """The last minimizer, the best sample, the probe farthest from any, and random ones.
+
+        Each comes with whether it is known to be feasible.
+        """
+        samples, box = self._search.samples, node.box
+        members = node.members(samples)
+        starts = []
+        if previous and previous.minimum:
+            starts.append((np.clip(previous.minimum.point, *box.bounds), False))
+        if len(members):
+            best = members[np.nan_to_num(samples.values(members), nan=np.inf).argmin()]
+            gaps = box.space.distances(probes, samples.points[members]).min(axis=1)
+            starts.append((samples.points[best], bool(samples.feasible[best])))
+            starts.append((probes[gaps.argmax()], False))
+        return starts + [(probe, False) for probe in probes[:_RANDOM_STARTS]]
+
+    def _load(self, box: Box, bands: list[ConfidenceBands]) -> None:
+        samples = self._search.samples
+        success = fit_success(samples, box) if samples.n_failed else None
+        if (key := success is not None) not in self._compiled:
+            block = build_relaxation(self._problem, bands, success)
+            self._compiled[key] = block, Program(block)
+        block, _ = self._loaded = self._compiled[key]
+        if success is not None:
+            block.success.function = success
+        for number, (black_box, box_bands) in enumerate(zip(self._problem.boxes, bands)):
+            block.component(f"estimators_{number}").function = box_bands
+            for index, spread in zip(black_box.port.outputs, box_bands.spread.tolist()):
+                if index in block.spread:
+                    block.spread[index] = spread
+        for i, u in block.u.items():
+            block.lower[i], block.width[i] = float(box.lower[i]), float(box.width[i])
+            u.setub(1 if box.width[i] else 0)
+        block.offset, block.scale = self.offset, self.scale
+
+    def _minimize(
+        self,
+        box: Box,
+        bands: list[ConfidenceBands],
+        start: np.ndarray,
+        cutoff: float,
+        is_feasible: bool = False,
+    ) -> tuple[Status, Minimum | None]:
+        """The model's own integers stay relaxed where that already reaches ``cutoff``."""
+        (block, program), problem = self._loaded, self._problem
+        values = np.zeros(len(problem.algebra.x))
+        values[problem.completion.rest] = problem.completion.start
+        values[problem.flowsheet.known] = self._states(bands, start[None])[0]
+        for index, z in block.z.items():
+            z.set_value(float(values[index]), skip_validation=True)
+        block.u.set_values(dict(enumerate(box.to_unit(start).tolist())), skip_validation=True)
+        block.slack.setub(0 if is_feasible else None)
+        ipopt = _IPOPT | _STAY_NEAR if is_feasible else _IPOPT
+        options: dict[str, Any] = {"max_iterations": _MOST_ITERATIONS, "ipopt_options": ipopt}
+        solution = program.solve(relax_integers=True, tolerance=1e-6, **options)
+        if solution.ok and program.has_integers and self._value(solution) < cutoff:
+            whole = program.solve(
+                start=solution.x, max_nodes=_MOST_NODES, tolerance=1e-6, **options
+            )
+            solution = whole if whole.status is Status.OPTIMAL else solution
+        if not solution.ok:
+            return solution.status, None
+        u = solution.values(block.u)
+        u = np.where(u < 1e-4, 0, np.where(u > 1 - 1e-4, 1, u))  # IPOPT stops short of a bound.
+        return solution.status, Minimum(
+            self._value(solution),
+            box.lower * (1 - u) + box.upper * u,
+            solution.values([block.z[index] for index in problem.completion.rest]),
+            has_slack=bool(solution.values(block.slack).sum() > 1e-6),
+            is_optimal=solution.status is Status.OPTIMAL,
+        )
+
+    def _value(self, solution: Solution) -> float:
+        return self.offset + self.scale * (solution.objective - _RESOLUTION)

@@ -1,25 +1,171 @@
-"""Steps 0 to 5 of Zabinsky, Wang, Prasetio, Ghate and Yen, section 2."""
+"""Steps 0 to 5 of Zabinsky, Wang, Prasetio, Ghate and Yen, and the level set that they give."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.domains import integer, one_of, option, real
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.pbnb.guarantees import Guarantees
-from pyomo_blackbox.methods.pbnb.level_set import Iteration, LevelSet, ranges_of
-from pyomo_blackbox.methods.pbnb.options import PbnbOptions
-from pyomo_blackbox.methods.pbnb.pool import Pool
-from pyomo_blackbox.methods.pbnb.records import Records
-from pyomo_blackbox.methods.pbnb.sampler import Sampler
-from pyomo_blackbox.search.interface import Ending, Method, Proposals, Report, Search
+from pyomo_blackbox.methods.pbnb.sampling import Pool, Records, Sampler
+from pyomo_blackbox.problem.axes import Listed, distinct, values_at
+from pyomo_blackbox.search.interface import Ending, Method, Proposals, Region, Report, Search
+
+
+@dataclass(frozen=True)
+class PbnbOptions:
+    """The options of ``pbnb``."""
+
+    alpha: float = option(
+        0.25, real(0, 1, strict=True), "The error rate α in the probability bounds."
+    )
+    delta: float = option(
+        0.1,
+        real(0, 1, strict=True),
+        "The closeness δ: the level set is this share of the space, where the objective is best.",
+    )
+    branches: int = option(3, integer(2), "The number M of parts that a region is cut into.")
+    alpha_schedule: str = option(
+        "halved",
+        one_of("halved", "fixed"),
+        "The error rate of iteration k: α / 2^k, or α / `max_iterations` throughout.",
+    )
+    max_iterations: int | None = option(
+        None,
+        integer(1),
+        "The limit K₀ on iterations. Default: as many as make every region unbranchable.",
+    )
+    min_diameter: float = option(
+        0.01,
+        real(0, 1, strict=True),
+        "A region is unbranchable once each integer has one value, and its diagonal in the "
+        "continuous variables is below this share of the whole space's.",
+    )
+
+
+@dataclass(frozen=True)
+class Guarantees:
+    """Sample sizes and probability bounds, from sections 2 and 3 of the paper.
+
+    What iteration k must sample, and what follows. ``max_iterations`` is K₀.
+    """
+
+    options: PbnbOptions
+    max_iterations: int
+    noisy: bool
+
+    def _log_alpha(self, k: int) -> float:
+        """ln α_k. In a deep tree α_k itself would underflow."""
+        if self.options.alpha_schedule == "fixed":
+            return math.log(self.options.alpha / self.max_iterations)
+        return math.log(self.options.alpha) - k * math.log(2)
+
+    def points(self, k: int) -> int:
+        """N_k of step 1: the points in each region."""
+        return _ceiling(self._log_alpha(k) / math.log1p(-self.options.delta))
+
+    def replications(self, k: int, n_regions: int) -> int:
+        """R_k of step 1: the calls at each point."""
+        if not self.noisy:
+            return 1
+        rivals = max(n_regions - 1, 1)
+        return _ceiling((self._log_alpha(k) - math.log(2 * rivals)) / math.log(0.5))
+
+    def level_set_probability(self) -> float:
+        """That the remaining regions meet the level set: theorem 3, or proposition 2."""
+        return max(0.0, 1 - (2 if self.noisy else 1) * self.options.alpha)
+
+    def incumbent_probability(self, k: int) -> float:
+        """That the incumbent of iteration k is in the level set: theorem 5, or lemma 1."""
+        alpha = self.options.alpha
+        return max(0.0, 1 - 2 * alpha - math.exp(self._log_alpha(k))) if self.noisy else 1 - alpha
+
+    def sample_probability(self, count: float) -> float:
+        """That one of so many uniform points is in the level set: equation (8)."""
+        return 1 - (1 - self.options.delta) ** count
+
+
+def _ceiling(number: float) -> int:
+    """Rounding errors must not lift a whole number to the next."""
+    return max(1, math.ceil(number - 1e-9))
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """A completed iteration.
+
+    It held ``points_per_region`` points (N) in each of ``n_regions`` regions, with
+    ``replications`` calls (R) at each, and left ``volume_ratio`` of the space. ``n_points``
+    counts the points drawn since the start, and ``n_samples`` is the history's length.
+    """
+
+    points_per_region: int
+    replications: int
+    n_regions: int
+    volume_ratio: float
+    n_points: int
+    n_samples: int
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """The regions that remain, and how they relate to the best share ``delta`` of the space.
+
+    Attributes:
+        regions: The regions that were not pruned.
+        volume_ratio: The share of the space that they hold.
+        ranges: For each searched variable's name, its least and greatest value in them; for a
+            category, the options that remain.
+        delta: The share of the space that makes the level set.
+        probability: A lower bound on the probability that the regions meet the level set.
+        incumbent_probability: The same for the incumbent of the last completed iteration. None
+            before the first and, with noise, unless that point was shown to be a new record.
+        guarantee_reached: Whether an iteration was completed, as the paper's bounds require.
+        complete: Whether no region that remains can be branched.
+        iterations: The completed iterations.
+    """
+
+    regions: tuple[Region, ...] = field(repr=False)
+    volume_ratio: float
+    ranges: dict[str, tuple[Any, ...]]
+    delta: float
+    probability: float
+    incumbent_probability: float | None
+    guarantee_reached: bool
+    complete: bool
+    iterations: tuple[Iteration, ...] = field(repr=False)
+
+
+def ranges_of(boxes: Sequence[Box]) -> dict[str, tuple[Any, ...]]:
+    """``LevelSet.ranges`` of these regions."""
+    if not boxes:
+        return {}
+    sides = np.array([box.bounds for box in boxes]).transpose(2, 0, 1)
+    ranges = {}
+    for axis, ends in zip(boxes[0].space.axes, sides):
+        if not isinstance(axis, Listed):
+            low, high = (axis.values(float(end))[axis.name] for end in (ends.min(), ends.max()))
+            ranges[axis.name] = low, high
+            continue
+        options = {
+            i for low, high in np.unique(ends.astype(int), axis=0) for i in range(low, high + 1)
+        }
+        for name, column in axis.columns.items():
+            values = values_at(column, options)
+            is_text = any(isinstance(value, str) for value in distinct(column))
+            ranges[name] = tuple(values) if is_text else (min(values), max(values))
+    return ranges
+
 
 _CANDIDATES = 5
 
 
 class Pbnb(Method):
-    """Probabilistic branch and bound."""
+    """Probabilistic branch and bound: sample the regions, prune by order statistics, branch."""
 
     name = "pbnb"
     summary = "Probabilistic branch and bound, which maps the best region of a cheap, noisy model"

@@ -1,31 +1,87 @@
-"""The interpolation points since the last restart, and their rescaled values (section 5.2)."""
+"""The interpolation points of ``rbfopt``, and the choice of a basis for them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyomo_blackbox.methods.rbfopt.options import RbfoptOptions
+from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 from pyomo_blackbox.problem.axes import Listed
 from pyomo_blackbox.search.interface import Outcomes, Search
 from pyomo_blackbox.surrogates.rbf import RbfSystem
-from pyomo_blackbox.surrogates.rbf_bases import basis_named
+from pyomo_blackbox.surrogates.rbf_bases import BASES, basis_named
+
+
+@dataclass(frozen=True)
+class RbfoptOptions:
+    """The options of ``rbfopt``."""
+
+    basis: str = option(
+        "auto",
+        one_of("auto", *BASES),
+        "The radial basis function. 'auto' chooses by cross-validation in every cycle.",
+    )
+    shape: float = option(1.0, real(0, strict=True), "The multiquadric's gamma.")
+    initial_points: int | None = option(
+        None, integer(1), "The size of each Latin hypercube. Default: n + 1."
+    )
+    global_steps: int = option(5, integer(1), "The global steps of a cycle: the paper's kappa.")
+    infstep: bool = option(False, BOOLEAN, "Begin each cycle with a step of pure exploration.")
+    dynamic_target: bool = option(
+        True, BOOLEAN, "Measure later targets of a cycle from lower values than the largest."
+    )
+    restricted_search: bool = option(
+        True, BOOLEAN, "Keep the later global steps near the interpolant's minimizer."
+    )
+    repeat_local: bool = option(False, BOOLEAN, "Repeat a local step that improved the best value.")
+    restart_cycles: int = option(
+        5, integer(0), "Restart after so many cycles without improvement. 0: never."
+    )
+    min_improvement: float = option(
+        1e-3,
+        real(0),
+        "The relative gain that counts as an improvement, for restarts and for confirming a "
+        "low-fidelity point.",
+    )
+    min_distance: float = option(
+        1e-5, real(0), "The least distance between two points, as a share of the ranges."
+    )
+    domain_ratio: float = option(
+        5.0, real(1), "Scale each variable by its own range if the ranges differ more than this."
+    )
+    log_threshold: float = option(
+        1e6, real(0), "Fit logarithms if the median exceeds the lowest value by more than this."
+    )
+    clip_ratio: float = option(
+        1e3, real(1), "Clip values at the median if their magnitudes differ more than this."
+    )
+    fast_iterations: int | None = option(
+        None, integer(0), "The most steps that use low_fidelity. Default: 20 (n + 1)."
+    )
+    fast_restarts: int = option(2, integer(1), "Stop using low_fidelity at this restart.")
+
 
 MOST_NODES = 1500
 # Others' samples come in clusters, which make an interpolant swing: keep them this far apart.
 _CLUSTER = 0.02
 
 
-class Model(NamedTuple):
+class RbfChoice(NamedTuple):
+    """A radial basis function, by name, and the smoothing of its interpolant."""
+
     basis: str
     smoothing: float = 0.0
 
 
 class Nodes:
-    """A node is a sample, or a low-fidelity point with an interval: the paper's set N."""
+    """The interpolation points since the last restart, and their rescaled values.
+
+    A node is a sample, or a low-fidelity point with an interval: the paper's set N.
+    """
 
     def __init__(self, search: Search, options: RbfoptOptions, first_sample: int) -> None:
         self._search, self._options = search, options
@@ -42,7 +98,7 @@ class Nodes:
         self.origins: dict[int, np.ndarray] = {}
         self._sample_of: list[int] = []
         self._seen = first_sample
-        self._systems: dict[Model, RbfSystem] = {}
+        self._systems: dict[RbfChoice, RbfSystem] = {}
 
     def __len__(self) -> int:
         return len(self.points)
@@ -114,7 +170,7 @@ class Nodes:
             values[:, node] = interval
         return values
 
-    def system(self, model: Model) -> RbfSystem:
+    def system(self, model: RbfChoice) -> RbfSystem:
         """The factorization for a basis, brought up to date."""
         if model not in self._systems:
             basis = basis_named(model.basis, self._options.shape)
@@ -140,3 +196,38 @@ def rescaling(values: np.ndarray, options: RbfoptOptions) -> Callable[[np.ndarra
     ceiling = middle if is_clipped and middle > bottom else np.inf
     unit = max(middle - bottom, 1e-9 * (min(top, ceiling) - bottom)) or 1.0
     return lambda raw: (np.minimum(compress(raw), ceiling) - bottom) / unit
+
+
+_LOCAL_SHARE, _GLOBAL_SHARE = 0.1, 0.7
+_SMOOTHINGS = (1e-2, 1e-3, 1e-1, 1.0)
+
+
+def order_errors(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    """q_kj: by how many places each left-out point is misranked, lowest value first."""
+    order = np.argsort(values, kind="stable")
+    ranked, predicted = values[order], predictions[order]
+    places = np.searchsorted(ranked, predicted) - (ranked < predicted)
+    return np.abs(places - np.arange(len(values)))
+
+
+def select_models(
+    nodes: Nodes, values: np.ndarray, options: RbfoptOptions, noisy: bool
+) -> tuple[RbfChoice, RbfChoice]:
+    """Return the bases for global and for local steps, by cross-validation (section 3)."""
+    names = BASES if options.basis == "auto" else (options.basis,)
+    models = [RbfChoice(name) for name in names]
+    if noisy:
+        models = [RbfChoice(name, smoothing) for name in names[:2] for smoothing in _SMOOTHINGS]
+    if len(models) == 1 or len(nodes) <= nodes.points.shape[1] + 2:
+        return models[0], models[0]
+    predictions = np.array([nodes.system(model).leave_one_out(values) for model in models])
+    if noisy:
+        # The lowest values are the luckiest, so ranking them well proves nothing.
+        best = models[int(np.square(predictions - values).sum(axis=1).argmin())]
+        return best, best
+    errors = np.array([order_errors(values, row) for row in predictions])
+    for_global, for_local = (
+        models[int(errors[:, : max(int(share * len(values)), 1)].mean(axis=1).argmin())]
+        for share in (_GLOBAL_SHARE, _LOCAL_SHARE)
+    )
+    return for_global, for_local

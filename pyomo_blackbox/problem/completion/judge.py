@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, violations
 from pyomo_blackbox.problem.reading.bounds import intervals_of, loosened
 from pyomo_blackbox.subsolvers import CompiledExpressions
-from pyomo_blackbox.subsolvers.intervals.propagation import Intervals
+from pyomo_blackbox.subsolvers.intervals import Intervals
 
 # Of the size of a row's terms. No solver can place a variable of 1e12 to within 1e-6.
 _LAST_DIGITS = 2e-15

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block
 from pyomo_blackbox.problem.reading.expressions import linear_terms
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status, until
-from pyomo_blackbox.subsolvers.intervals.propagation import ROUNDOFF, Bounds, Intervals
+from pyomo_blackbox.subsolvers.intervals import ROUNDOFF, Bounds, Intervals
 
 _VAST = 1e6  # A range this wide may only stand for "no bound", so all rows are asked about it.
 _NARROWER = 100  # A declared range gives way to a derived one that is this many times narrower.

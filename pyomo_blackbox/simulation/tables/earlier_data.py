@@ -13,16 +13,21 @@ from typing import Any, NamedTuple
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.simulation.journal import is_journal
 from pyomo_blackbox.simulation.tables.cells import (
+    Column,
+    Header,
+    HeaderMatcher,
+    Names,
+    Unlisted,
     decimal_mark,
+    fold,
+    is_history,
     is_missing,
     is_number,
     marks_shown,
+    title_of,
     to_number,
 )
-from pyomo_blackbox.simulation.tables.export import is_history
-from pyomo_blackbox.simulation.tables.headers import Column, Header, HeaderMatcher, fold, title_of
-from pyomo_blackbox.simulation.tables.names import Names, Unlisted
-from pyomo_blackbox.simulation.tables.sources import Table, tables_of
+from pyomo_blackbox.simulation.tables.sources import SourceTable, tables_of
 
 __all__ = ["Column", "Remarks", "TableRow", "is_journal", "read_rows"]
 
@@ -36,7 +41,9 @@ _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at ave
 
 
 class TableRow(NamedTuple):
-    """``outputs`` is None if the row failed or lacks any.
+    """The values of one row of earlier data.
+
+    ``outputs`` is None if the row failed or lacks any.
 
     ``partial`` holds the outputs that such a row does give, with None for the others. A
     column of names gives the option, or else the text that is none of them.
@@ -65,7 +72,7 @@ class Remarks:
 class _Found(NamedTuple):
     """A table's best candidate for a header, and how many rows lie above it."""
 
-    table: Table
+    table: SourceTable
     header: Header
     depth: int
     label: Any
@@ -91,12 +98,12 @@ def read_rows(
     if not tables:
         return []
     found = _find_header(tables, columns, len(inputs))
-    reader = _Reader(found, columns, len(inputs), len(outputs), remarks or Remarks())
+    reader = _RowReader(found, columns, len(inputs), len(outputs), remarks or Remarks())
     reader.check_header()
     return reader.read({i: value for i, (_, value) in enumerate(where, len(columns) - len(where))})
 
 
-def _find_header(tables: Sequence[Table], columns: Sequence[Column], inputs: int) -> _Found:
+def _find_header(tables: Sequence[SourceTable], columns: Sequence[Column], inputs: int) -> _Found:
     matcher = HeaderMatcher(columns)
 
     def merit(found: _Found) -> tuple[int, int, int]:
@@ -132,7 +139,7 @@ def _names_found(found: _Found, columns: Sequence[Column]) -> int:
     return count
 
 
-def _candidates(table: Table, matcher: HeaderMatcher) -> list[_Found]:
+def _candidates(table: SourceTable, matcher: HeaderMatcher) -> list[_Found]:
     found = []
     # Under the wrong delimiter a file need not parse. Under the right one, reading reports it.
     with contextlib.suppress(DataError):
@@ -142,7 +149,9 @@ def _candidates(table: Table, matcher: HeaderMatcher) -> list[_Found]:
     return found
 
 
-class _Reader:
+class _RowReader:
+    """Reads the rows below one table's header."""
+
     def __init__(
         self, found: _Found, columns: Sequence[Column], inputs: int, outputs: int, remarks: Remarks
     ) -> None:

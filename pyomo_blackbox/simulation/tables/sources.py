@@ -13,8 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import DataError
-from pyomo_blackbox.simulation.tables.cells import Uncalculated
-from pyomo_blackbox.simulation.tables.export import is_history
+from pyomo_blackbox.simulation.tables.cells import Uncalculated, is_history
 
 LARGEST_FILE = 100 * 10**6
 _MOST_CELLS = 20 * 10**6
@@ -37,7 +36,7 @@ _END = "\ue000"
 Rows = Iterator[tuple[Any, Sequence[Any]]]
 
 
-class Table(NamedTuple):
+class SourceTable(NamedTuple):
     """One way to read a source. ``rows()`` yields each row's label and cells, from the top."""
 
     name: str
@@ -47,7 +46,7 @@ class Table(NamedTuple):
     is_trimmed: bool = False  # Whether spaces after a delimiter are dropped as padding.
 
 
-def tables_of(source: Any, spaces_matter: bool = False) -> list[Table]:
+def tables_of(source: Any, spaces_matter: bool = False) -> list[SourceTable]:
     """A workbook's sheets, a text file under each encoding and delimiter, or the one table.
 
     Spaces after a delimiter are padding, but part of the cell in a history. If ``spaces_matter``,
@@ -79,7 +78,7 @@ def _records_of(columns: Mapping[Any, Any]) -> list[Mapping[Any, Any]]:
         raise DataError("The columns of the earlier data differ in length.") from error
 
 
-def _from_frame(frame: Any) -> Table:
+def _from_frame(frame: Any) -> SourceTable:
     labels = list(frame.index)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -88,12 +87,12 @@ def _from_frame(frame: Any) -> Table:
     return _in_memory("the DataFrame", list(frame.columns), labels, body)
 
 
-def _in_memory(name: str, titles: list[Any], labels: Iterable[Any], body: list[Any]) -> Table:
+def _in_memory(name: str, titles: list[Any], labels: Iterable[Any], body: list[Any]) -> SourceTable:
     rows = [("of titles", titles), *zip(labels, body)]
-    return Table(name, lambda: iter(rows))
+    return SourceTable(name, lambda: iter(rows))
 
 
-def _from_file(path: str, spaces_matter: bool) -> list[Table]:
+def _from_file(path: str, spaces_matter: bool) -> list[SourceTable]:
     try:
         with open(path, "rb") as file:
             _check_size(path, os.fstat(file.fileno()).st_size)
@@ -135,7 +134,7 @@ def _encodings(data: bytes) -> Sequence[str]:
 
 def _text_table(
     path: str, data: bytes, encoding: str, delimiter: str, spaces_matter: bool
-) -> Table:
+) -> SourceTable:
     def lines() -> Iterator[str]:
         for line in io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace", newline=""):
             line = line.replace("\0", "\ufffd").rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
@@ -159,10 +158,10 @@ def _text_table(
         except csv.Error as error:
             raise DataError(f"{path}, row {number + 1}: this is not CSV ({error}).") from error
 
-    return Table(path, rows, delimiter, is_trimmed=is_trimmed)
+    return SourceTable(path, rows, delimiter, is_trimmed=is_trimmed)
 
 
-def _from_workbook(path: str, data: bytes) -> list[Table]:
+def _from_workbook(path: str, data: bytes) -> list[SourceTable]:
     import openpyxl
 
     try:
@@ -182,7 +181,7 @@ def _from_workbook(path: str, data: bytes) -> list[Table]:
         raise DataError(f"{path} cannot be read as an xlsx workbook: {error}") from error
 
 
-def _sheet_table(path: str, values: Any, formulas: Any) -> Table:
+def _sheet_table(path: str, values: Any, formulas: Any) -> SourceTable:
     name, rows, size = f"{path}, sheet {values.title!r}", [], 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # Some programs state them wrongly.
@@ -192,7 +191,7 @@ def _sheet_table(path: str, values: Any, formulas: Any) -> Table:
             raise DataError(f"{name} is too large: the limit is {_MOST_CELLS:,} cells.")
         if row := list(map(_sheet_cell, cells, sources)):
             rows.append((number, row))
-    return Table(name, lambda: iter(rows), is_sheet=True)
+    return SourceTable(name, lambda: iter(rows), is_sheet=True)
 
 
 def _sheet_cell(cell: Any, source: Any) -> Any:

@@ -36,7 +36,10 @@ _SECONDS_FOR_SCHEDULER = 30.0
 
 
 class DaskRunner(ExecutorRunner):
-    """``options`` are further keywords for ``client.submit``, such as ``resources``."""
+    """Runs calls on a Dask cluster, whose workers may die, stall or never come.
+
+    ``options`` are further keywords for ``client.submit``, such as ``resources``.
+    """
 
     def __init__(
         self, simulators: Sequence[Simulator], workers: int, client: Any, options: dict[str, Any]

@@ -64,7 +64,7 @@ class Task:
 
 
 class ExecutorRunner(Runner):
-    """For any ``concurrent.futures`` executor.
+    """Runs calls on any ``concurrent.futures`` executor, which it never shuts down.
 
     A job that is lost, cancelled or refused is submitted again. Local workers stand in for a pool
     that breaks.

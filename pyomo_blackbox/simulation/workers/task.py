@@ -58,7 +58,10 @@ class Parcel:
 
 
 class Delivery(NamedTuple):
-    """Opened inside the task: an error while unpickling a task would break the executor."""
+    """A simulator as the executor receives it.
+
+    Opened inside the task: an error while unpickling a task would break the executor.
+    """
 
     key: str
     sender: str

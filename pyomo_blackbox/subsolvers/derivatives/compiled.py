@@ -4,19 +4,103 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
-from pyomo_blackbox.subsolvers.derivatives.evaluation import Sweep, is_narrow, straight_line
-from pyomo_blackbox.subsolvers.derivatives.operators import Formula, strong_zero_product
-from pyomo_blackbox.subsolvers.derivatives.partials import Edges
-from pyomo_blackbox.subsolvers.derivatives.reader import read_graph
-from pyomo_blackbox.subsolvers.derivatives.sparse import Hessian, Jacobian
+from pyomo_blackbox.subsolvers.derivatives.external import Invocation
+from pyomo_blackbox.subsolvers.derivatives.graph import LEAF, OUTPUT, SUM, Graph, Sums, read_graph
+from pyomo_blackbox.subsolvers.derivatives.operators import OPERATORS, Formula, strong_zero_product
+from pyomo_blackbox.subsolvers.derivatives.sparse import Edges, Hessian, Jacobian
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_matrix
+_TERMS_PER_STAGE = 40  # NumPy's overhead for one stage buys about this many scalar operations.
+_TERMS_PER_LINE = 50  # Python's compiler recurses once for each term of a line.
+
+
+class Sweep:
+    """Fills in a table with a row for each node and a column for each point."""
+
+    def __init__(self, graph: Graph) -> None:
+        calls: dict[int, list[Invocation]] = {}
+        for call in graph.calls:
+            calls.setdefault(graph.levels[call.nodes[0]], []).append(call)
+        self._steps: list[Callable[[np.ndarray], None]] = []
+        for level, operator, nodes in graph.stages:
+            if operator == SUM:
+                sums = graph.sums(nodes)
+                self._steps.append(partial(_add, sums, np.cumsum(sums.lengths) - sums.lengths))
+            elif operator == OUTPUT:
+                self._steps.extend(partial(_call, call) for call in calls[level])
+            else:
+                args = np.array([graph.args[node] for node in nodes]).T
+                self._steps.append(
+                    partial(_apply, OPERATORS[operator].value, np.array(nodes), args)
+                )
+
+    def __call__(self, table: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                step(table)
+
+
+def _add(sums: Sums, starts: np.ndarray, table: np.ndarray) -> None:
+    terms = table.take(sums.args, axis=0) * sums.coefficients[:, None]
+    table[sums.nodes] = np.add.reduceat(terms, starts, axis=0)
+
+
+def _apply(formula: Formula, nodes: np.ndarray, args: np.ndarray, table: np.ndarray) -> None:
+    table[nodes] = formula(*table.take(args, axis=0))
+
+
+def _call(call: Invocation, table: np.ndarray) -> None:
+    for column, x in enumerate(table[list(call.args)].T):
+        table[call.nodes, column] = call.values(x)
+
+
+def is_narrow(graph: Graph) -> bool:
+    """Whether generated Python is faster than a sweep."""
+    return sum(map(len, graph.args)) <= _TERMS_PER_STAGE * len(graph.stages)
+
+
+def straight_line(graph: Graph, wanted: Iterable[int]) -> Callable[[Any, list[float]], list[float]]:
+    """A function of the variables and the data that returns the nodes ``wanted``.
+
+    It raises where ``math`` does. Its source holds only node numbers, floats and operators.
+    """
+
+    def name(node: int) -> str:
+        return f"({graph.constants[node]!r})" if node in graph.constants else f"v{node}"
+
+    def names(nodes: Iterable[int]) -> str:
+        return "[" + ", ".join(map(name, nodes)) + "]"
+
+    wanted = list(wanted)
+    used = set(wanted).union(*graph.args)
+    lines = [f"v{node} = float(x[{i}])" for i, node in enumerate(graph.variables) if node in used]
+    lines.append(f"{names(graph.data)} = data")
+    calls = {call.nodes[0]: i for i, call in enumerate(graph.calls)}
+    for node, (operator, args) in enumerate(zip(graph.operators, graph.args)):
+        if operator == SUM:
+            lines.extend(_sum_lines(name(node), map(name, args), graph.coefficients[node]))
+        elif node in calls:
+            outputs = graph.calls[calls[node]].nodes
+            lines.append(f"{names(outputs)} = calls[{calls[node]}].values({names(args)})")
+        elif operator not in (LEAF, OUTPUT):
+            lines.append(f"v{node} = " + OPERATORS[operator].source.format(*map(name, args)))
+    lines.append(f"return {names(wanted)}")
+    namespace = {**vars(math), "calls": graph.calls}
+    exec("\n ".join(["def evaluate(x, data):", *lines]), namespace)
+    return namespace["evaluate"]
+
+
+def _sum_lines(total: str, args: Iterable[str], coefficients: Iterable[float]) -> Iterable[str]:
+    terms = [arg if c == 1 else f"{c!r} * {arg}" for c, arg in zip(coefficients, args)]
+    for start in range(0, len(terms), _TERMS_PER_LINE):
+        carried = [total] if start else []
+        yield f"{total} = " + " + ".join(carried + terms[start : start + _TERMS_PER_LINE])
+
 
 _TABLE_CELLS = 2**21  # A batch is computed in parts of about 16 MB.
 
@@ -76,16 +160,12 @@ class CompiledExpressions:
         return result
 
     def jacobian(self, x: Vector) -> csr_matrix:
-        from scipy.sparse import csr_matrix
-
         plan = self.jacobian_plan
         arrays = (self.at(x).jacobian, plan.columns.copy(), plan.row_starts.copy())
         return csr_matrix(arrays, shape=(len(self._roots), len(self.variables)))
 
     def hessian(self, x: Vector, weights: Vector) -> csr_matrix:
         """The lower triangle of the Hessian of ``weights @ values(x)``."""
-        from scipy.sparse import csr_matrix
-
         plan, size = self.hessian_plan, len(self.variables)
         entries = self.at(x).hessian(np.asarray(weights, dtype=float))
         return csr_matrix((entries, (plan.rows, plan.columns)), shape=(size, size))
@@ -151,11 +231,11 @@ class Point:
     @cached_property
     def jacobian(self) -> np.ndarray:
         plan = self._compiled.jacobian_plan
-        return self._chain(lambda multiply: plan.entries(self._slopes, multiply))
+        return self._chain(lambda multiply: plan.entries(self._partials, multiply))
 
     def hessian(self, weights: np.ndarray) -> np.ndarray:
         plan = self._compiled.hessian_plan
-        return self._chain(lambda times: plan.entries(self.nodes, self._slopes, weights, times))
+        return self._chain(lambda times: plan.entries(self.nodes, self._partials, weights, times))
 
     def term_sizes(self, counted: np.ndarray) -> np.ndarray:
         """The scale of each expression's roundoff: ``|slope * x|`` summed over some variables."""
@@ -166,8 +246,8 @@ class Point:
         return np.bincount(plan.rows, terms, len(self.values))
 
     @cached_property
-    def _slopes(self) -> np.ndarray:
-        return self._compiled.edges.slopes(self.nodes)
+    def _partials(self) -> np.ndarray:
+        return self._compiled.edges.partials(self.nodes)
 
     @staticmethod
     def _chain(entries: Callable[[Formula], np.ndarray]) -> np.ndarray:

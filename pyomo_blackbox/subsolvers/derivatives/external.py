@@ -3,13 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
-from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.base.external import ExternalFunction, PythonCallbackFunction
 
 from pyomo_blackbox.errors import BlackBoxError
+
+
+class VectorFunction(Protocol):
+    """A twice differentiable function from n arguments to m outputs."""
+
+    def values(self, x: np.ndarray, /) -> np.ndarray:
+        """The outputs, of shape (m,)."""
+
+    def jacobian(self, x: np.ndarray, /) -> np.ndarray:
+        """The first derivatives, of shape (m, n)."""
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
+        """The second derivatives of ``weights @ values(x)``, of shape (n, n)."""
+
+
+class VectorNode(ExternalFunction):
+    """A Pyomo component whose outputs are those of a ``VectorFunction``.
+
+    ``function`` is data: another of the same shape may replace it without a new compilation.
+    """
+
+    def __init__(self, function: VectorFunction, **options: Any) -> None:
+        super().__init__(**options)
+        self.function = function
+
+    def output(self, k: int, args: Iterable[Any]) -> Any:
+        """The Pyomo expression of output ``k`` at ``args``."""
+        return self(int(k), *args)
+
+    def _evaluate(self, args: list[float], fixed: Any, fgh: int) -> tuple[float, Any, Any]:
+        k, x = int(args[0]), np.array(args[1:], dtype=float)
+        values = self.function.values(x)
+        gradient = hessian = None
+        if fgh >= 1:
+            gradient = [0.0, *self.function.jacobian(x)[k]]
+        if fgh >= 2:
+            weights = (np.arange(len(values)) == k).astype(float)
+            padded = np.pad(self.function.hessian(x, weights), (1, 0))
+            hessian = padded[np.tril_indices(len(args))].tolist()
+        return float(values[k]), gradient, hessian
+
+    def _pprint(self) -> tuple[Any, ...]:
+        return [("function", type(self.function).__name__)], None, None, None
+
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -129,8 +173,8 @@ class ExternalInvocation(Invocation):
     def _hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         packed = self._evaluate(x, 2)
         if packed is None or np.iscomplexobj(packed):
-            slopes = self._differences(lambda y: self._jacobian(y)[0], x, len(x), _EPSILON**0.25)
-            return weights[0] * (slopes + slopes.T) / 2
+            jacobian = self._differences(lambda y: self._jacobian(y)[0], x, len(x), _EPSILON**0.25)
+            return weights[0] * (jacobian + jacobian.T) / 2
         high = np.maximum.outer(self._places, self._places)
         low = np.minimum.outer(self._places, self._places)
         return weights[0] * np.array(packed, dtype=float)[low + high * (high + 1) // 2]
@@ -139,7 +183,7 @@ class ExternalInvocation(Invocation):
         self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, size: int, step: float
     ) -> np.ndarray:
         """Central differences, one-sided at the edge of the function's domain."""
-        slopes = np.zeros((size, len(x)))
+        jacobian = np.zeros((size, len(x)))
         for i in self._moving:
             shift = np.zeros(len(x))
             shift[i] = step * max(abs(x[i]), 1e-2)
@@ -148,5 +192,5 @@ class ExternalInvocation(Invocation):
                 ahead, width = function(x), shift[i]
             elif not np.isfinite(behind[0]):
                 behind, width = function(x), shift[i]
-            slopes[:, i] = (ahead - behind) / width
-        return slopes
+            jacobian[:, i] = (ahead - behind) / width
+        return jacobian

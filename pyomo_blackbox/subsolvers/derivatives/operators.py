@@ -14,7 +14,9 @@ Formula = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Operator:
-    """``source`` is the value as Python on floats, and ``value`` the same on arrays.
+    """An elementwise operator, with its first and second partial derivatives.
+
+    ``source`` is the value as Python on floats, and ``value`` the same on arrays.
 
     ``first`` and ``second`` are keyed by the positions of the arguments. They take the
     operator's own value and then its arguments. A missing one is zero.

@@ -10,9 +10,123 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_blackbox.subsolvers.derivatives.graph import Graph
-from pyomo_blackbox.subsolvers.derivatives.operators import Formula
-from pyomo_blackbox.subsolvers.derivatives.partials import Curvatures, Edges
+from pyomo_blackbox.subsolvers.derivatives.external import Invocation
+from pyomo_blackbox.subsolvers.derivatives.graph import OUTPUT, SUM, Graph
+from pyomo_blackbox.subsolvers.derivatives.operators import OPERATORS, Formula, strong_zero_product
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(parts) if parts else np.zeros(0, dtype=np.intp)
+
+
+@dataclass
+class _Rule:
+    """A formula, the nodes it reads (first row: the node; then its arguments), where it writes."""
+
+    formula: Formula
+    operands: np.ndarray
+    place: slice
+
+
+@dataclass
+class _ActiveInvocation:
+    call: Invocation
+    args: np.ndarray
+    moving: np.ndarray
+    place: slice
+
+
+class _Layout:
+    """Pairs of nodes, gathered a run at a time."""
+
+    def __init__(self) -> None:
+        self.left: list[np.ndarray] = []
+        self.right: list[np.ndarray] = []
+        self.size = 0
+
+    def add(self, left: np.ndarray, right: np.ndarray) -> slice:
+        self.left.append(left)
+        self.right.append(right)
+        self.size += len(left)
+        return slice(self.size - len(left), self.size)
+
+    def add_call(self, call: Invocation, active: np.ndarray, *, second: bool) -> _ActiveInvocation:
+        args = np.array(call.args)
+        moving = np.flatnonzero(active[args])
+        left = args[moving] if second else np.array(call.nodes)
+        place = self.add(left.repeat(len(moving)), np.tile(args[moving], len(left)))
+        return _ActiveInvocation(call, args, moving, place)
+
+
+class Edges:
+    """The first derivatives of nodes, one for each argument that depends on the variables."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.active = np.array(graph.degrees) > 0
+        by_operator: dict[str, list[int]] = {}
+        for _, operator, nodes in graph.stages:
+            by_operator.setdefault(operator, []).extend(nodes)
+        layout = _Layout()
+        sums = graph.sums(by_operator.pop(SUM, []))
+        moving = self.active[sums.args]
+        linear = layout.add(sums.nodes.repeat(sums.lengths)[moving], sums.args[moving])
+        by_operator.pop(OUTPUT, None)
+        self.operands = {
+            operator: np.array([(node, *graph.args[node]) for node in nodes]).T
+            for operator, nodes in by_operator.items()
+        }
+        self._rules = []
+        for operator, operands in self.operands.items():
+            for i, formula in OPERATORS[operator].first.items():
+                chosen = operands[:, self.active[operands[1 + i]]]
+                if chosen.size:
+                    self._rules.append(_Rule(formula, chosen, layout.add(chosen[0], chosen[1 + i])))
+        self.calls = [call for call in graph.calls if self.active[call.nodes[0]]]
+        self._calls = [layout.add_call(call, self.active, second=False) for call in self.calls]
+        self.parents, self.children = joined(layout.left), joined(layout.right)
+        self._constant_partials = np.ones(layout.size + 1)
+        self._constant_partials[linear] = sums.coefficients[moving]
+
+    def partials(self, values: np.ndarray) -> np.ndarray:
+        """Return each edge's partial derivative, and a final 1 that stands for no edge."""
+        partials = self._constant_partials.copy()
+        for rule in self._rules:
+            partials[rule.place] = rule.formula(*values[rule.operands])
+        for item in self._calls:
+            partials[item.place] = (
+                item.call.jacobian(values[item.args]).take(item.moving, 1).ravel()
+            )
+        return partials
+
+
+class Curvatures:
+    """The second derivatives of nodes, one for each ordered pair of arguments that has one."""
+
+    def __init__(self, edges: Edges) -> None:
+        layout = _Layout()
+        self._rules = []
+        for operator, operands in edges.operands.items():
+            for (i, j), formula in OPERATORS[operator].second.items():
+                chosen = operands[:, edges.active[operands[1 + i]] & edges.active[operands[1 + j]]]
+                if chosen.size:
+                    for left, right in sorted({(i, j), (j, i)}):
+                        place = layout.add(chosen[1 + left], chosen[1 + right])
+                        self._rules.append(_Rule(formula, chosen, place))
+        self._nodes = joined([rule.operands[0] for rule in self._rules])
+        self._calls = [layout.add_call(call, edges.active, second=True) for call in edges.calls]
+        self.left, self.right = joined(layout.left), joined(layout.right)
+
+    def weighted(self, values: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        """Each second derivative times the adjoint of its node."""
+        result = np.empty(len(self.left))
+        for rule in self._rules:
+            result[rule.place] = rule.formula(*values[rule.operands])
+        elementwise = slice(len(self._nodes))
+        result[elementwise] = strong_zero_product(result[elementwise], adjoints[self._nodes])
+        for item in self._calls:
+            hessian = item.call.hessian(values[item.args], adjoints[item.call.nodes])
+            result[item.place] = hessian.take(item.moving, 0).take(item.moving, 1).ravel()
+        return result
 
 
 def _ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,11 +206,11 @@ class Gradients:
         """For each entry in the gradients of ``nodes``: its index in ``nodes``, and its own."""
         return _ranges(self._starts[nodes], self._lengths[nodes])
 
-    def paths(self, slopes: np.ndarray, multiply: Formula) -> np.ndarray:
-        """For each edge, the product of the slopes from it up to its anchor."""
+    def paths(self, partials: np.ndarray, multiply: Formula) -> np.ndarray:
+        """For each edge, the product of the partial derivatives from it up to its anchor."""
         for jump in self._jumps:
-            slopes = multiply(slopes, slopes[jump])
-        return slopes
+            partials = multiply(partials, partials[jump])
+        return partials
 
     def entries(self, paths: np.ndarray, multiply: Formula) -> np.ndarray:
         entries = np.empty(self._size)
@@ -123,8 +237,8 @@ class Jacobian:
         self.columns = self._gradients.columns[self._sources]
         self.row_starts = self.rows.searchsorted(np.arange(len(roots) + 1))
 
-    def entries(self, slopes: np.ndarray, multiply: Formula) -> np.ndarray:
-        paths = self._gradients.paths(slopes, multiply)
+    def entries(self, partials: np.ndarray, multiply: Formula) -> np.ndarray:
+        paths = self._gradients.paths(partials, multiply)
         return self._gradients.entries(paths, multiply)[self._sources]
 
 
@@ -151,11 +265,11 @@ class Hessian:
         self.rows, self.columns = np.divmod(keys, max(gradients.width, 1))
 
     def entries(
-        self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray, multiply: Formula
+        self, values: np.ndarray, partials: np.ndarray, weights: np.ndarray, multiply: Formula
     ) -> np.ndarray:
         if not len(self.rows):
             return np.zeros(0)
-        paths = self._gradients.paths(slopes, multiply)
+        paths = self._gradients.paths(partials, multiply)
         gradients = self._gradients.entries(paths, multiply)
         seeds = np.bincount(self._roots, weights, self._size)
         adjoints = self._gradients.adjoints(paths, seeds, multiply)

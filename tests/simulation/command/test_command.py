@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_blackbox import BlackBoxError, Command, ExternalBlackBox, WiringError
-from pyomo_blackbox.simulation.command.program_output import read_outputs
+from pyomo_blackbox.simulation.command import read_outputs
 
 pytestmark = pytest.mark.usefixtures("no_children_left")
 PYTHON = [sys.executable, "-I", "-S"]

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyomo_blackbox import DataError
+from pyomo_blackbox.simulation.tables.cells import write_csv
 from pyomo_blackbox.simulation.tables.earlier_data import Column, TableRow, read_rows
-from pyomo_blackbox.simulation.tables.export import write_csv
 
 INPUTS = [Column("T"), Column("débit")]
 OUTPUTS = [Column("box.outputs[purity]", ("purity",))]

@@ -1,10 +1,13 @@
-"""An external program as a black box's function."""
+"""An external program as a black box's function: its inputs, its directory and its outputs."""
 
 from __future__ import annotations
 
 import codecs
 import contextlib
 import copy
+import csv
+import itertools
+import json
 import math
 import numbers
 import os
@@ -13,16 +16,272 @@ import shlex
 import shutil
 import signal
 import subprocess
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import tempfile
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pyomo_blackbox.errors import BlackBoxError, WiringError
-from pyomo_blackbox.simulation.command.directories import KEEP, call_directory
-from pyomo_blackbox.simulation.command.placeholders import Placeholders
-from pyomo_blackbox.simulation.command.program_output import Outputs, read_outputs, read_patterns
+from pyomo_blackbox.simulation.calls import ON_DIRECTORY
 from pyomo_blackbox.simulation.processes import OWN_GROUP, ProcessFamily
 from pyomo_blackbox.simulation.signals import interrupt_deferred
+from pyomo_blackbox.wiring import SOLE_OUTPUT
+
+_FIELD = r"(?P<name>\w+)(?:\[(?P<index>\d+)\])?(?::(?P<format>[\w.<>^+\- #]+))?"
+# Other braces are left alone, so JSON and a script's ${HOME} need no escaping.
+_PLACEHOLDER = re.compile(rf"(?<!\$)\{{(?P<escaped>\{{)?{_FIELD}\}}(?(escaped)\}})")
+
+
+class Placeholders:
+    """One call's inputs, as ``{0}``, ``{T}``, ``{x[2]}`` or ``{T:12.5e}``."""
+
+    def __init__(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+        self._values = {**{str(position): value for position, value in enumerate(args)}, **kwargs}
+        self._used: set[str] = set()
+
+    def fill(self, text: str) -> str:
+        return _PLACEHOLDER.sub(lambda match: " ".join(self._words(match)), text)
+
+    def fill_argument(self, argument: str) -> list[str]:
+        """An array that stands alone becomes one argument for each element."""
+        match = _PLACEHOLDER.fullmatch(argument)
+        return self._words(match) if match else [self.fill(argument)]
+
+    def leftovers(self) -> list[str]:
+        """Every value, if none has been placed. Placing only some is a mistake."""
+        if not self._used:
+            return [_written(item, "") for value in self._values.values() for item in _items(value)]
+        if unused := [name for name in self._values if name not in self._used]:
+            raise WiringError(
+                f"The Command's arguments and templates have no placeholder {_braced(unused)}, "
+                "so the program would never see that input."
+            )
+        return []
+
+    def _words(self, match: re.Match[str]) -> list[str]:
+        if match["escaped"]:
+            return [match[0][1:-1]]
+        if match["name"] not in self._values:
+            raise WiringError(
+                f"The Command has the placeholder {match[0]}, but its inputs are "
+                f"{_braced(list(self._values))}. Give inputs= as a dict to name them, or double "
+                "the braces if this is plain text."
+            )
+        self._used.add(match["name"])
+        items = _items(self._values[match["name"]])
+        try:
+            chosen = items if match["index"] is None else [items[int(match["index"])]]
+            return [_written(item, match["format"]) for item in chosen]
+        except (IndexError, ValueError) as error:
+            raise WiringError(f"The Command cannot fill in {match[0]}: {error}.") from error
+
+
+def _items(value: Any) -> list[Any]:
+    return np.ravel(value).tolist()
+
+
+def _written(value: Any, format_: str | None) -> str:
+    if format_:
+        return format(value, format_)
+    return str(int(value)) if isinstance(value, numbers.Integral) else str(value)
+
+
+def _braced(names: Sequence[str]) -> str:
+    return ", ".join(f"{{{name}}}" for name in names)
+
+
+KEEP = ("failed", "all")
+_PREFIX = "blackbox-call-"
+
+
+@contextlib.contextmanager
+def call_directory(parent: str | None, keep: str, failure: type[Exception]) -> Iterator[Path]:
+    """A new directory, which is deleted unless all are kept or the block raises ``failure``."""
+    parent = parent or tempfile.gettempdir()
+    os.makedirs(parent, exist_ok=True)
+    is_kept = keep == "all"
+    folder = _next_numbered(parent) if is_kept else tempfile.mkdtemp(prefix=_PREFIX, dir=parent)
+    # Told now, because a call that is killed at its timeout cannot tell later.
+    report = ON_DIRECTORY.get() or (lambda path: None)
+    report(folder)
+    try:
+        yield Path(folder)
+    except failure:
+        is_kept = True
+        raise
+    finally:
+        if not is_kept:
+            shutil.rmtree(folder, ignore_errors=True)
+            report("")
+
+
+def _next_numbered(parent: str) -> str:
+    """Making a directory is atomic, so workers and later runs never share a number."""
+    matches = (re.fullmatch(rf"{_PREFIX}(\d{{5,7}})", name) for name in os.listdir(parent))
+    numbers = itertools.count(max((int(match[1]) for match in matches if match), default=0) + 1)
+    while True:
+        folder = os.path.join(parent, f"{_PREFIX}{next(numbers):05d}")
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(folder)
+            return folder
+
+
+# Fortran writes 1.0D+03, drops the letter from 1.0-100, and fills an overflowing field with stars.
+_EXPONENT = r"(?:[edq][+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.]))"
+_NUMBER = rf"[+-]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}?|nan\b|inf(?:inity)?\b)|\*{{3,}}"
+_ASSIGNMENT = re.compile(
+    rf"(?<![\w.])([^\W\d][\w.\[\]()]*(?: [^\W\d][\w.\[\]()]*){{0,5}})[ \t]*[=:][ \t]*"
+    rf"({_NUMBER})(?![.,:/\-]?\d|\.?[edq][+-]?\d)",
+    re.IGNORECASE,
+)
+_FOLLOWING_NUMBER = re.compile(rf"[\s=:]*({_NUMBER})(?![.,]?\d|\.?[edq][+-]?\d)", re.IGNORECASE)
+
+Outputs = dict[Any, float] | list[float]
+
+
+def read_patterns(text: str, patterns: Mapping[Any, re.Pattern[str]]) -> dict[Any, float]:
+    """Each pattern's last match: its first group, or else the number that follows it."""
+    values = {}
+    for name, pattern in patterns.items():
+        found = [_matched_number(match) for match in pattern.finditer(text)]
+        words = [word for word in found if word is not None]
+        if not words:
+            raise ValueError(f"the pattern for {name!r}, '{pattern.pattern}', finds no number")
+        if (value := _number(words[-1])) is None:
+            raise ValueError(f"the pattern for {name!r} finds {words[-1]!r}, which is not a number")
+        values[name] = value
+    return values
+
+
+def _matched_number(match: re.Match[str]) -> str | None:
+    if not match.re.groups:
+        following = _FOLLOWING_NUMBER.match(match.string, match.end())
+        return following[1] if following else None
+    if match[1] is None:
+        return None
+    # A group such as ([\d.]+) stops short of the exponent, which must not be dropped.
+    exponent = re.compile(_EXPONENT, re.IGNORECASE).match(match.string, match.end(1))
+    return match[1] + (exponent[0] if exponent else "")
+
+
+def read_outputs(text: str, names: Sequence[Any] | None) -> Outputs:
+    """Read JSON, CSV, ``name = value`` lines or bare numbers: the first that has ``names``."""
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    table = _from_table(lines)
+    tries: list[Outputs] = [_from_json(text), table, _from_assignments(lines)]
+    readings = [reading for reading in [*tries, [] if table else _bare(lines)] if reading]
+    if not readings:
+        raise ValueError("there are no outputs to read")
+    if names is None:
+        return readings[0]
+    for reading in readings:
+        if isinstance(reading, dict) and all(str(name) in reading for name in names):
+            return {name: reading[str(name)] for name in names}
+    for reading in readings:
+        if isinstance(reading, list) and len(reading) == len(names):
+            return reading
+    if list(names) == [SOLE_OUTPUT] and len(readings[0]) == 1:
+        return readings[0]
+    raise ValueError(f"the outputs {list(names)} were expected, and not {readings[0]!r:.300}")
+
+
+def _number(word: str) -> float | None:
+    word = word.strip().lower()
+    if not re.fullmatch(_NUMBER, word):
+        return None
+    if word.startswith("*"):
+        return math.nan
+    return float(re.sub(r"[dq]|(?<=\d)(?=[+-])", "e", word))
+
+
+def _from_json(text: str) -> Outputs:
+    """The last object or array that starts a line, so a log may surround it."""
+    decoder, found, end = json.JSONDecoder(), None, 0
+    for start in re.finditer(r"^[ \t]*([\[{])", text, re.MULTILINE):
+        if start.start(1) >= end:
+            try:
+                value, end = decoder.raw_decode(text, start.start(1))
+            except (ValueError, RecursionError):
+                continue
+            is_log_prefix = re.compile(r"[ \t]*\S").match(text, end)  # As in "[1] starting".
+            found = found if is_log_prefix else value
+    if isinstance(found, list) and found and isinstance(found[-1], dict):
+        found = found[-1]
+    if not isinstance(found, list | dict):
+        return []
+    values = dict(_leaves("", found))
+    return list(values.values()) if isinstance(found, list) else values
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, float]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(f"{name}.{key}" if name else key, item)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _leaves(f"{name}[{index}]", item)
+    elif value is None:
+        yield name, math.nan
+    elif (number := _number(value) if isinstance(value, str) else float(value)) is not None:
+        yield name, number
+
+
+def _split(line: str) -> list[str]:
+    for delimiter in ";\t,":
+        if delimiter in line:
+            cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+            decimal = "," if delimiter == ";" else "."
+            return [re.sub(rf"(?<=\d)[{decimal}](?=\d)", ".", cell.strip()) for cell in cells]
+    return line.split()
+
+
+def _from_table(lines: Sequence[str]) -> dict[Any, float]:
+    """Rows of a name and a value, or else the last row under a row of titles."""
+    rows: list[list[str]] = []
+    for line in reversed(lines):
+        cells = _split(line.lstrip("#"))
+        if "=" in line or (rows and len(cells) != len(rows[0])):
+            break
+        rows.append(cells)
+        if all(_number(cell) is None for cell in cells):
+            break
+    if not rows:
+        return {}
+    numbers = [[_number(cell) for cell in row] for row in rows]
+    titles = rows[-1] if len(rows) > 1 and not any(n is not None for n in numbers[-1]) else []
+    values = {
+        title: math.nan if number is None else number
+        for title, cell, number in zip(titles, rows[0], numbers[0])
+        if number is not None or not cell
+    }
+    for row, row_numbers in zip(reversed(rows), reversed(numbers)):
+        if len(row) == 2 and row_numbers[0] is None and row_numbers[1] is not None:
+            values[row[0].rstrip(":")] = row_numbers[1]
+    return values
+
+
+def _from_assignments(lines: Sequence[str]) -> dict[Any, float]:
+    values = {}
+    for line in lines:
+        for name, word in _ASSIGNMENT.findall(line):
+            if (number := _number(word)) is not None:
+                values[name] = number
+    return values
+
+
+def _bare(lines: Sequence[str]) -> list[float]:
+    """The numbers on the last lines, back to one that has anything else."""
+    rows = []
+    for line in reversed(lines):
+        cells = _split(line)
+        numbers = [number for number in map(_number, cells) if number is not None]
+        if len(numbers) < len(cells):
+            break
+        rows.append(numbers)
+    return [number for row in reversed(rows) for number in row]
+
 
 PathLike = str | os.PathLike[str]
 _STDOUT, _STDERR = "stdout.log", "stderr.log"

@@ -1,14 +1,145 @@
-"""Step 1: uniform points in each contending region, and their replications."""
+"""The points of ``pbnb``'s contending regions: drawing, replicating and ranking them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.methods.pbnb.pool import Pool
+from pyomo_blackbox.problem import Samples
 from pyomo_blackbox.search.interface import Batch, Search, Steps
+
+# A point whose first calls all failed is taken to lie where the simulator does not work.
+_FAILURES_TO_GIVE_UP = 3
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """For each point ĝ, and the g_* and g^* of step 2; infinite where no call has worked."""
+
+    mean: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
+
+
+class Pool:
+    """The points of the contending regions, and their replications.
+
+    Points and calls as indices into ``Samples``: 9 bytes a point and 8 a call.
+
+    For each point, ``first`` is its first call, ``region`` the position of its region among the
+    contending ones, and ``drawn`` whether it counts as a uniform draw.
+    """
+
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
+        self.first = np.empty(0, dtype=np.int32)
+        self.region = np.empty(0, dtype=np.int32)
+        self.drawn = np.empty(0, dtype=bool)
+        self._owners = [np.empty(0, dtype=np.int32)]
+        self._calls = [np.empty(0, dtype=np.int32)]
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def points(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self._samples.points[self.first[which]]
+
+    def add_points(self, calls: np.ndarray, regions: np.ndarray, drawn: bool = True) -> None:
+        """Take in new points by their first calls. Rejected ones are left out."""
+        made = calls >= 0
+        calls, regions = calls[made], regions[made]
+        self.add_calls(calls, len(self) + np.arange(len(calls)))
+        self.first = np.concatenate([self.first, calls.astype(np.int32)])
+        self.region = np.concatenate([self.region, regions.astype(np.int32)])
+        self.drawn = np.concatenate([self.drawn, np.full(len(calls), drawn)])
+
+    def add_calls(self, calls: np.ndarray, owners: np.ndarray) -> None:
+        made = calls >= 0
+        self._calls.append(calls[made].astype(np.int32))
+        self._owners.append(owners[made].astype(np.int32))
+
+    def _calls_and_owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every call, and the point that it belongs to."""
+        if len(self._calls) > 1:
+            self._calls = [np.concatenate(self._calls)]
+            self._owners = [np.concatenate(self._owners)]
+        return self._calls[0], self._owners[0]
+
+    def draws(self, n_regions: int) -> np.ndarray:
+        """The number of uniform points in each region."""
+        return np.bincount(self.region[self.drawn], minlength=n_regions)
+
+    def successes(self) -> np.ndarray:
+        calls, owners = self._calls_and_owners()
+        return np.bincount(owners[~np.isnan(self._samples.objectives[calls])], minlength=len(self))
+
+    def short_of(self, replications: int) -> np.ndarray:
+        """The points with fewer successful calls than this that are worth another try."""
+        successes = self.successes()
+        failures = np.bincount(self._calls_and_owners()[1], minlength=len(self)) - successes
+        patience = _FAILURES_TO_GIVE_UP * (successes + 1)
+        return np.flatnonzero((successes < replications) & (failures < patience))
+
+    def estimates(self) -> Estimates:
+        """Return estimates of the merit, or of the violation while nothing is feasible."""
+        samples = self._samples
+        calls, owners = self._calls_and_owners()
+        values = samples.violations[calls] if samples.best is None else samples.values(calls)
+        worked = np.isfinite(values)
+        values, owners = values[worked], owners[worked]
+        counts = np.bincount(owners, minlength=len(self))
+        mean = np.bincount(owners, values / counts[owners], minlength=len(self))
+        least, greatest = np.full(len(self), np.inf), np.full(len(self), -np.inf)
+        np.minimum.at(least, owners, values)
+        np.maximum.at(greatest, owners, values)
+        return Estimates(np.where(counts, mean, np.inf), least, np.where(counts, greatest, np.inf))
+
+    def by_region(self, n_regions: int) -> list[np.ndarray]:
+        """The points of each region."""
+        order = np.argsort(self.region, kind="stable")
+        return np.split(order, np.searchsorted(self.region[order], np.arange(1, n_regions)))
+
+    def regroup(self, regions: np.ndarray) -> None:
+        """Move each point to a new region, and forget those for which that is -1."""
+        calls, owners = self._calls_and_owners()
+        kept = regions >= 0
+        self._calls = [calls[kept[owners]]]
+        self._owners = [(np.cumsum(kept, dtype=np.int32) - 1)[owners[kept[owners]]]]
+        self.first, self.drawn = self.first[kept], self.drawn[kept]
+        self.region = regions[kept].astype(np.int32)
+
+
+class Records:
+    """Checks the premise of theorem 5, that the incumbent is a new record.
+
+    Follows the incumbents whose true value is shown to be lower than the last record's.
+
+    The evidence is that of step 2: the worst call at the new point beats the best at the old one.
+    ``iteration`` is that in which the present incumbent became a record, or None if it is none.
+    """
+
+    def __init__(self) -> None:
+        self.iteration: int | None = None
+        self._holder = -1  # The first call at the last record's point.
+        self._set_in = 0
+        self._best_call = np.inf
+
+    def update(self, pool: Pool, k: int) -> None:
+        """Judge the incumbent of iteration k, before the pool is pruned."""
+        estimates = pool.estimates()
+        if not np.isfinite(estimates.mean).any():
+            self.iteration = None
+            return
+        incumbent = int(estimates.mean.argmin())
+        self._best_call = estimates.least[pool.first == self._holder].min(initial=self._best_call)
+        if estimates.greatest[incumbent] < self._best_call:
+            self._holder, self._set_in = int(pool.first[incumbent]), k
+            self._best_call = estimates.least[incumbent]
+        self.iteration = self._set_in if pool.first[incumbent] == self._holder else None
+
 
 _LARGEST_BATCH = 8192
 _SMALLEST_BATCH = 8
@@ -17,7 +148,9 @@ _MOST_DRAWS = 200
 
 
 class Sampler:
-    """Fills the pool. Regions take turns, so that a run that is cut short has covered them all.
+    """Step 1: draws uniform points in each contending region, and replicates them.
+
+    Fills the pool. Regions take turns, so that a run that is cut short has covered them all.
 
     ``n_points`` counts the points so far, and ``n_skipped`` those that were taken for failures
     without a call. ``uniform`` is False once one had to be projected.

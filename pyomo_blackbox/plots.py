@@ -1,4 +1,4 @@
-"""The calls of a run: its progress, and its samples and regions in a plane."""
+"""Pictures of a run. Each function takes a solver's results, and accepts and returns axes."""
 
 from __future__ import annotations
 
@@ -8,19 +8,62 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.domains import suggestion
 from pyomo_blackbox.errors import OptionError
-from pyomo_blackbox.plots.canvas import (
-    BLUE,
-    GREY,
-    KEPT,
-    ORANGE,
-    RED,
-    axes_for,
-    axis_name,
-    finish,
-    title_of,
-    unwrap,
-)
+
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#8c8c8c"
+KEPT = {"facecolor": "#cfe8f7", "edgecolor": "#7fb2d4"}
+
+
+def unwrap(results: Any) -> Any:
+    found = getattr(results, "blackbox", results)
+    if not hasattr(found, "history"):
+        raise OptionError(
+            f"A plot needs the results of a black-box solver, not {type(results).__name__}."
+        )
+    return found
+
+
+def axis_name(found: Any, name: str, drawn: Sequence[str]) -> str:
+    """Which of the variables that can be drawn a name means. A torn one answers to its own."""
+    meant = name, f"{name} (torn)"
+    for each in meant:
+        if each in drawn:
+            return each
+    if any(each in found.variables for each in meant):
+        raise OptionError(
+            f"{name!r} is not searched in the best flowsheet ({', '.join(found.disjuncts):.200}), "
+            "which is the one drawn. To draw another, fix the indicator_var of its disjuncts and "
+            "solve with initial_data=results.blackbox.history."
+        )
+    raise OptionError(f"{name!r} is not a searched variable. {suggestion(name, drawn)}")
+
+
+def import_pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return pyplot
+
+
+def title_of(found: Any) -> str:
+    if found.best is None:
+        return f"{found.solver}: no feasible point"
+    return f"{found.solver}: {found.objective_name} = {found.best.objective:.6g}"
+
+
+def axes_for(ax: Any) -> Any:
+    return import_pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def finish(ax: Any, title: str) -> Any:
+    ax.set_title(title, parse_math=False)
+    if ax.get_legend_handles_labels()[0]:
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+        ax.legend(ncols=3, frameon=False, fontsize="small", **below)
+    return ax
+
 
 _MOST_MARKERS = 5000  # More only hide each other, and slow a long run's picture down.
 _PRUNED = {"facecolor": "#f2f2f2", "edgecolor": "#d0d0d0"}
@@ -246,3 +289,142 @@ def _label_calls(ax: Any, found: Any) -> None:
         ax.locator_params(axis="x", integer=True)
     sense = "maximized" if found.maximize else "minimized"
     ax.set_ylabel(f"{found.objective_name} ({sense})", parse_math=False)
+
+
+_MOST_COLUMNS, _MOST_ROWS = 6, 3  # Of slices, unless they are asked for by name.
+
+
+def plot_slices(
+    results: Any, variables: Any = None, constraints: Any = None, *, axes: Any = None
+) -> Any:
+    """The objective and constraints along each searched variable, through the answer.
+
+    The curves are the surrogates', within a band of two standard deviations; no call is made.
+    ``variables`` and ``constraints`` are components or names: by default the first six, and three
+    with the active ones first. Returns the axes, with a row a curve and a column a variable.
+    """
+    found = unwrap(results)
+    slices = found._slices
+    if slices is None or not slices.variables:
+        raise OptionError("Slices need a feasible answer and a searched variable.")
+    wanted = _names(variables, slices.variables[:_MOST_COLUMNS])
+    across = [axis_name(found, name, slices.variables) for name in wanted]
+    down = _names(constraints, slices.constraints[:_MOST_ROWS])
+    for name in down:
+        if name not in slices.constraints:
+            hint = suggestion(name, slices.constraints)
+            raise OptionError(f"{name!r} is not a limit on the slices. {hint}")
+    lines, shape = [slices.along(name) for name in across], (1 + len(down), len(across))
+    if not lines or (axes is not None and np.size(axes) != math.prod(shape)):
+        raise OptionError(f"These slices need a variable, and {shape[0]} by {shape[1]} axes.")
+    if axes is None:
+        size = 1.6 + 2.6 * shape[1], 1.1 + 1.9 * shape[0]
+        shared = {"sharex": "col", "sharey": "row", "layout": "constrained"}
+        figure, axes = import_pyplot().subplots(*shape, figsize=size, **shared)
+        grey = "infeasible or failing" if found.n_failed else "infeasible"
+        figure.suptitle(
+            f"{title_of(found)}\npredicted, ± 2 deviations; grey: {grey}", parse_math=False
+        )
+    axes = np.reshape(axes, shape)
+    curves = [[line.objective, *(line.constraints[name] for name in down)] for line in lines]
+    for row, own, label in zip(axes, zip(*curves), [found.objective_name, *down]):
+        for ax, line, curve in zip(row, lines, own):
+            _draw_curve(ax, line, curve)
+        _fit_to_curves(row, own)
+        row[0].set_ylabel(label, parse_math=False)
+    for ax, name in zip(axes[-1], across):
+        ax.set_xlabel(name, parse_math=False)
+    return axes
+
+
+def _names(given: Any, default: list[str]) -> list[str]:
+    if given is None:
+        return default
+    names = []
+    for item in [given] if isinstance(given, str) or hasattr(given, "ctype") else given:
+        members = item.values() if hasattr(item, "ctype") and item.is_indexed() else [item]
+        names += [str(getattr(member, "name", member)) for member in members]
+    return names
+
+
+def _draw_curve(ax: Any, line: Any, curve: Any) -> None:
+    x, at, margin = line.positions, line.at_answer, 2 * curve.errors
+    if any(isinstance(option, str) for option in x):
+        ax.set_xticks(range(len(x)), map(str, x), parse_math=False, rotation=30, ha="right")
+        x, at = range(len(x)), x.index(at)
+    if line.is_discrete:
+        ax.errorbar(x, curve.values, margin, fmt="none", lw=1, color=GREY)
+        ax.scatter(x, curve.values, s=12, c=np.where(line.is_feasible, BLUE, GREY), zorder=3)
+        ax.margins(x=0.1)
+        if isinstance(x, list) and all(float(size).is_integer() for size in x):
+            ax.locator_params(axis="x", integer=True)
+    else:
+        ax.fill_between(x, curve.values - margin, curve.values + margin, fc=KEPT["facecolor"])
+        ax.plot(x, curve.values, color=GREY, lw=1)
+        ax.plot(x, np.where(line.is_feasible, curve.values, np.nan), color=BLUE, lw=2)
+    for limit in curve.limits:
+        ax.axhline(limit, color=RED, ls="--", lw=1)
+    ax.scatter(at, curve.at_answer, marker="*", s=120, color=ORANGE, ec="black", lw=0.7, zorder=5)
+
+
+def _fit_to_curves(row: Any, curves: Sequence[Any]) -> None:
+    """Far from the calls a band may be vast, and would flatten the curves."""
+    shown = np.concatenate([np.r_[c.values, c.at_answer] for c in curves])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    nearest = min(curves[0].limits, key=lambda x: abs(x - curves[0].at_answer), default=low)
+    low, high = min(low, nearest), max(high, nearest)
+    if high - low > 1e-9 * abs(high):
+        for ax in row:
+            ax.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
+
+
+def plot_front(results: Any, *, ax: Any = None) -> Any:
+    """Two objectives against each other; more of them in parallel coordinates, best at the top."""
+    found = unwrap(results)
+    if not found.front:
+        raise OptionError(
+            "plot_front needs a run with objectives=[...] that found a feasible point."
+        )
+    ax = axes_for(ax)
+    labels = [f"{name} ({'max' if up else 'min'})" for name, up in found._maximized.items()]
+    (_draw_plane if len(labels) == 2 else _draw_parallel)(ax, found, labels)
+    count = len(found.front)
+    return finish(ax, f"{found.solver}: a front of {count} point{'s' * (count != 1)}")
+
+
+def _values(records: Any) -> np.ndarray:
+    return np.array([list(record.objectives.values()) for record in records])
+
+
+def _draw_plane(ax: Any, found: Any, labels: list[str]) -> None:
+    """No line joins the points, since a front may have gaps."""
+    ax.scatter(*_values(found.front).T, s=22, color=BLUE, label="front", zorder=3)
+    knee = _values([found.knee]).T
+    ax.scatter(*knee, s=130, facecolors="none", edgecolors=ORANGE, lw=2, label="knee", zorder=4)
+    ax.margins(0.12)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # The front sets the view.
+    on_front = {record.index for record in found.front}
+    others = [r for r in found.history if r.feasible and r.index not in on_front]
+    if others:
+        ax.scatter(*_values(others).T, s=10, color=GREY, alpha=0.6, lw=0, label="dominated")
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_ylabel(labels[1], parse_math=False)
+
+
+def _draw_parallel(ax: Any, found: Any, labels: list[str]) -> None:
+    values, is_max = _values(found.front), list(found._maximized.values())
+    best = np.where(is_max, values.max(axis=0), values.min(axis=0))
+    worst = np.where(is_max, values.min(axis=0), values.max(axis=0))
+    heights = 1 - (values - best) / np.where(best == worst, 1, worst - best)
+    places = np.arange(len(labels))
+    lines = ax.plot(places, heights.T, color=BLUE, alpha=0.35, lw=1)
+    lines[0].set_label("front")
+    ax.plot(places, heights[found.front.index(found.knee)], color=ORANGE, lw=2.5, label="knee")
+    for place, top, bottom in zip(places, best, worst):
+        ax.plot([place, place], [0, 1], color=GREY, lw=1)
+        ax.text(place, 1.02, f"{top:.4g}", ha="center", va="bottom")
+        ax.text(place, -0.02, f"{bottom:.4g}", ha="center", va="top")
+    ax.set_xticks(places, labels, parse_math=False)
+    ax.set_yticks([0, 1], ["worst", "best"])
+    ax.set(ylim=(-0.1, 1.1), xlim=(-0.25, len(labels) - 0.75), frame_on=False)
+    ax.tick_params(length=0)

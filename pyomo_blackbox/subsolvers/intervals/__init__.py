@@ -1,1 +1,0 @@
-"""Interval arithmetic on compiled expressions: what proves that rows cannot hold."""
