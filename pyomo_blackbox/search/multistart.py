@@ -133,7 +133,7 @@ class Multistart:
         """
         while True:
             leader = self._configurations.leader()
-            if leader is not None and self._run.remaining() <= _polish_reserve(leader.search):
+            if leader is not None and self._run.remaining() <= self._polish_reserve(leader.search):
                 yield from self._polish(leader)
             subspace = focus or leader
             starts = self._record(subspace).categories.next_starts() if subspace else []
@@ -334,12 +334,9 @@ class Multistart:
             return (yield from self._noisy_round(subspace, spent))
         if ending := (yield from subspace.follow(record.stopping.review())):
             return ending
-        if self._run.remaining() <= _polish_reserve(search):
+        if self._run.remaining() <= self._polish_reserve(search):
             yield from self._polish(self._configurations.leader() or subspace)
-        # Bounds are often drawn around a known design, so the middle comes first.
-        points = search.space.from_unit(np.full((1, search.space.n), 0.5))
-        if record.searches or record.fruitless:
-            points = design(search, max(search.simplex // 2, search.workers))
+        points = self._restart_points(subspace, is_first=not spent)
         yield from subspace.simulate(Batch(points, "refinement: start"))
         yield from self._search_from(
             subspace, self._mlsl_start(subspace), PARAMETERS.restart_radius
@@ -352,6 +349,19 @@ class Multistart:
         yield from self._polish(subspace)
         reason = f"{record.fruitless} restarts in a row found nothing better"
         return (yield from subspace.follow(record.stopping.conclude(reason)))
+
+    def _restart_points(self, subspace: Subspace, is_first: bool) -> np.ndarray:
+        """Return the new points of a restart, among which and the old ones it takes its start."""
+        search, record = subspace.search, self._record(subspace)
+        count = max(search.simplex // 2, search.workers)
+        if is_first and self._run.has_disjuncts:  # No phase of the plan has sampled a flowsheet.
+            count = max(
+                min(PARAMETERS.second_design * search.simplex, search.remaining() // 4), count
+            )
+        elif not (record.searches or record.fruitless):
+            # Bounds are often drawn around a known design.
+            return search.space.from_unit(np.full((1, search.space.n), 0.5))
+        return design(search, count)
 
     def _noisy_round(self, subspace: Subspace, spent: int) -> Review:
         """Begin one of a few searches, or else give a step to the one that may be best."""
@@ -412,12 +422,17 @@ class Multistart:
         calls = min(least + 2 * record.returns, PARAMETERS.most_perturbations) * search.simplex
         selective = record.fruitless < PARAMETERS.selective_restarts
         while local is not None:
-            spare = search.remaining() - (0 if record.polished else _polish_reserve(search))
+            spare = search.remaining() - (0 if record.polished else self._polish_reserve(search))
             if not (
                 yield from perturb(local, min(calls, spare) // local.search.workers, selective)
             ):
                 return
             yield from local.run()
+
+    def _polish_reserve(self, search: Search) -> int:
+        """Return the last calls, which are kept for the polish: at most a fifth of the run's."""
+        calls = len(self._run.samples) + self._run.remaining()
+        return min(PARAMETERS.polish_reserve * search.simplex, calls // 5)
 
     def _polish(self, subspace: Subspace) -> Steps:
         """Take the best point of a configuration to full precision."""
@@ -511,7 +526,3 @@ def _confidence_bound(local: TrustRegionSearch, errors: float) -> tuple[float, f
     _, objective, violation, _ = local.iterate
     error = local.acceptance.error if math.isfinite(local.acceptance.error) else 0.0
     return max(violation, local.search.problem.tolerance), objective + errors * error
-
-
-def _polish_reserve(search: Search) -> int:
-    return PARAMETERS.polish_reserve * search.simplex
