@@ -17,6 +17,7 @@ from pyomo_blackbox.search.subproblem import TrustRegion
 from pyomo_blackbox.surrogates.hinges import HingeFit, Hinges
 
 _POPULATION, _ELITE, _GENERATIONS = 60, 10, 40
+_STRICT = 30.0
 
 
 def can_fit_hinges(search: Search) -> bool:
@@ -91,7 +92,10 @@ class PiecewiseModel:
             if region is None:
                 price = np.where(search.constraints.satisfied(points), 0, np.inf)
             else:
-                price = np.nan_to_num(region.penalty * region.predict(points)[1], nan=np.inf)
+                # As in the subproblem, the constraints are all but strict.
+                price = np.nan_to_num(
+                    _STRICT * region.penalty * region.predict(points)[1], nan=np.inf
+                )
             return np.where(lengths > PARAMETERS.perturbation_core, self(points) + price, np.inf)
 
         pool = differential_evolution(search, merits, search.space.around(self._centre, radius))

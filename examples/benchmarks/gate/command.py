@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.gate.comparison import CONFIDENCE, Comparison, Pair
-from benchmarks.gate.revisions import ROOT, Revision, copy_aside, perform
+from benchmarks.gate.revisions import ROOT, Revision, copy_aside, parse_setting, perform
 from benchmarks.runs import Results, Run
 from benchmarks.tables import markdown
 from benchmarks.workers import run_all
@@ -94,6 +94,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if min(count, args.jobs) < 1:
         parser.error("--seeds and --jobs must be at least 1.")
     try:
+        for setting in args.set:
+            parse_setting(setting)
         base = Revision(copy_aside(args.base, args.results), args.solver)
         new = Revision(copy_aside(args.new, args.results), args.solver, tuple(args.set))
     except ValueError as error:

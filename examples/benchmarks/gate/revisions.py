@@ -1,5 +1,6 @@
 """Revisions of the package, copied aside so that each is run and cached under its own contents."""
 
+import ast
 import hashlib
 import io
 import shutil
@@ -11,8 +12,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
-from benchmarks.runs import Outcome, Run, split_solver
+from benchmarks.runs import Outcome, Run
 
 ROOT = Path(__file__).resolve().parents[3]
 PACKAGE = "pyomo_blackbox"
@@ -49,10 +51,19 @@ class Revision:
         if self.settings:
             from pyomo_blackbox.parameters import PARAMETERS
 
-            PARAMETERS.update(**split_solver(":" + ",".join(self.settings))[1])
+            PARAMETERS.update(**dict(map(parse_setting, self.settings)))
         from benchmarks.gate import trials
 
         return trials.perform(run, self.solver)
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """``"name=value"`` as the name and the value of that Python literal."""
+    name, _, value = text.partition("=")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        raise ValueError(f"Write the setting '{text}' as in perturbations=False.") from None
 
 
 def perform(revisions: Mapping[str, Revision], run: Run) -> Outcome:
