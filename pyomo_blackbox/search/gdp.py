@@ -61,14 +61,16 @@ class Flowsheets(Configurations):
         self._problem, self._predictions = problem, _Predictions(problem, self)
         self._sampled: dict[Subspace, None] = {}  # In the order of their first samples.
         self._n_seen = 0
+        self._forget_starts()
+
+    def _forget_starts(self) -> None:
         self._tried: set[Key] = set()
         self._searched_units: set[Unit] = set()
         self._setbacks: Counter[Key] = Counter()
         self._followed: tuple[Subspace, float] | None = None  # The last of kind 1, and its cutoff.
         self._chances = deque([self._unsearched_unit, self._optimistic_flowsheet])
-        self._optimistic_starts = self._last_chances = PARAMETERS.optimistic_starts * len(
-            problem.boxes
-        )
+        allowance = PARAMETERS.optimistic_starts * len(self._problem.boxes)
+        self._optimistic_starts = self._last_chances = allowance
         self._is_last_chance = False
         self._free_starts, self._remaining = 0, -1
 
@@ -95,6 +97,7 @@ class Flowsheets(Configurations):
         return max(PARAMETERS.shortest_turn * subspace.search.simplex, spent // 2, self.run.workers)
 
     def cover(self) -> Steps:
+        self._forget_starts()  # A plan that begins anew may not have simulated the last of them.
         yield from _cover(self.run, self._problem, self)
 
     def least_sampled(self) -> Subspace | None:

@@ -18,7 +18,7 @@ import enum
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
@@ -208,10 +208,6 @@ class Search:
     @property
     def has_many_integers(self) -> bool:
         return not self.has_disjuncts and self.space.is_large_lattice
-
-    def serial(self) -> Search:
-        """Return the same view with one worker, for a method that takes a step at a time."""
-        return replace(self, workers=1)
 
     def would_repeat(self, point: np.ndarray) -> bool:
         """Whether a resumed asynchronous run has this point already, and no cache would tell."""

@@ -7,7 +7,8 @@ and one is abandoned once it cannot beat the incumbent. When none is left, a res
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,12 +55,16 @@ class _Entry:
 
 
 class _Record:
-    """What the multistart remembers of one configuration."""
+    """What the multistart remembers of one configuration, and its view of it."""
 
     def __init__(self, subspace: Subspace, scope: Scope) -> None:
+        search = subspace.search
+        # An asynchronous search takes one step at a time, and speculation fills the other workers.
+        is_serial = search.asynchronous and not (search.noisy or search.has_many_integers)
+        self.search = replace(search, workers=1) if is_serial else search
         self.searches: list[TrustRegionSearch] = []
-        self.stopping = StoppingRules(subspace.search, scope, self.searches)
-        self.categories = CategoryStarts(subspace)
+        self.stopping = StoppingRules(self.search, scope, self.searches)
+        self.categories = CategoryStarts(subspace, self.search)
         self.integer_search: tuple[IntegerSearch, BudgetedRun] | None = None
         self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
@@ -108,7 +113,8 @@ class Multistart:
         if self._run.has_disjuncts:
             yield from self.run_local_searches()
             return
-        [subspace], search = self._configurations.ranked(), self._run
+        [subspace] = self._configurations.ranked()
+        search = self._record(subspace).search
         yield from first_design(search, max(map(first_design_size, search.problem.boxes)))
         yield from find_first_success(search)
         is_guided = not search.is_bound_constrained or len(search.space.categories)
@@ -173,27 +179,18 @@ class Multistart:
         return self._records[subspace]
 
     def _new_search(
-        self, subspace: Subspace, start: int, radius: float, hidden: list[int] | None = None
+        self, subspace: Subspace, start: int, radius: float, hidden: Sequence[int] = ()
     ) -> TrustRegionSearch:
-        search, problem, searches = (
-            subspace.search,
-            subspace.problem,
-            self._record(subspace).searches,
-        )
-        if search.noisy:
-            fitter = searches[0].fitter.fork() if searches else None
-            local = TrustRegionSearch(search, start, radius, PosteriorMean(search, start), fitter)
+        """Begin a search at a sample. Its surrogates leave out the ``hidden`` samples."""
+        record, problem = self._record(subspace), subspace.problem
+        acceptance = PosteriorMean(record.search, start) if problem.noisy else None
+        if problem.noisy and record.searches:
+            fitter = record.searches[0].fitter.fork()
         else:
-            fitter = SurrogateFitter(
-                problem.algebra, problem.flowsheet, search.samples.points[hidden or []]
-            )
-            # An asynchronous search takes one step at a time, and speculation fills the workers.
-            is_serial = search.asynchronous and not search.has_many_integers
-            local = TrustRegionSearch(
-                search.serial() if is_serial else search, start, radius, None, fitter
-            )
-        searches.append(local)
-        return local
+            points = subspace.samples.points[list(hidden)]
+            fitter = SurrogateFitter(problem.algebra, problem.flowsheet, points)
+        record.searches.append(TrustRegionSearch(record.search, start, radius, acceptance, fitter))
+        return record.searches[-1]
 
     def _mlsl_start(self, subspace: Subspace) -> int | None:
         record = self._record(subspace)
@@ -210,7 +207,11 @@ class Multistart:
         local = None
         if suits_trust_region(search):
             values, hidden = samples.values(), []
-            if PARAMETERS.hide_earlier_searches and search.is_bound_constrained:
+            if (
+                PARAMETERS.hide_earlier_searches
+                and search.is_bound_constrained
+                and not search.noisy
+            ):
                 # A surrogate through the better samples of earlier searches leads back to them.
                 hidden = [
                     i for s in record.searches for i in s.visited if values[i] < values[start]
@@ -352,7 +353,8 @@ class Multistart:
 
     def _restart_points(self, subspace: Subspace, is_first: bool) -> np.ndarray:
         """Return the new points of a restart, among which and the old ones it takes its start."""
-        search, record = subspace.search, self._record(subspace)
+        record = self._record(subspace)
+        search = record.search
         count = max(search.simplex // 2, search.workers)
         if is_first and self._run.has_disjuncts:  # No phase of the plan has sampled a flowsheet.
             count = max(

@@ -264,6 +264,7 @@ def confirm(
                 if local.predicted_reduction() < negligible and not local.iterate.violation:
                     break
                 yield from local.step()
+            local.has_converged = True
         if give_up(leader()):
             return None
         if is_local_optimum(search, leader()):

@@ -52,8 +52,8 @@ def users_start(search: Search) -> int | None:
 class CategoryStarts:
     """Offers the best point with one option changed, once for each combination of categories."""
 
-    def __init__(self, subspace: Subspace) -> None:
-        self._subspace, self._search = subspace, subspace.search
+    def __init__(self, subspace: Subspace, search: Search) -> None:
+        self._subspace, self._search = subspace, search
         self._axes = self._search.space.categories
         self._tried: set[bytes] = set()
         self._fitter: SurrogateFitter | None = None
