@@ -7,6 +7,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from pyomo_blackbox.parameters import PARAMETERS
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -47,3 +49,18 @@ def test_the_route_without_the_pinned_wheels_names_every_other_dependency():
     required = set(re.findall(r"^[\w-]+", setup["options"]["install_requires"], re.MULTILINE))
     commands = read("docs/installation.md").partition("--no-deps")[2].partition("```")[0]
     assert required - set(re.findall(r"[\w-]+", commands)) == {"cyipopt", "cyipopt-wheels"}
+
+
+def test_each_step_of_the_pseudocode_is_a_function_of_the_search():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("pyomo_blackbox/search/*.py"))
+    pseudocode = read("docs/algorithm.md").split("```")[1]
+    steps = set(re.findall(r"(\w+)\(\)", pseudocode))
+    assert len(steps) > 20
+    assert steps <= set(re.findall(r"def (\w+)", source))
+
+
+def test_each_switch_is_in_the_table_of_heuristics():
+    parameters = vars(PARAMETERS)
+    switches = {name for name, value in parameters.items() if isinstance(value, bool)}
+    listed = set(re.findall(r"`(\w+)(?:=[^`]*)?`", read("docs/heuristics.md")))
+    assert switches <= listed

@@ -19,7 +19,7 @@ class BlackBoxOptions:
     scope: str = option(
         "global",
         one_of("global", "local"),
-        "With 'local', descend from the model's starting point, and end at the first confirmed "
+        "With 'local', search from the model's starting point, and end at the first confirmed "
         "local optimum.",
     )
 

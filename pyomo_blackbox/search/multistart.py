@@ -121,7 +121,7 @@ class Multistart:
         radius = PARAMETERS.wide_radius if is_guided else PARAMETERS.restart_radius
         yield from self._search_from(subspace, self._mlsl_start(subspace), radius)
         own = users_start(search) if PARAMETERS.search_from_users_start else None
-        if self._record(subspace).search_through(own) is None:
+        if own is not None and self._record(subspace).search_through(own) is None:
             yield from self._search_from(subspace, own, PARAMETERS.users_start_radius)
 
     def one_search(self) -> Steps:
@@ -276,7 +276,7 @@ class Multistart:
         if local.acceptance.is_exact:
             if local.has_converged or local.centre == subspace.samples.best:
                 record.stopping.examine(local.centre)
-        elif twin := _in_same_basin(local, record.searches):
+        elif local in record.searches and (twin := _in_same_basin(local, record.searches)):
             younger = max(local, twin, key=record.searches.index)
             record.searches.remove(younger)
             record.used.update(younger.visited)
