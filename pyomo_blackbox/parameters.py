@@ -26,9 +26,7 @@ class Parameters:
     coarse_resolution: float = 1e-3  # A search ends at this radius, which is enough to rank optima.
     fine_resolution: float = 1e-7  # The polish goes on to here, where roundoff decides.
     finest_resolution: float = 1e-11  # Points closer than this are all but one.
-    notable_reduction: float = 1e-4
-    way_to_zero: bool = True
-    early_convergence: bool = True
+    refine_toward_zero: bool = True  # Go on below the resolution while the objective nears zero.
     good_ratio: float = 0.6  # Above this the region may grow to twice the step.
     poor_ratio: float = 0.1  # Below this it shrinks.
     slow_shrink: float = 0.9  # A poor step teaches the surrogates, so the next may succeed.
@@ -45,7 +43,6 @@ class Parameters:
 
     poised_reach: float = 4.0  # In radii: the samples that count.
     poised_extent: float = 0.15  # In radii: how far they must extend in their thinnest direction.
-    greedy_geometry: float = 0.3  # Of the largest variance: such a point teaches about as much.
 
     # Nonsmooth objectives
 
@@ -68,9 +65,6 @@ class Parameters:
     cut_reach: float = 4.0  # In radii: farther calls say little about a curved boundary.
     cut_position: float = 0.3  # Of the way from successes to failures, which teach nothing else.
     cut_streak: int = 4  # After so many like calls in a row, the boundary is no one plane.
-    analytic_centre: bool = True  # Of all separating planes, in place of the widest gap.
-    beside_failure: float = 0.2  # Of its distance from any success: a nearer step is shortened.
-    same_failure: float = 0.02  # Other integers that failed this near would fail again.
     hopeless_chance: float = 0.1  # A sample with a smaller chance of success is skipped...
     skip_audit: int = 10  # ...but for one in so many, by which a wrong belief is found out.
 
@@ -112,8 +106,6 @@ class Parameters:
     optimism: float = 1.5  # In standard deviations: the most that surrogates are assumed to err.
     hopeless_deviations: float = 3.0  # A point that needs more to win gets no call...
     selective_restarts: int = 5  # ...until so many in a row were fruitless.
-    perturbation_zooms: tuple[float, ...] = (0.15, 0.04)
-    valley_candidates: int = 100
 
     # Noise
 

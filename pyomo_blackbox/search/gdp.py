@@ -124,6 +124,8 @@ class Flowsheets(Configurations):
         return start
 
     def allow_more_starts(self, is_last_chance: bool) -> bool:
+        if self.run.remaining() == self._remaining and not is_last_chance:
+            return False  # With no new call, the master problem has the same answer.
         leader, is_open = self.leader(), self.run.samples.best is None or self._is_finite()
         self._last_chances -= is_last_chance
         if is_last_chance and self._last_chances < 0 and not is_open:

@@ -43,11 +43,6 @@ def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = 
         for box, surrogate in zip(region.search.problem.boxes, region.surrogates)
     ]
     covariance = np.nan_to_num(np.sum(covariances, axis=0))
-    if region.model.can_screen and count == 1 and not n_given and PARAMETERS.greedy_geometry:
-        # Of the points that would teach about as much, take the one that may also be better.
-        variances = covariance.diagonal()
-        is_uncertain = variances >= PARAMETERS.greedy_geometry * variances.max()
-        return pool[[np.where(is_uncertain, region.merits(pool), np.inf).argmin()]]
     return pool[_greedy_pivots(covariance, n_given, count)]
 
 
@@ -96,38 +91,19 @@ def promising_points(
     there is no point where the surrogates are sure that the centre is better.
     """
     search, signs = region.search, _random_signs(region)
-
-    def ranked(pool: np.ndarray) -> np.ndarray:
-        pool = _new_points(region, pool)
-        lengths = np.abs((pool - region.centre.point) / region.reach).max(axis=1)
-        pool = pool[lengths > PARAMETERS.perturbation_core]
-        satisfied = search.constraints.satisfied(pool)
-        pool = pool[satisfied] if satisfied.any() else pool
-        if selective and region.model.can_screen and len(pool):
-            bounds = _confidence_bounds(region, pool, PARAMETERS.hopeless_deviations * signs)
-            pool = pool[bounds < region.merits(region.centre.point[None])]
-        return _by_confidence_bound(region, pool, optimism * signs)
-
-    pool = ranked(_perturbations(region))
-    for share in PARAMETERS.perturbation_zooms if count == 1 else ():
-        if len(leaders := pool[:8]):
-            jitter = search.rng.standard_normal((12, *leaders.shape))
-            nearby = leaders + jitter * np.maximum(share * region.reach, 0.6 * search.space.step)
-            pool = ranked(np.vstack([leaders, *nearby]))
-    return pool[:count]
-
-
-def _perturbations(region: TrustRegion) -> np.ndarray:
-    """Return random points of the region: half of them differ from the centre in few variables."""
-    samples, rng, n = region.search.samples, region.search.rng, region.dimension
-    pool = region.random_points(60 + 20 * n)
-    moves = rng.random(pool.shape) < rng.choice([1.5 / n, 1], (len(pool), 1))
-    best = samples.points[np.argsort(samples.values(), kind="stable")[: 4 * n + 4]]
-    first, second = rng.integers(len(best), size=(2, PARAMETERS.valley_candidates))
-    along = region.centre.point + rng.uniform(0.3, 2, (len(first), 1)) * (
-        best[first] - best[second]
-    )
-    return np.vstack([np.where(moves, pool, region.centre.point), along])
+    pool = region.random_points(60 + 20 * region.dimension)
+    # Half of them differ from the centre in only a few variables.
+    shares = search.rng.choice([1.5 / region.dimension, 1], (len(pool), 1))
+    pool = np.where(search.rng.random(pool.shape) < shares, pool, region.centre.point)
+    pool = _new_points(region, pool)
+    lengths = np.abs((pool - region.centre.point) / region.reach).max(axis=1)
+    pool = pool[lengths > PARAMETERS.perturbation_core]
+    satisfied = search.constraints.satisfied(pool)
+    pool = pool[satisfied] if satisfied.any() else pool
+    if selective and region.model.can_screen and len(pool):
+        bounds = _confidence_bounds(region, pool, PARAMETERS.hopeless_deviations * signs)
+        pool = pool[bounds < region.merits(region.centre.point[None])]
+    return _by_confidence_bound(region, pool, optimism * signs)[:count]
 
 
 def _new_points(region: TrustRegion, pool: np.ndarray) -> np.ndarray:

@@ -338,11 +338,12 @@ class Multistart:
         if self._run.remaining() <= self._polish_reserve(search):
             yield from self._polish(self._configurations.leader() or subspace)
         points = self._restart_points(subspace, is_first=not spent)
-        yield from subspace.simulate(Batch(points, "refinement: start"))
+        has_room = (yield from subspace.simulate(Batch(points, "refinement: start"))).fresh.any()
         yield from self._search_from(
             subspace, self._mlsl_start(subspace), PARAMETERS.restart_radius
         )
-        if record.stopping.wants_perturbations and PARAMETERS.perturbations:
+        is_open = has_room or record.fruitless < 2  # A small discrete space soon has no new point.
+        if is_open and record.stopping.wants_perturbations and PARAMETERS.perturbations:
             yield from subspace.follow(self._perturb_incumbent(subspace))
         yield from self.run_local_searches(subspace)
         if record.fruitless < PARAMETERS.fruitless_restarts:

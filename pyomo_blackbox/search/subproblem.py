@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,11 +10,7 @@ import numpy as np
 
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.problem.surrogate_model.model import Candidate, SurrogateModel
-from pyomo_blackbox.search.hidden_constraints import (
-    failure_cuts,
-    has_failed_there,
-    repeats_a_failure,
-)
+from pyomo_blackbox.search.hidden_constraints import failure_cuts
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.search.shared_simulators import effective_dimension
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
@@ -72,22 +67,7 @@ class TrustRegion:
         return float(self.search.distances(point, self.centre.point))
 
     def solve_subproblem(self) -> Iterate | None:
-        """Return the trial point: the optimum on the surrogates, or None if none is found.
-
-        A trial point beside a failed call is replaced by one with the centre's integers, or by a
-        shorter step.
-        """
-        trial, space, centre = self._solve(), self.search.space, self.centre.point
-        narrower = copy(self)
-        if trial is not None and has_failed_there(self.search, trial.point, centre):
-            narrower.lower, narrower.upper = space.pinned(centre, (self.lower, self.upper))
-        elif trial is not None and repeats_a_failure(self.search, trial.point):
-            narrower.lower, narrower.upper = space.around(centre, self.length(trial.point) / 2)
-        else:
-            return trial
-        return narrower._solve()
-
-    def _solve(self) -> Iterate | None:
+        """Return the trial point: the optimum on the surrogates, or None if none is found."""
         centre = start = self.centre.point
         if self.model.can_screen and PARAMETERS.screened_start:
             pool = np.vstack([centre, self.random_points(40 + 10 * self.dimension)])
@@ -107,13 +87,9 @@ class TrustRegion:
         return trial
 
     def _minimize(
-        self,
-        start: np.ndarray,
-        bounds: tuple[np.ndarray, np.ndarray] | None = None,
-        relax: bool = False,
-        worst: float | None = None,
+        self, start: np.ndarray, relax: bool = False, worst: float | None = None
     ) -> Candidate | None:
-        bounds, inner = bounds or (self.lower, self.upper), self.centre.inner
+        bounds, inner = (self.lower, self.upper), self.centre.inner
         return self.model.solve(
             self.surrogates, start, bounds, inner, self._objective_scale, self.cuts, relax, worst
         )
@@ -184,7 +160,7 @@ class TrustRegion:
     # Rounding, which is far quicker than branch and bound
 
     def _relax_and_round(self, start: np.ndarray) -> Iterate | None:
-        """Solve the relaxation, round its integers, and solve again for the other variables."""
+        """Solve the relaxation of a space that has no continuous variable, and round it."""
         space, centre = self.search.space, self.centre.point
         candidate = self._minimize(start, relax=True)
         relaxed = start if candidate is None else candidate.point
@@ -193,10 +169,6 @@ class TrustRegion:
         dither = space.step * self.search.rng.uniform(-0.5, 0.5, (PARAMETERS.roundings, space.n))
         pool = space.snap(np.vstack([centre, start, along, relaxed + dither]))
         point = self._beam_search(np.clip(pool, self.lower, self.upper))
-        if not space.is_discrete:
-            pinned = space.pinned(point, (self.lower, self.upper))
-            if solved := self._minimize(point, pinned, relax=True):
-                return self._iterate(solved)
         return self._iterate(Candidate(point, np.nan, self.centre.inner, False))
 
     def _beam_search(self, pool: np.ndarray) -> np.ndarray:
@@ -230,6 +202,6 @@ class TrustRegion:
         violations = np.where(violations <= search.problem.tolerance, 0, violations)
         scores = np.column_stack([objectives, violations, objectives + self.penalty * violations])
         scores[~self.meets_cuts(points) | np.isnan(scores[:, 2])] = np.inf
-        is_spent = search.samples.known(points) & search.space.is_discrete & (not search.noisy)
+        is_spent = search.samples.known(points) & (not search.noisy)
         scores[is_spent | ~search.constraints.satisfied(points), 1] = np.inf
         return scores

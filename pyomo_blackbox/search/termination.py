@@ -220,7 +220,8 @@ class StoppingRules:
     def _restart_on_surrogates(self) -> Steps:
         """Simulate each new optimum that the surrogates show, and search from there."""
         search = self._search
-        known = [local.centre for local in self._searches] + self._surrogate_optima
+        assert search.samples.best is not None
+        known = [search.samples.best, *(s.centre for s in self._searches), *self._surrogate_optima]
         for point in _surrogate_optima(search, known)[: PARAMETERS.runners_up]:
             [index] = (
                 yield Batch(point[None], "refinement: start", project=False)
@@ -228,7 +229,9 @@ class StoppingRules:
             self._surrogate_optima += [index] if index >= 0 else []
             if index >= 0 and not np.isnan(search.samples.objectives[index]):
                 self._searches.append(TrustRegionSearch(search, index, PARAMETERS.restart_radius))
-                yield from self._searches[-1].step()
+                local, best = self._searches[-1], search.samples.points[known[0]].copy()
+                while not local.has_converged and local.distance(best) > PARAMETERS.same_basin:
+                    yield from local.step()
 
     def _follow_runners_up(self) -> Steps:
         """Take the next best searches to their ends: one that was abandoned may still win."""
@@ -326,9 +329,9 @@ def _surrogate_optima(search: Search, known: Sequence[int]) -> list[np.ndarray]:
         )
         if end and end.consistent and end.objective < scale[0] + scale[1] / 2:
             found.append((end.objective, search.space.snap(end.point)))
-    taken = samples.points[[best, *known]]
+    taken = samples.points[list(known)]
     for _, point in sorted(found, key=lambda pair: pair[0]):
         is_new = search.distances(taken, point).min() > PARAMETERS.same_basin
         if is_new and not search.likely_to_fail(point[None])[0]:
             taken = np.vstack([taken, point])
-    return list(taken[1 + len(known) :])
+    return list(taken[len(known) :])

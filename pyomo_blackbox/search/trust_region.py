@@ -169,11 +169,7 @@ class TrustRegionSearch:
         """The surrogates promise nothing: improve the geometry, or shrink where it is poised."""
         (region, trial, _), space = subproblem, self.search.space
         self.last_length = self.radius if trial is None else region.length(trial.point)
-        self._solved, centre = None, region.centre
-        negligible = 100 * self.ratio_test.negligible_reduction(centre.objective)
-        has_finished = self.ratio_test.last_reduction < negligible and not centre.violation
-        if PARAMETERS.early_convergence and has_finished:
-            self.radius, self.ratio_test.last_reduction = 0.0, np.inf
+        self._solved = None
         while not self._is_at_resolution():
             may_improve = space.is_discrete or self._geometry_steps < 2 * space.n + 2
             if may_improve and not is_poised(region) and (yield from self._geometry_step(region)):
@@ -198,17 +194,11 @@ class TrustRegionSearch:
         return self.acceptance.is_exact and self.radius < self._final_radius()
 
     def _final_radius(self) -> float:
-        space, samples, resolution = self.search.space, self.search.samples, self.resolution
-        if space.is_discrete:
-            return 0.5 / space.width.max()  # Half a step of the finest integer.
-        notable = PARAMETERS.notable_reduction * abs(samples.objectives[self.centre])
-        if self.centre == samples.best and self.last_prediction > notable:
-            resolution = min(resolution, PARAMETERS.coarse_resolution / 30)
-        if not PARAMETERS.way_to_zero:
-            return resolution
+        if self.search.space.is_discrete:
+            return 0.5 / self.search.space.width.max()  # Half a step of the finest integer.
         # Bounds may be far wider than the scale on which the objective still falls by its own size.
-        finest = max(self.ratio_test.distance_to_zero / 10, PARAMETERS.finest_resolution)
-        return min(resolution, finest)
+        scale = self.ratio_test.distance_to_zero if PARAMETERS.refine_toward_zero else np.inf
+        return min(self.resolution, max(scale / 10, PARAMETERS.finest_resolution))
 
     def _try_integer_neighbours(self) -> Attempt:
         """Simulate promising neighbours until one is better. Smooth models say little of them."""

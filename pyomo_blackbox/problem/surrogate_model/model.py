@@ -117,12 +117,11 @@ class SurrogateModel:
 
     @cached_property
     def can_round(self) -> bool:
-        """Whether screening can round the integers: not if other variables must mend rows."""
-        space, inner = self._flowsheet.space, self._completion.rest
-        if not (space.n_discrete and self.can_screen) or self._algebra.integer[inner].any():
+        """Whether screening can round the relaxation: if all are integers and no equality binds."""
+        inner = self._completion.rest
+        if not (self._flowsheet.space.is_discrete and self.can_screen):
             return False
-        has_equalities = n_unmatched(self._algebra.rows, inner) > 0
-        return not self.is_constrained or (space.is_discrete and not has_equalities)
+        return not (self._algebra.integer[inner].any() or n_unmatched(self._algebra.rows, inner))
 
     def solve(
         self,
