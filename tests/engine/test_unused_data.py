@@ -23,7 +23,7 @@ def model(kinds=("a", "b"), **options):
 
 
 def notes(m, **options):
-    return " ".join(solve(m, max_evals=1, **options).blackbox.notes)
+    return " ".join(solve(m, "ddsbb", max_evals=1, **options).blackbox.notes)
 
 
 def stored(rows, form, folder):

@@ -43,23 +43,23 @@ def assert_tight(results, optimum, sign=1):
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 def test_the_gap_closes_on_an_active_constraint(sense):
-    results = solve(hills_model(sense=sense), refine=False, max_evals=60)
+    results = solve(hills_model(sense=sense), "ddsbb", refine=False, max_evals=60)
     assert_tight(results, least_cost(*GRID), int(sense))
 
 
 def test_the_papers_estimator_is_still_to_be_had_and_is_looser():
-    run = solve(hills_model(), refine=False, max_evals=60, estimate="objective").blackbox
+    run = solve(hills_model(), "ddsbb", refine=False, max_evals=60, estimate="objective").blackbox
     assert run.bound < 0.95 * least_cost(*GRID)
 
 
 def test_black_boxes_in_series():
-    results = solve(two_tanks.build_model(), refine=False, max_evals=80)
+    results = solve(two_tanks.build_model(), "ddsbb", refine=False, max_evals=80)
     assert_tight(results, -0.388811, sign=-1)
 
 
 def test_integers_are_branched_on():
     m = hills_model(lambda i, y: hills(i / 4, y), integers=(0,), bounds=((0, 8), (0, 2)))
-    results = solve(m, refine=False, max_evals=80)
+    results = solve(m, "ddsbb", refine=False, max_evals=80)
     assert_tight(results, least_cost(*np.mgrid[0:2:9j, 0:2:100_000j]))
 
 
@@ -69,20 +69,20 @@ def test_the_models_own_binaries_are_not_relaxed():
     m.waiver = pyo.Var(domain=pyo.Binary)
     m.either = pyo.Constraint(expr=m.box.outputs["effort"] + 10 * m.waiver >= 1.5)
     m.cost.expr += 3 * m.waiver
-    assert_tight(solve(m, refine=False, max_evals=60), least_cost(*GRID))
+    assert_tight(solve(m, "ddsbb", refine=False, max_evals=60), least_cost(*GRID))
 
 
 def test_the_bound_leaves_out_where_the_simulator_fails():
     m = box_model(lambda x: (math.exp(x), x) if x < 0.6 else None, [(0, 1)], outputs=["a", "b"])
     m.gain = pyo.Objective(expr=m.box.outputs["a"] + m.box.outputs["b"], sense=pyo.maximize)
-    run = solve(m, refine=False, max_evals=30).blackbox
+    run = solve(m, "ddsbb", refine=False, max_evals=30).blackbox
     assert run.best.objective <= math.exp(0.6) + 0.6 <= run.bound < math.exp(0.62) + 0.62
 
 
 @pytest.mark.parametrize("budget", [1, 4, 12, 26, 33])
 def test_bound_and_regions_hold_wherever_the_run_stops(budget):
     m = box_model(camel, [(-3, 3), (-2, 2)])
-    run = solve(m, refine=False, estimate="outputs", max_evals=budget).blackbox
+    run = solve(m, "ddsbb", refine=False, estimate="outputs", max_evals=budget).blackbox
     assert run.stop_reason == "max_evals" and run.bound <= run.best.objective
     assert budget < 26 or -math.inf < run.bound <= -1.0316
     assert sum(np.prod(r.upper - r.lower) for r in run.regions) == pytest.approx(24)
@@ -97,7 +97,7 @@ def test_a_relaxation_that_is_not_solved_closes_no_gap(monkeypatch):
         return solution
 
     monkeypatch.setattr(Program, "solve", unfinished)
-    run = solve(hills_model(), refine=False, max_evals=32).blackbox
+    run = solve(hills_model(), "ddsbb", refine=False, max_evals=32).blackbox
     assert run.stop_reason != "converged" and run.bound == -math.inf
 
 
@@ -133,4 +133,4 @@ def test_a_black_box_with_only_two_possible_calls():
     m.large = pyo.Var(domain=pyo.Binary)
     m.pump = ExternalBlackBox(function=lambda large: 2 - large, inputs=[m.large])
     m.cost.expr += m.pump.output
-    assert_tight(solve(m, refine=False, max_evals=100), least_cost(*GRID) + 1)
+    assert_tight(solve(m, "ddsbb", refine=False, max_evals=100), least_cost(*GRID) + 1)

@@ -44,7 +44,7 @@ def test_every_way_of_giving_an_option(factory):
 def test_a_bad_option_raises_before_any_call(options, message):
     m = box_model()
     with pytest.raises(OptionError, match=message):
-        solve(m, **options)
+        solve(m, "ddsbb", **options)
     with pytest.raises(OptionError, match=message):
         pyo.SolverFactory("ddsbb", **options).solve(m)
     assert not m.simulator.calls

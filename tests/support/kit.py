@@ -49,7 +49,7 @@ def in_series(first=None, second=None):
     return m
 
 
-def solve(model, solver="ddsbb", **options):
+def solve(model, solver="blackbox", **options):
     return pyo.SolverFactory(solver).solve(model, **options)
 
 
