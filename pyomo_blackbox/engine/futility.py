@@ -18,7 +18,10 @@ _BROKEN = re.compile(
 
 
 class Futility:
-    """Tells a broken simulator from one that works in a small part of the box, by its errors."""
+    """Decides when to give up on a run in which every point has failed.
+
+    It tells a broken simulator from one that works in a small part of the box, by its errors.
+    """
 
     def __init__(self, model: Model, max_evals: int | None) -> None:
         self._boxes = model.boxes

@@ -31,7 +31,9 @@ _OUTPUT_TITLE = re.compile(r"(.+)\.(?:output|outputs\[.*\])")
 
 
 class InitialData:
-    """Read before any call. A call is known by the inputs that the function received.
+    """The option ``initial_data`` as calls and points, which are free of charge.
+
+    Read before any call. A call is known by the inputs that the function received.
 
     ``entries`` are the calls, ``points`` those of today's model that they settle, and ``untried``
     the points that are to be simulated first.

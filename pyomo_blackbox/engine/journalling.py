@@ -19,7 +19,10 @@ from pyomo_blackbox.simulation.journal import Entry, Journal
 
 
 class Journalling:
-    """``entries`` are the finished calls to replay, less those that ``initial_data`` also gave."""
+    """What a study reads from its journal when it opens, and writes there as it goes.
+
+    ``entries`` are the finished calls to replay, less those that ``initial_data`` also gave.
+    """
 
     def __init__(
         self, journal: Journal, model: Model, given: Sequence[Entry], retry_failed: bool
@@ -46,6 +49,7 @@ class Journalling:
         self._listed: Counter[Call] = Counter(entry.call for entry in self._open)
 
     def recorded_points(self) -> list[EarlierPoint]:
+        """Return the points of today's model that the journal has calls for."""
         return points_of(self.entries + self._open, self._model)
 
     def open_points(
@@ -107,6 +111,7 @@ class Journalling:
         return [(e.call, p.values) for e in streaks for p in points_of([e], self._model)]
 
     def note_request(self, request: Request, is_written: bool) -> None:
+        """Name a request's point and, if it ``is_written``, journal it as open."""
         # Named now, since the thread that brings the result must not touch the model.
         request.named = self._named(request)
         if self._listed[request.call]:

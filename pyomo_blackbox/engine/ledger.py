@@ -16,7 +16,9 @@ from pyomo_blackbox.problem.completion.completion import UNDEFINED
 
 
 class Ledger:
-    """``n_evals`` counts the points that cost a call, so no black box is called more often.
+    """The run's evaluations: the budget, the points under way, and putting them on record.
+
+    ``n_evals`` counts the points that cost a call, so no black box is called more often.
 
     ``under_way`` holds the points that have begun and are not on record, oldest first.
     ``has_news`` says that one of them may be able to move on.
@@ -34,19 +36,20 @@ class Ledger:
         self.rests: dict[int, np.ndarray] = {}
 
     def call_of(self, index: int) -> int:
-        """How many calls the samples up to this one have cost."""
+        """Return how many calls the samples up to this one have cost."""
         return index + 1 - bisect.bisect_right(self._free, index)
 
     def remaining(self) -> int:
-        """The calls that may still begin."""
+        """Return how many calls may still begin."""
         return max(self.limit - self.n_evals - len(self.under_way), 0)
 
     def pending(self) -> np.ndarray:
+        """Return the points that are being simulated, one a row."""
         points = [trial.point for trial in self.under_way if not trial.cheap]
         return np.array(points).reshape(len(points), self.model.space.n)
 
     def record(self, trial: Trial) -> StopReason | None:
-        """Complete a point and add it to the samples. Returns any reason to stop."""
+        """Solve a point's inner problem, and add the sample. Return any reason to stop."""
         samples, completion = self.samples, trial.configuration.problem.completion
         completed = UNDEFINED if trial.failed else completion.complete(trial.state, trial.guess)
         if self.rules.archive is not None:

@@ -11,7 +11,10 @@ from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
 class LowFidelity:
-    """Used only if every black box has a cheap version: else a cheap point would cost a call."""
+    """The budget of calls of the black boxes' low-fidelity versions.
+
+    It is zero unless every black box has one: else a low-fidelity point would cost a call.
+    """
 
     def __init__(self, ledger: Ledger, budget: int) -> None:
         self.n_evals = 0
@@ -23,7 +26,7 @@ class LowFidelity:
         return self._budget - self.n_evals
 
     def record(self, trial: Trial) -> None:
-        """A cheap point is no sample, so its index is -1."""
+        """Put a point's calls on record. It is no sample, so its index is -1."""
         trial.index, trial.is_charged = -1, self._ledger.requests.commit(trial.requests)[2]
         self.n_evals += trial.is_charged
 

@@ -20,7 +20,9 @@ _MOST_WORKERS = 1000
 
 
 class OutageWatch:
-    """After a streak of failures, a black box is called again at inputs that worked.
+    """Tells a simulator that is down from a region in which it fails.
+
+    After a streak of failures, a black box is called again at inputs that worked.
 
     ``suspect`` is a black box that is due for that, and ``check`` the request once it is made.
     """

@@ -23,7 +23,10 @@ from pyomo_blackbox.wiring import positions_of
 
 
 class EarlierPoint(NamedTuple):
-    """``failed`` marks one that is known to have failed, though no call of it may say so."""
+    """A point of a journal or of earlier data.
+
+    ``failed`` marks one that is known to have failed, though no call of it may say so.
+    """
 
     values: list[float]
     key: int
@@ -32,7 +35,7 @@ class EarlierPoint(NamedTuple):
 
 
 class Backlog:
-    """Earlier points that are not yet samples. Their results wait in the ledger's requests.
+    """Earlier points that are not yet samples. Their results wait among the requests.
 
     ``unfinished`` are those that ``absorb`` left out, each with the black boxes that it lacks.
     """
@@ -59,7 +62,10 @@ class Backlog:
         return True
 
     def _free_keys(self, points: np.ndarray) -> set[int]:
-        """A flowsheet may need only calls that others have made, and then leaves no line."""
+        """Return the keys of the points that need only other flowsheets' calls.
+
+        Such a point leaves no line in the journal.
+        """
         ledger, free = self._ledger, set()
         for point, key in zip(points.tolist(), ledger.model.space.keys(points)):
             if key not in self._counts:

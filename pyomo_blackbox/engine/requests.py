@@ -113,6 +113,7 @@ class Requests:
                 request.point, request.is_live = point, not request.is_free
 
     def create(self, call: Call, point: Sequence[float], step: str) -> Request:
+        """Return a new request for a call, which waits to be asked for."""
         request = Request(call, point, step, None, None, False, True)
         if self.on_new is not None:
             self.on_new(request)
@@ -123,7 +124,7 @@ class Requests:
         return request
 
     def commit(self, requests: Sequence[Request | None]) -> tuple[list[int], float, bool]:
-        """Put a point's calls on record. Returns their rows, seconds, and whether any is dear."""
+        """Put a point's calls on record. Return their rows, seconds and whether they cost."""
         rows, seconds, is_charged = [], 0.0, False
         for request in requests:
             if request is None or request.result is None:

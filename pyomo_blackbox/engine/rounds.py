@@ -12,7 +12,10 @@ from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
 class Round:
-    """Projects a batch, begins its rows in order, and gathers their outcomes."""
+    """A method's batch while its points are simulated.
+
+    It projects the points, begins them in order, and gathers their outcomes.
+    """
 
     def __init__(self, batch: Batch, ledger: Ledger) -> None:
         self.batch, self._ledger = batch, ledger
@@ -74,6 +77,7 @@ class Round:
         return next((t for t in self._ledger.under_way if t.key == key and not t.cheap), None)
 
     def outcomes(self) -> Outcomes:
+        """Return what the method is sent: each row's point, merit and sample."""
         samples, count = self._ledger.samples, len(self.points)
         indices, fresh = np.full(count, -1), np.zeros(count, dtype=bool)
         fresh[self._charged] = True

@@ -28,7 +28,10 @@ _REPLICATE_AFTER = (
 
 
 class Steering:
-    """Begins the scheduler's batches, a journal's open requests, spare work and outage checks.
+    """Decides which point of a study begins next, and why none does.
+
+    It begins the scheduler's batches, a journal's open requests, speculative points and outage
+    checks.
 
     ``reason`` is None while new points may begin. While a noisy answer is replicated,
     ``search_reason`` says why the search ended. ``backlog`` is what the journal has left to replay.
@@ -71,7 +74,7 @@ class Steering:
                 bits.state = np.random.default_rng([bits.random_raw(), count]).bit_generator.state
 
     def stop(self, reason: StopReason | None) -> None:
-        """The first reason stands."""
+        """Give a reason to stop, unless the run has one already."""
         self.reason = self.reason or reason
 
     def advance(self) -> bool:
@@ -109,6 +112,7 @@ class Steering:
         return self._front.propose(self._scheduler.propose(untried), len(untried))
 
     def _begin_point(self, round_: Round) -> bool:
+        """Begin a batch's next point. Return False if it must wait for the budget."""
         ledger, before = self._ledger, len(self._ledger.under_way)
         if self._rules.out_of_time():
             self.reason = StopReason.TIME_LIMIT
@@ -121,7 +125,7 @@ class Steering:
         return True
 
     def _reopen_point(self) -> bool:
-        """It belongs to no method, so an asynchronous one goes on without waiting for it."""
+        """Finish a point that the journal left open. No method waits for it."""
         point = self._left_open[0]
         round_ = Round(Batch(np.array([point.values]), point.step, project=False), self._ledger)
         has_advanced = not round_.has_unbegun or self._begin_point(round_)
@@ -130,6 +134,7 @@ class Steering:
         return has_advanced
 
     def _begin_spare(self, speculation: Speculation | None) -> bool:
+        """Begin a speculative point for an idle worker. Return whether there was one."""
         ledger, before = self._ledger, len(self._ledger.under_way)
         source = self._front if self._front and self._front.has_begun else self._scheduler
         for propose in (*([speculation.speculate] if speculation else []), source.speculate):
@@ -169,7 +174,10 @@ class Steering:
                 self._leave_recorded_path()
 
     def _end_search(self, reason: StopReason) -> None:
-        """Subsolvers give up at the deadline, so what a method concludes after it means nothing."""
+        """Stop for the method's own ``reason``, unless that cannot be trusted.
+
+        Subsolvers give up at the deadline, so what a method concludes after it means nothing.
+        """
         model, samples = self._ledger.model, self._ledger.samples
         is_late = reason is not StopReason.MAX_EVALS and self._rules.out_of_time()
         doubt = None
@@ -188,11 +196,13 @@ class Steering:
         self._proposals = _lazily(start)
 
     def _leave_recorded_path(self) -> None:
+        """Make samples of what is left of the journal, and start the method anew."""
         self.stop(self.backlog.absorb())
         self._left_open = deque(self.open_points())
         self._follow(self._start)
 
     def _begin_replication(self) -> bool:
+        """Go on with replications of a noisy answer. Return whether any are due."""
         ledger, rules = self._ledger, self._rules
         is_due = ledger.model.noisy and rules.searching and rules.archive is None
         if not is_due or self.reason not in _REPLICATE_AFTER:
@@ -204,5 +214,5 @@ class Steering:
 
 
 def _lazily(start: Callable[[], Proposals]) -> Proposals:
-    """So that they are planned from the samples at their first batch."""
+    """Yield the proposals of ``start``, which is called only when the first is wanted."""
     return (yield from start())

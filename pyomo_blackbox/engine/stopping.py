@@ -14,7 +14,7 @@ from pyomo_blackbox.problem.front.archive import Archive
 
 
 class StopReason(str, enum.Enum):
-    """Each member equals its text, so ``stop_reason == "max_evals"`` holds."""
+    """Why a run ended. Each member equals its text, so ``stop_reason == "max_evals"`` holds."""
 
     MAX_EVALS = "max_evals"
     TIME_LIMIT = "time_limit"

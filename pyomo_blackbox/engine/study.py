@@ -34,10 +34,11 @@ _SECONDS_FOR_THE_BACKLOG = 3  # Past the deadline: the journal may hold the best
 
 
 class Study:
-    """Constructing it checks the model. Then ``open``, ``ask`` and ``tell`` in turn, and ``close``.
+    """One run as requests and answers: ``open``, then ``ask`` and ``tell`` in turn, and ``close``.
 
-    ``reason`` is None while new points may begin. Points that have begun are still seen through
-    after that, unless the clock or Ctrl-C ended the run.
+    Constructing it reads and checks the Pyomo ``block``. ``reason`` is None while new points may
+    begin. Points that have begun are still seen through after that, unless the clock or Ctrl-C
+    ended the run.
     """
 
     def __init__(
@@ -125,7 +126,7 @@ class Study:
         self._steering.open_points = lambda: journalling.open_points(backlog.unfinished)
 
     def ask(self, count: int) -> list[Request]:
-        """At most so many new requests: none if the run is over or must first hear an answer."""
+        """Return at most ``count`` new requests: none if the run is over or awaits an answer."""
         unasked = self.ledger.requests.unasked
         if self.rules.deadline is None:
             self._prepare(count)
@@ -154,12 +155,13 @@ class Study:
         self.ledger.requests.n_calls[request.call.box] += not request.call.low_fidelity
 
     def report(self) -> Report:
-        """What the method knows. A last bound must not carry the run far past its deadline."""
+        """Return what the method knows, without carrying the run far past its deadline."""
         deadline = self.rules.deadline
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPORT)):
             return Report() if self.archive else self.scheduler.report()
 
     def interrupt(self) -> None:
+        """End the run as Ctrl-C does: no further call or solve begins."""
         self._steering.reason, self._steering.search_reason = StopReason.INTERRUPTED, None
         self.rules.deadline = time.monotonic()
 
@@ -186,6 +188,7 @@ class Study:
             steering.reason = steering.search_reason or self.reason
 
     def _prepare(self, count: int) -> None:
+        """Record finished points and begin new ones, until ``count`` requests wait."""
         unasked, in_order = self.ledger.requests.unasked, not self.options.asynchronous
         while True:
             if self.ledger.has_news:

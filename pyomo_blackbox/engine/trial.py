@@ -13,7 +13,9 @@ from pyomo_blackbox.simulation.calls import Call
 
 
 class Trial:
-    """It runs stage by stage, and ends at the first stage with a failure.
+    """One point on its way through the black boxes.
+
+    It runs stage by stage, and ends at the first stage with a failure.
 
     ``requests`` has an item for each black box: None unless it was called. Only those of the
     point's ``configuration`` are, so a unit outside the chosen flowsheet never runs. Once the

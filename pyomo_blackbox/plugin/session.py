@@ -16,7 +16,7 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.engine.unused_data import conflict_notes, own_journal_notes
 from pyomo_blackbox.results.history import History, Objectives
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
-from pyomo_blackbox.results.progress import FrontProgress, Progress, Screen
+from pyomo_blackbox.results.progress import Console, FrontProgress, Progress
 from pyomo_blackbox.results.unfinished import unfinished_rows
 from pyomo_blackbox.search.interface import Strategy
 
@@ -43,10 +43,10 @@ class Session:
             objectives = Objectives(maximized, study.archive.recorded)
         self.history = History(study.model, objectives)
         self.stack = ExitStack()
-        self._screen = Screen(options.tee)
+        self._console = Console(options.tee)
         if options.tee:
             kind = Progress if objectives is None else FrontProgress
-            progress = self.stack.enter_context(kind(self._screen, self.history, study))
+            progress = self.stack.enter_context(kind(self._console, self.history, study))
             study.rules.observers.append(progress.update)
             study.search.optima.observers.append(progress.show_optimum)
         if options.callback is not None:
@@ -70,7 +70,7 @@ class Session:
         found, values, duals = conclude(study, self.history, self._name)
         results = pack(found, values, duals, study)
         if study.options.tee:
-            self._screen.write(str(found))
+            self._console.write(str(found))
         if found.stop_reason is StopReason.PAUSED:
             return results
         if found.best is None and study.options.raise_exception_on_nonoptimal_result:

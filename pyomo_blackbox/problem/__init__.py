@@ -1,4 +1,4 @@
-"""A user's model as search space, black boxes and algebra; completion; projection."""
+"""A Pyomo model read as variables, black boxes and algebra, and the problems solved in it."""
 
 from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.input_constraints import InputConstraints

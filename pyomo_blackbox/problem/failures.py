@@ -19,7 +19,9 @@ _MOST_INTERPOLATED = 200
 
 
 class Failures:
-    """Each black box that has failed has a classifier in its own inputs.
+    """The hidden constraints: the probability that a point can be simulated.
+
+    Each black box that has failed has a classifier in its own inputs.
 
     So a unit's failure says nothing against the variables of another, and what a unit downstream
     receives counts, however the point brought it about.

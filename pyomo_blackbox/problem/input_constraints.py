@@ -30,7 +30,10 @@ _SMALL_TERMS = 1e-2  # Beside these the tolerance is too wide, so their row is s
 
 
 class InputConstraints:
-    """*Direct* rows hold searched variables alone; the others also hold *helper* variables."""
+    """The constraints that involve no output, which hold at every call.
+
+    *Direct* rows hold searched variables alone; the others also hold *helper* variables.
+    """
 
     def __init__(
         self, algebra: Algebra, flowsheet: Flowsheet, tolerance: float, rng: np.random.Generator
@@ -87,7 +90,7 @@ class InputConstraints:
         solution = self._nearest.solve(point, point, point)[1]
         if solution.ok or solution.proven:
             return self._nearest.helpers() if solution.ok else None
-        # A subsolver that fails must not bar a point: completion has the last word.
+        # A subsolver that fails must not bar a point: the inner problem has the last word.
         is_open = solution.status is Status.FAILED and not self._intervals_exclude(point, point)
         is_admitted = is_open or self._hold_as_initialized(point)
         return np.full(len(self._helpers), math.nan) if is_admitted else None
@@ -181,7 +184,7 @@ class InputConstraints:
     def _nearest_by_listing(
         self, point: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
-        """In a small lattice this is exact whatever the rows, and quicker than a solve."""
+        """In a small integer space this is exact whatever the rows, and quicker than a solve."""
         points = np.array(list(itertools.product(*map(np.arange, lower, upper + 1))))
         points = points.reshape(-1, len(point))
         points = points[self.allowed(points, self._tolerance)]
@@ -289,7 +292,7 @@ def _rows_on_inputs(algebra: Algebra, searched: set[int], simulated: set[int]) -
     ]
     rows = _reached_from(rows, searched, barrier=set())
     if len(rows) > _MANY_ROWS:
-        # Rows downstream of the outputs belong to completion; solving them twice is too slow.
+        # Rows downstream of the outputs belong to the inner problem: two solves are too slow.
         downstream = {id(row) for row in _reached_from(algebra.rows, simulated, barrier=searched)}
         rows = [row for row in rows if id(row) not in downstream]
     return rows
@@ -306,8 +309,8 @@ def _with_values(algebra: Algebra, rows: list[Row], values: dict[int, float]) ->
 
 def _scaled_up(row: Row, sizes: dict[int, float]) -> Row:
     """A linear row in searched variables of these sizes, with a largest term of about one."""
-    _, slopes = linear_terms(row.body) or (0, {})
-    largest = max((abs(a) * sizes.get(i, math.inf) for i, a in slopes.items()), default=0.0)
+    _, coefficients = linear_terms(row.body) or (0, {})
+    largest = max((abs(a) * sizes.get(i, math.inf) for i, a in coefficients.items()), default=0.0)
     if not 0 < largest < _SMALL_TERMS:
         return row
     factor = 2.0 ** -round(math.log2(largest))

@@ -64,16 +64,20 @@ class LinearRows:
         self.count = len(sides)
         self._bounds = np.array([bound for _, bound, _ in sides])
         self._is_equality = np.array([is_equality for *_, is_equality in sides], dtype=bool)
-        self._lengths = np.array([len(slopes) for slopes, *_ in sides], dtype=int)
+        self._lengths = np.array([len(coefficients) for coefficients, *_ in sides], dtype=int)
         self._starts = np.cumsum(self._lengths) - self._lengths
         # An item for each term.
         self._side = np.repeat(np.arange(self.count), self._lengths)
-        self._column = np.array([position[i] for slopes, *_ in sides for i in slopes], dtype=int)
-        self._slope = np.array([a for slopes, *_ in sides for a in slopes.values()], dtype=float)
+        self._column = np.array(
+            [position[i] for coefficients, *_ in sides for i in coefficients], dtype=int
+        )
+        self._coefficient = np.array(
+            [a for coefficients, *_ in sides for a in coefficients.values()], dtype=float
+        )
 
         self._is_helper = (np.arange(len(columns)) >= first_helper) & ~algebra.integer[columns]
         self._units = np.append(widths, np.zeros(len(columns) - len(widths)))
-        reaches = self._by_column(self._ranges()[self._side] / np.abs(self._slope))
+        reaches = self._by_column(self._ranges()[self._side] / np.abs(self._coefficient))
         self._units = np.where(self._is_helper, np.where(reaches > 0, reaches, 1.0), self._units)
         self._range = self._ranges()
         self._moving = np.intersect1d(np.flatnonzero(self._units), self._column)
@@ -84,7 +88,7 @@ class LinearRows:
 
     def discrete_rows_hold(self, z: np.ndarray) -> np.ndarray:
         """Which points, one a row and with or without helpers, meet those rows to roundoff."""
-        terms = self._slope * z.take(self._column, axis=1, mode="clip")
+        terms = self._coefficient * z.take(self._column, axis=1, mode="clip")
         sizes = self._by_side(np.abs(terms)) + np.abs(self._bounds)
         excess = self._by_side(terms) - self._bounds
         return ~(excess > 2 * self._roundoff(sizes))[:, self._is_discrete].any(axis=1)
@@ -122,22 +126,25 @@ class LinearRows:
         return largest
 
     def _ranges(self) -> np.ndarray:
-        return self._by_side(np.abs(self._slope) * self._units[self._column])
+        return self._by_side(np.abs(self._coefficient) * self._units[self._column])
 
     def _roundoff(self, sizes: np.ndarray) -> np.ndarray:
         """The usual bound on the error of a dot product."""
         return (self._lengths + 1) * _UNIT_ROUNDOFF * sizes
 
     def _residuals(self, z: np.ndarray) -> _Residuals:
-        terms, slopes = self._slope * z[self._column], np.abs(self._slope)
+        terms, coefficients = self._coefficient * z[self._column], np.abs(self._coefficient)
         sizes = self._by_side(np.abs(terms)) + np.abs(self._bounds)
         grid = _ROUND * np.spacing(sizes)
         is_rounded = (self._by_side(terms % grid[self._side]) + self._bounds % grid) > 0
         own = self._roundoff(sizes)
         margin = own * is_rounded
         # A helper that an equality defines, such as a remainder, is as uncertain as that equality.
-        doubt = self._by_column((margin * self._is_equality)[self._side] / slopes) * self._is_helper
-        inherited = 2 * self._by_side(slopes * doubt[self._column]) * ~self._is_equality
+        uncertainty = (
+            self._by_column((margin * self._is_equality)[self._side] / coefficients)
+            * self._is_helper
+        )
+        inherited = 2 * self._by_side(coefficients * uncertainty[self._column]) * ~self._is_equality
         roundoff = own + inherited + _NEGLIGIBLE * self._range
         limit = np.where(self._is_equality, roundoff, -margin - inherited)
         target = np.where(self._is_equality, 0.0, -2 * (own + inherited))
@@ -184,10 +191,12 @@ class LinearRows:
         block.margin_lost, block.change = pyo.Var(sides, bounds=(0, None)), pyo.Var(sides)
         block.cost = pyo.Param(columns, mutable=True, initialize=1)
         changes = dict.fromkeys(sides, 0)
-        slopes = self._slope * self._units[self._column]
-        for term in np.flatnonzero(slopes):
+        coefficients = self._coefficient * self._units[self._column]
+        for term in np.flatnonzero(coefficients):
             side, j = int(self._side[term]), int(self._moving.searchsorted(self._column[term]))
-            changes[side] += float(slopes[term] / self._range[side]) * (block.up[j] - block.down[j])
+            changes[side] += float(coefficients[term] / self._range[side]) * (
+                block.up[j] - block.down[j]
+            )
         block.sides = pyo.Constraint(
             sides, rule=lambda b, side: changes[side] - b.margin_lost[side] == b.change[side]
         )
@@ -199,17 +208,17 @@ class LinearRows:
 def _sides(
     algebra: Algebra, rows: Sequence[Row], helpers: list[int]
 ) -> list[tuple[dict[int, float], float, bool]]:
-    """The slopes by variable, the bound, and whether it is half of an equality."""
+    """The coefficients by variable, the bound, and whether it is half of an equality."""
     ranges = []
     for row in rows:
-        constant, slopes = linear_terms(row.body) or (0, {})
-        if slopes:
-            ranges.append((slopes, row.lower - constant, row.upper - constant))
-    used = {index for slopes, *_ in ranges for index in slopes}
+        constant, coefficients = linear_terms(row.body) or (0, {})
+        if coefficients:
+            ranges.append((coefficients, row.lower - constant, row.upper - constant))
+    used = {index for coefficients, *_ in ranges for index in coefficients}
     ranges += [({i: 1.0}, algebra.lower[i], algebra.upper[i]) for i in helpers if i in used]
     return [
-        ({index: sign * slope for index, slope in slopes.items()}, sign * bound, low == high)
-        for slopes, low, high in ranges
+        ({index: sign * slope for index, slope in coefficients.items()}, sign * bound, low == high)
+        for coefficients, low, high in ranges
         for sign, bound in ((1, high), (-1, low))
         if math.isfinite(bound)
     ]

@@ -24,7 +24,7 @@ _WIDEST = 0.45  # As a share of the room between the two sides of a row.
 
 
 def with_back_off(algebra: Algebra, rows: Sequence[Row], margins: Sequence[Any]) -> Algebra:
-    """Return a copy of the algebra in which each of these rows holds by its margin, a Param."""
+    """Return a copy of the algebra in which each of these rows holds by its back-off."""
     tightened, replaced = copy.copy(algebra), set(map(id, rows))
     tightened.rows = [row for row in algebra.rows if id(row) not in replaced]
     for row, margin in zip(rows, margins):
@@ -36,10 +36,10 @@ def with_back_off(algebra: Algebra, rows: Sequence[Row], margins: Sequence[Any])
 
 
 class BackOff:
-    """``model`` is the model on surrogates that keeps a margin from each uncertain inequality.
+    """Keeps the solutions of ``model`` back from each inequality that errors may break.
 
-    The bounds of the inner variables count as inequalities, since equations may tie those
-    variables to outputs.
+    ``model`` is the model on surrogates. The bounds of the inner variables count as inequalities,
+    since equations may tie those variables to outputs.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -58,7 +58,7 @@ class BackOff:
             [row.body for row in self._rows + equalities], algebra.variables(known + rest)
         )
         self._moving = len(known) + np.flatnonzero(~algebra.integer[rest])
-        self._block = pyo.ConcreteModel("margins")
+        self._block = pyo.ConcreteModel("back-off")
         self._block.margin = pyo.Param(range(len(self._rows)), mutable=True, initialize=0)
         self.is_needed = bool(self._rows)
         tightened = with_back_off(algebra, self._rows, list(self._block.margin.values()))
@@ -67,7 +67,7 @@ class BackOff:
         self.model = SurrogateModel(tightened, problem.flowsheet, self._completion)
 
     def set(self, state: np.ndarray, rest: np.ndarray, errors: np.ndarray) -> None:
-        """Make each margin the error of its row, to first order around this state.
+        """Make each back-off the error of its row, to first order around this state.
 
         Each row of ``errors`` is an independent change of the state.
         """

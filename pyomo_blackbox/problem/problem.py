@@ -23,13 +23,14 @@ from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.problem.surrogate_model.model import SurrogateModel
 
 _MOST_LISTED_NUMBERS = 200_000
-_MOST_PROVEN_POINTS = 1000  # In a space this small, each completion is solved globally.
+_MOST_PROVEN_POINTS = 1000  # In a space this small, each inner problem is solved globally.
 
 
 class Problem:
-    """One configuration as variables, black boxes and algebra. Building it calls no simulator.
+    """One configuration as searched variables, black boxes and algebra.
 
-    ``model`` is a Pyomo model without disjunctions, or a statement of one.
+    ``model`` is a Pyomo model without disjunctions, or a statement of one. Building a problem calls
+    no simulator.
     """
 
     def __init__(
@@ -103,15 +104,8 @@ class Problem:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether the algebra tells nothing: the objective is all that there is to model."""
+        """Whether one output is the objective, and the only constraints are bounds."""
         return len(self.algebra.outputs) == 1 and not self.algebra.rows and not self.completion.rest
-
-    @cached_property
-    def is_constrained_lattice(self) -> bool:
-        """Whether every axis is discrete and outputs are constrained: that makes many optima."""
-        outputs = self.algebra.outputs
-        is_constrained = any(not outputs.isdisjoint(row.variables) for row in self.algebra.rows)
-        return self.space.is_discrete and is_constrained
 
     @cached_property
     def failures(self) -> Failures:

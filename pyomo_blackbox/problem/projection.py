@@ -13,10 +13,11 @@ def project(
     within: tuple[np.ndarray, np.ndarray] | None,
     close_recycles: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points to simulate, and for which of the proposals there is one.
+    """Return the points to simulate, and for which of the proposals there is one.
 
     Constraints on inputs hold, the linear ones to roundoff and on the feasible side, for which a
-    point may leave ``within`` by a hair. Equalities on outputs are met as the surrogates see them.
+    point may leave ``within`` by a hair. With ``close_recycles``, equalities on outputs are met as
+    the surrogates see them.
     """
     space = problem.space
     lower, upper = space.lower, space.upper

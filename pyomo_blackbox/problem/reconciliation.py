@@ -14,7 +14,7 @@ from pyomo_blackbox.problem.reading.expressions import Rewriter, substitution
 from pyomo_blackbox.subsolvers import Program
 
 _FARTHEST = 50.0  # In standard errors: a correction that needs more is no matter of noise.
-_PLAY = 1e-3  # In standard errors: what a correction may change while the rest is optimized.
+_PLAY = 1e-3  # In standard errors: what a correction may change for a better objective.
 
 
 class Reconciled(NamedTuple):

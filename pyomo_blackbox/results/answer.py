@@ -22,7 +22,10 @@ _ACTIVE_ERRORS = 4  # A noisy answer keeps up to this many standard errors from 
 
 @dataclass(frozen=True)
 class Answer:
-    """A feasible point. On a noisy model its outputs are the means of repeated calls."""
+    """A point to report, with its state and inner variables.
+
+    On a noisy model its outputs are the means of repeated calls.
+    """
 
     configuration: Configuration
     record: Record
@@ -93,7 +96,10 @@ def remember_calls(problem: Problem, answer: Answer) -> None:
 
 
 def declared_inputs(problem: Problem, answer: Answer) -> list[list[float]]:
-    """Each black box's, at the answer. Downstream of noise, no call had these values."""
+    """Return each black box's inputs at the answer, as its declaration gives them.
+
+    Downstream of noise, no call had these values.
+    """
     x, variables = full_vector(problem, answer), problem.algebra.x
     return [
         CompiledExpressions(box.port.declared, variables).values(x).tolist()
@@ -102,6 +108,7 @@ def declared_inputs(problem: Problem, answer: Answer) -> list[list[float]]:
 
 
 def full_vector(problem: Problem, answer: Answer) -> np.ndarray:
+    """Return the value of each of the algebra's variables at an answer."""
     x = np.empty(len(problem.algebra.x))
     x[problem.flowsheet.known] = answer.state
     x[problem.completion.rest] = [] if answer.rest is None else answer.rest

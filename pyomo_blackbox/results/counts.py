@@ -7,9 +7,10 @@ from typing import Any
 
 
 class CallCounts(dict[str, int]):
-    """By the black box's name. An indexed one has one entry, since its members share their runs.
+    """How often each simulator really ran, by the black box's name.
 
-    A member's name can be looked up too, and gives the runs that it was the first to need.
+    An indexed one has one entry, since its members share their runs. A member's name can be looked
+    up too, and gives the runs that it was the first to need.
     """
 
     def __init__(self, counts: Iterable[tuple[Any, int]] = ()) -> None:

@@ -56,11 +56,11 @@ class Designs:
         self._history, self._answer = history, answer.record if answer else None
         everything = _variables(study.model.objective.parent_block())
         fixed = {name: var.value for name, var in everything.items() if var.fixed}
-        self._loaders: dict[Configuration, _Loader] = {}
+        self._solutions: dict[Configuration, _Solutions] = {}
         for each in study.model.configurations:
             own_answer = answer if answer and answer.configuration is each else None
             if own_answer or each.samples.best is not None:
-                self._loaders[each] = _Loader(each, study.ledger.rests, fixed, own_answer)
+                self._solutions[each] = _Solutions(each, study.ledger.rests, fixed, own_answer)
 
     def load(self, record: Record, model: Any) -> None:
         """Give the model's variables their values at a record, or raise LoadError."""
@@ -78,11 +78,11 @@ class Designs:
             cause = record.error or f"it violates the constraints by {record.violation:.3g}."
             raise LoadError(f"Only a feasible record can be loaded, and this one is not: {cause}")
         configuration, own = self._history._locate(index)
-        loader = self._loaders[configuration]
-        loader.load(loader.design_of(record, own, is_answer), model)
+        solutions = self._solutions[configuration]
+        solutions.load(solutions.design_of(record, own, is_answer), model)
 
 
-class _Loader:
+class _Solutions:
     """The values of the user's variables at each feasible sample of one configuration.
 
     ``rests`` has the inner variables by the run's indices, and ``fixed`` the fixed Vars by name.

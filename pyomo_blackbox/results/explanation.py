@@ -20,7 +20,9 @@ _SECONDS_PAST_THE_LIMIT = 1.0
 
 @dataclass(frozen=True)
 class Explanation:
-    """``optima`` are indices of the answer's configuration, best first.
+    """What the calls already made say of the answer.
+
+    ``optima`` are indices of the answer's configuration, best first.
 
     ``story`` and ``reached_at`` are for the summary.
     """
@@ -60,7 +62,10 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
 
 
 def distinct_optima(search: Search, *further: int) -> list[int]:
-    """Best first, without repeats and without those that a later call refuted."""
+    """Return the samples that are local optima, best first, without repeats.
+
+    Those that a later call refuted are left out. ``further`` are taken to be optima too.
+    """
     samples = search.samples
     kept: list[int] = []
     for index in sorted(

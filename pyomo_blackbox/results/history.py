@@ -57,7 +57,7 @@ def given(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Objectives(NamedTuple):
-    """Those of a front: whether each is maximized, by name, and every sample's minimized values."""
+    """A front's objectives: whether each is maximized, and each sample's minimized values."""
 
     maximized: dict[str, bool]
     rows: list[Any]

@@ -48,7 +48,10 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BlackBoxResults:
-    """Printing it gives a summary. Objectives and bounds are in the model's own sense."""
+    """What a run found: ``results.blackbox``. Printing it gives a summary.
+
+    Objectives and bounds are in the model's own sense.
+    """
 
     solver: str
     stop_reason: StopReason
@@ -245,6 +248,7 @@ def _stop_message(
     has_answer: bool,
     violated: Mapping[str, float],
 ) -> str:
+    """Return the sentences that say why the run ended, and what it lacks if it has no answer."""
     options = study.options
     own_reason = study.ending.reason.rstrip(".") if study.ending else ""
     sentences = [

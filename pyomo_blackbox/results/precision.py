@@ -34,6 +34,7 @@ class Precision:
 def precision_of(
     problem: Problem, samples: Samples, estimate: Estimate, output_names: Sequence[str]
 ) -> Precision:
+    """Return the standard errors that the repeated calls at a noisy answer give."""
     count = len(estimate.replicates)
     if count == 1:
         note = "The answer rests on one noisy call, so its error is unknown."

@@ -19,7 +19,10 @@ _MOST_NAMES = 4
 
 @dataclass(frozen=True)
 class Prices:
-    """``duals`` is keyed by the user's constraints, and has a zero for each that does not bind."""
+    """Shadow prices: the trusted Lagrange multipliers, by the user's names and in their sense.
+
+    ``duals`` is keyed by the user's constraints, and has a zero for each that does not bind.
+    """
 
     of_constraints: dict[str, float] = field(default_factory=dict)
     of_bounds: dict[str, float] = field(default_factory=dict)
@@ -28,7 +31,7 @@ class Prices:
 
 
 def without_prices(problem: Problem, answer: Answer, cause: str) -> Prices:
-    """With a note, if there is a constraint whose price the user might look for."""
+    """Return no prices, with a note on the ``cause`` if the user might look for one."""
     rows = [row for row in problem.algebra.rows if _is_users(row)]
     active = set(active_constraints(problem, answer)) if rows else set()
     is_missed = any(row.is_equality or row.name in active for row in rows)
@@ -36,6 +39,7 @@ def without_prices(problem: Problem, answer: Answer, cause: str) -> Prices:
 
 
 def prices_at(problem: Problem, answer: Answer, typical_change: float) -> Prices:
+    """Return the shadow prices at a local optimum, and notes on those that are left out."""
     if not problem.algebra.x:  # A flowsheet may leave nothing to vary.
         return Prices()
     with np.errstate(all="ignore"):

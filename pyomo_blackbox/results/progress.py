@@ -18,7 +18,7 @@ _FRONT_HEADER = _HEADER.replace("  objective", "hypervolume").replace("violation
 _QUIET_SECONDS = 30
 
 
-class Screen:
+class Console:
     """The streams and loggers that ``tee`` names. What one cannot encode is written as escapes."""
 
     def __init__(self, tee: Any) -> None:
@@ -50,22 +50,24 @@ class Screen:
 
 
 class Progress:
-    def __init__(self, screen: Screen, history: History, study: Study) -> None:
-        self._screen, self._write = screen, screen.write
+    """Writes a row for each improvement and each confirmed optimum, and moves the bar."""
+
+    def __init__(self, console: Console, history: History, study: Study) -> None:
+        self._console, self._write = console, console.write
         self._history, self._samples, self._ledger = history, study.samples, study.ledger
         self._started = self._last_row = time.monotonic()
         self._shown = ""
-        screen.open_bar(study.max_evals)
+        console.open_bar(study.max_evals)
 
     def __enter__(self) -> Progress:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._screen.close_bar()
+        self._console.close_bar()
 
     def update(self, index: int) -> None:
         samples, now, n_evals = self._samples, time.monotonic(), self._ledger.n_evals
-        if (bar := self._screen.bar) is not None:
+        if (bar := self._console.bar) is not None:
             bar.update(n_evals - bar.n)
         if index == 0:
             self._write(_HEADER)
@@ -101,7 +103,7 @@ class FrontProgress(Progress):
     def update(self, index: int) -> None:
         archive, now, n_evals = self._ledger.rules.archive, time.monotonic(), self._ledger.n_evals
         assert archive is not None
-        if (bar := self._screen.bar) is not None:
+        if (bar := self._console.bar) is not None:
             bar.update(n_evals - bar.n)
         if index == 0:
             self._write(_FRONT_HEADER)

@@ -23,7 +23,7 @@ _OUTLIERS, _OUTLIER_RANGE = 0.05, 15.0  # Pairs across a jump: their share, and 
 
 
 def noise_notes(problem: Problem) -> list[str]:
-    """A sentence for each such black box."""
+    """Return a sentence for each black box that was declared exact but looks noisy."""
     notes = []
     for box in [box for box in problem.boxes if not box.simulator.noisy][:_MOST_BOXES]:
         rows = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))[-_MOST_CALLS:]

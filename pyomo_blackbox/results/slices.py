@@ -32,7 +32,10 @@ class Curve(NamedTuple):
 
 
 class Slice(NamedTuple):
-    """``positions`` and ``at_answer`` are the variable's values, or the names of its options."""
+    """The objective and constraints along one variable.
+
+    ``positions`` and ``at_answer`` are the variable's values, or the names of its options.
+    """
 
     positions: list[Any]
     at_answer: Any
@@ -43,7 +46,9 @@ class Slice(NamedTuple):
 
 
 class Slices:
-    """A slice is computed when it is first asked for. Only those that were survive pickling.
+    """The model on its surrogates along each searched variable, through the answer.
+
+    A slice is computed when it is first asked for. Only those that were survive pickling.
 
     ``constraints`` names the inequalities and the equalities that no other variable can meet,
     which are those that a slice may break.

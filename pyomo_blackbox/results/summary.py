@@ -20,6 +20,7 @@ _MOST_COUNTS = 4
 
 
 def summarize(results: Any) -> str:
+    """Return the text that printing ``results.blackbox`` shows."""
     lines = [f"{results.solver}: {results.message}", _calls(results)]
     shown = results.best or results.least_infeasible
     if results.front:

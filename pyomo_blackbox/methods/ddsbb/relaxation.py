@@ -285,7 +285,7 @@ class OutputBounding:
         self.offset, self.scale = 0.0, 1.0  # Of the objective near the best point.
 
     def can_fit(self) -> bool:
-        """Whether more samples have worked than a slope takes in any black box.
+        """Whether more samples have worked than a gradient takes in any black box.
 
         Calls are not counted: a black box with discrete inputs may never have so many.
         """

@@ -19,15 +19,18 @@ from pyomo_blackbox.subsolvers import seconds_left, until
 
 __all__ = ["UNDEFINED", "Completed", "Completion"]
 
-_OVERTIME = 1.5  # Seconds past the deadline, in all, for completing calls that were already made.
+_OVERTIME = 1.5  # Seconds past the deadline, in all, for the inner problems of calls already made.
 
 
 class Completion:
-    """Turns a state into an objective and a violation. ``rest`` are the other variables.
+    """The problem in the inner variables, once a point's inputs and outputs are known.
 
-    ``is_best_solved`` says that the subsolver converged at the best state so far.
-    ``is_all_proven`` says that no state has a better rest than the one it was given; with
-    ``thorough``, time is spent on proving that for as long as it holds.
+    The *inner* variables are those that no black box sees; ``rest`` has their indices in the
+    algebra. Solving for them turns a state into an objective and a violation.
+
+    ``is_best_solved`` says that the subsolver converged at the best state so far. ``is_all_proven``
+    says that no state has better inner variables than it was given; with ``thorough``, time is
+    spent on proving that for as long as it holds.
     """
 
     def __init__(
@@ -56,13 +59,13 @@ class Completion:
 
     @property
     def start(self) -> np.ndarray:
-        """The rest of the best point so far."""
+        """The inner variables of the best point so far."""
         assert self._best.rest is not None
         return self._best.rest
 
     @property
     def has_freedom(self) -> bool:
-        """Whether the equations leave a choice of the rest."""
+        """Whether the equations leave a choice of the inner variables."""
         return self._remainder.has_freedom
 
     @property
@@ -73,9 +76,10 @@ class Completion:
     def complete(
         self, state: list[float], guess: np.ndarray | None = None, simulated: bool = True
     ) -> Completed:
-        """The best values of the rest; if there are none, those that break the rows least.
+        """Return the best inner variables at a state, or those that break the rows least.
 
-        A state that was only predicted, and not ``simulated``, has no bearing on any verdict.
+        The solve starts from ``guess``, or else from ``start``. A state that was only predicted,
+        and not ``simulated``, has no bearing on any verdict.
         """
         if not self.rest:
             return self._audited(state, self._judge.evaluate(state), simulated)
@@ -95,7 +99,7 @@ class Completion:
         return completed
 
     def _audited(self, state: list[float], completed: Completed, simulated: bool) -> Completed:
-        """Pyomo evaluates slowly, so it only checks a point that could be the answer."""
+        """Check a point that could be the answer by Pyomo's own, slow evaluation."""
         judge, objective = self._judge, completed.objective
         may_win = self._algebra.further_objectives or (simulated and objective < self._best_audited)
         if not (may_win and judge.is_feasible(completed) and math.isfinite(objective)):

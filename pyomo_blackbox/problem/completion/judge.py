@@ -19,7 +19,10 @@ _LAST_DIGITS = 2e-15
 
 
 class Completed(NamedTuple):
-    """Objective and violation are NaN where the algebra is undefined; -inf is unbounded."""
+    """The objective, violation and inner variables at a state.
+
+    Objective and violation are NaN where the algebra is undefined; -inf is unbounded.
+    """
 
     objective: float
     violation: float
@@ -30,7 +33,7 @@ UNDEFINED = Completed(math.nan, math.nan)
 
 
 class Judge:
-    """Evaluates the algebra at a state, which holds the ``known`` variables, and the ``rest``."""
+    """Evaluates the algebra at a state, which holds the ``known`` variables, and inner ones."""
 
     def __init__(self, algebra: Algebra, known: list[int], rest: list[int], tolerance: float):
         self.tolerance = tolerance
@@ -56,11 +59,12 @@ class Judge:
         return self._values.values(np.concatenate([state, [] if rest is None else rest]))[1:]
 
     def evaluate_batch(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Objectives and violations of many states, for a model that has no rest."""
+        """Return objectives and violations of many states, with no inner variables."""
         values = self._values.batch_values(states)
         return values[:, 0], violations(self._algebra.rows, values[:, 1:]).max(axis=1, initial=0)
 
     def evaluate(self, state: list[float], rest: np.ndarray | None = None) -> Completed:
+        """Return the objective and the violation, with the integers rounded first."""
         if rest is not None:
             rest = np.where(self._algebra.integer[self._rest], np.rint(rest), rest)
             if self._is_count.any():  # Logic knows no tolerance: 1.999999999 crews are not two.
@@ -97,7 +101,7 @@ class Judge:
         return all(id(row) in left_out or amount <= self.tolerance for row, amount in pairs)
 
     def rules_out(self, state: list[float]) -> bool:
-        """Whether intervals prove that no rest is feasible at this state."""
+        """Return whether intervals prove that no inner variables are feasible at a state."""
         algebra = self._algebra
         lower, upper = (np.append(state, end[self._rest]) for end in (algebra.lower, algebra.upper))
         return self._intervals.excludes(lower, upper)

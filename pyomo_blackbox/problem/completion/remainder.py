@@ -36,7 +36,7 @@ def n_unmatched(rows: Sequence[Row], free: Sequence[int]) -> int:
 
 
 class Optimum(NamedTuple):
-    """``rest`` is None unless the subsolver found a feasible point."""
+    """A subsolver's verdict. ``rest`` is None unless it found a feasible point."""
 
     status: Status
     proven: bool
@@ -44,7 +44,10 @@ class Optimum(NamedTuple):
 
 
 class Remainder:
-    """Its methods are called while the inputs and outputs are fixed, and return the ``rest``."""
+    """The rows that hold inner variables, compiled as programs that are solved often.
+
+    Its methods are called while the inputs and outputs are fixed, and return the inner variables.
+    """
 
     def __init__(self, algebra: Algebra, rest: list[int], solver: Any) -> None:
         self._algebra, self._rest, self._solver = algebra, rest, solver
@@ -84,7 +87,7 @@ class Remainder:
         return Optimum(solution.status, solution.proven, rest)
 
     def relax(self, start: np.ndarray, allowance: float) -> list[np.ndarray]:
-        """The rest with the least violation, then the best one within ``allowance`` of that."""
+        """Return the least violating inner variables, then the best within ``allowance``."""
         part = self._elastic
         part.block.weight = 0
         least = part.program.solve(start=part.start(start))
@@ -102,7 +105,7 @@ class Remainder:
 
     @cached_property
     def _strict(self) -> _Part:
-        return self._compile(constraint_block("remainder", self.rows), self._algebra.objective)
+        return self._compile(constraint_block("inner problem", self.rows), self._algebra.objective)
 
     @cached_property
     def _elastic(self) -> _Part:
@@ -116,7 +119,7 @@ class Remainder:
 
 
 class _Part:
-    """A compiled block, and where the rest of the model lies among its variables."""
+    """A compiled block, and where the inner variables lie among its own."""
 
     def __init__(self, block: Any, algebra: Algebra, rest: list[int], solver: Any) -> None:
         compiled = Program(block)

@@ -12,11 +12,11 @@ from pyomo_blackbox.problem.completion.judge import UNDEFINED, Completed, Judge
 from pyomo_blackbox.problem.completion.remainder import Remainder
 from pyomo_blackbox.subsolvers import Status, seconds_left
 
-_SMALL = 100  # A remainder with more variables is solved from one start, and only locally.
+_SMALL = 100  # With more inner variables, the solve has one start and is only local.
 
 
 class Found(NamedTuple):
-    """``is_solved``: a subsolver converged to it. ``is_proven``: no feasible rest is better."""
+    """An inner solution, whether a subsolver converged to it, and whether none is better."""
 
     completed: Completed
     is_solved: bool = False
@@ -24,17 +24,21 @@ class Found(NamedTuple):
 
 
 class RestSearch:
-    """Its methods are called while the inputs and outputs are fixed at ``state``."""
+    """Looks for the best inner variables at one state, and knows how sure the result is.
+
+    Its methods are called while the inputs and outputs are fixed at ``state``.
+    """
 
     def __init__(
         self, remainder: Remainder, judge: Judge, own: np.ndarray, rng: np.random.Generator
     ) -> None:
-        """``own`` is the rest as the user initialized it."""
+        """``own`` are the inner variables as the user initialized them."""
         self._remainder, self._judge, self._own, self._rng = remainder, judge, own, rng
         self._is_small = len(own) <= _SMALL
         self._count = 0
 
     def solve(self, state: list[float], start: np.ndarray) -> Found:
+        """Return the best local solution from ``start`` and, now and then, from afar."""
         self._count += 1
         remainder, judge = self._remainder, self._judge
         best = self._solve_from(state, start)

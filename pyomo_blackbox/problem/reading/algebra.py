@@ -316,6 +316,7 @@ def constraint_block(name: str, rows: Sequence[Row], rewrite: Rewriter | None = 
 
 
 def add_rows(block: Any, name: str, rows: Sequence[Row], rewrite: Rewriter | None = None) -> None:
+    """Add those of the rows that hold a variable to a block, as a ConstraintList."""
     constraints = pyo.ConstraintList()
     block.add_component(name, constraints)
     for row in rows:

@@ -94,8 +94,8 @@ def _apply_single_variable_rows(
     for row in rows:
         if len(row.variables) != 1 or row.variables[0] not in inputs:
             continue
-        constant, slopes = linear_terms(row.body) or (0, {})
-        for i, slope in slopes.items():
+        constant, coefficients = linear_terms(row.body) or (0, {})
+        for i, slope in coefficients.items():
             ends = np.sort(np.array([row.lower - constant, row.upper - constant]) / slope)
             error = _LAST_DIGITS * (np.abs(ends) + abs(constant / slope)) * [-1, 1]
             if algebra.integer[i]:

@@ -39,7 +39,9 @@ class Part:
 
 
 class Tree:
-    """``parts`` begins with the model's own. ``logic`` says which of them may hold together.
+    """A model as a tree of disjuncts, each with its own constraints and black boxes.
+
+    ``parts`` begins with the model's own. ``logic`` says which of them may hold together.
 
     A deactivated disjunct is a part that holds nothing and is never chosen. Disjuncts that the
     user has transformed are no parts: their constraints are algebra already.

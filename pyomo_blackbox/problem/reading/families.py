@@ -41,11 +41,11 @@ def _identity(function: Any) -> Hashable:
 
 
 class Family:
-    """Black boxes of one function, which learn from each other's calls.
+    """Instances of one simulator: black boxes of one function, which share their calls.
 
-    If every point gives them all the same variables, as in a fit to several experiments, they run
-    ``abreast``, and are modelled like one black box with all their outputs. Otherwise their calls
-    are pooled, and each constant in which they differ becomes a feature of all.
+    If every point gives them all the same variables, as in a fit to several experiments, it
+    ``is_abreast``: they are modelled like one black box with all their outputs. Otherwise their
+    calls are pooled, and each constant in which they differ becomes a feature of all.
     """
 
     def __init__(self, members: list[BlackBox], tables: Sequence[Table]) -> None:

@@ -104,7 +104,7 @@ class BlackBox(Simulated):
 
     @property
     def relatives(self) -> list[BlackBox]:
-        """Those whose calls tell of this one, in the same features. It is among them."""
+        """The black boxes whose calls are pooled with this one's. It is among them."""
         return [self] if self.family is None or self.family.is_abreast else self.family.members
 
     @property
@@ -112,7 +112,7 @@ class BlackBox(Simulated):
         return any(box.calls.failures for box in self.relatives)
 
     def pooled_calls(self, boxes: Sequence[BlackBox] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """The features and outputs of the calls of all relatives, or of these."""
+        """Return the features and outputs of all pooled calls, or of these boxes'."""
         boxes = boxes or self.relatives
         inputs = np.vstack([box.calls.inputs for box in boxes])
         return self.features(inputs), np.vstack([box.calls.outputs for box in boxes])
@@ -131,10 +131,11 @@ class BlackBox(Simulated):
 
 
 class Flowsheet:
-    """The search space and the black boxes in the order they run.
+    """The calculation sequence: the search space, and the black boxes in the order they run.
 
-    ``known`` and ``searched`` are indices of the algebra's variables. ``contradictory`` is set
-    when deriving bounds showed that nothing is feasible; the space then means nothing.
+    ``known`` and ``searched`` are indices of the algebra's variables. ``stages`` groups the black
+    boxes that can run side by side. ``contradictory`` is set when deriving bounds showed that
+    nothing is feasible; the space then means nothing.
     """
 
     def __init__(self, algebra: Algebra, tolerance: float) -> None:

@@ -35,7 +35,7 @@ _REMEDIES = {
 
 
 def read_model(model: Any, objectives: Sequence[Any] | None = None) -> tuple[Any, Tree]:
-    """The first objective and the rest of a model that passes every check."""
+    """Return a model's first objective and its tree of disjuncts, or raise ModelError."""
     check_components(model)
     objective, *further = _own(model, objectives) if objectives else [find_objective(model)]
     check_black_boxes(model)
@@ -90,6 +90,7 @@ def _refuse_transformed_boxes(model: Any) -> None:
 
 
 def find_objective(model: Any) -> Any:
+    """Return the one active objective, or raise ModelError."""
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if not objectives:
         raise ModelError(f"Model '{model.name}' has no active Objective. Add or activate one.")

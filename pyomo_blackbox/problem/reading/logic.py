@@ -38,11 +38,12 @@ class Relation(NamedTuple):
 
 
 class Logic:
-    """Collects ``relations``. ``binaries`` has the binary that stands for each BooleanVar met.
+    """Turns logical constraints into ``relations``, which are rows over binaries.
 
-    That is its associated binary if it has one, and else a variable of our own. ``stands_for``
-    has the BooleanVar, or a description, for each variable of our own. ``settled`` has the value
-    of each free BooleanVar whose binary is fixed.
+    ``binaries`` has the binary that stands for each BooleanVar met. That is its associated binary
+    if it has one, and else a variable of our own. ``stands_for`` has the BooleanVar, or a
+    description, for each variable of our own. ``settled`` has the value of each free BooleanVar
+    whose binary is fixed.
     """
 
     def __init__(self) -> None:

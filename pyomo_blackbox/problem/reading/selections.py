@@ -54,11 +54,11 @@ class Selection:
 
     def combination(self, terms: Sequence[tuple[float, int]]) -> np.ndarray:
         """The value at each option of a sum of variables, given with their coefficients."""
-        slopes: dict[int, float] = defaultdict(float)
+        coefficients: dict[int, float] = defaultdict(float)
         for slope, index in terms:
-            slopes[index] += slope
+            coefficients[index] += slope
         others = (slope * self.table[index] for slope, index in terms if index in self.table)
-        return self.at_chosen(slopes) + sum(others)
+        return self.at_chosen(coefficients) + sum(others)
 
     def evaluate(self, expression: Any) -> np.ndarray:
         """The value at each option of an expression of ``variables``."""
@@ -175,10 +175,12 @@ def _binaries_of(algebra: Algebra, row: Row) -> Selection | None:
     is_binary = (algebra.lower[indices] == 0) & (algebra.upper[indices] == 1)
     if not indices or not (is_binary & algebra.integer[indices]).all():
         return None
-    constant, slopes = linear_terms(row.body) or (0, {})
-    if len(slopes) < len(indices) or len(set(slopes.values())) > 1:
+    constant, coefficients = linear_terms(row.body) or (0, {})
+    if len(coefficients) < len(indices) or len(set(coefficients.values())) > 1:
         return None
-    low, high = sorted((bound - constant) / slopes[indices[0]] for bound in (row.lower, row.upper))
+    low, high = sorted(
+        (bound - constant) / coefficients[indices[0]] for bound in (row.lower, row.upper)
+    )
     has_none, has_one = low <= 0 <= high, low <= 1 <= high
     if high >= 2 - 1e-6 or not (has_none or has_one):
         return None
@@ -209,9 +211,9 @@ def _ties(
             if len(unknown) != 1 or (other := unknown.pop()) in taken:
                 continue
             terms, var = generate_standard_repn(row.body, quadratic=False), algebra.x[other]
-            slopes = [c for v, c in zip(terms.linear_vars, terms.linear_coefs) if v is var]
-            if slopes and not any(v is var for v in terms.nonlinear_vars):
-                ties[other] = row, slopes[0]
+            coefficients = [c for v, c in zip(terms.linear_vars, terms.linear_coefs) if v is var]
+            if coefficients and not any(v is var for v in terms.nonlinear_vars):
+                ties[other] = row, coefficients[0]
                 known.add(other)
                 queue.append(other)
     return ties

@@ -32,10 +32,10 @@ def find_feeds(algebra: Algebra, inputs: set[int]) -> dict[int, Feed]:
             other = sum(row.variables) - known
             if other in feeds or algebra.integer[other]:
                 continue
-            constant, slopes = linear_terms(row.body) or (0, {})
-            if len(slopes) == 2:
-                ratio, feed = -slopes[known] / slopes[other], feeds[known]
-                offset = (row.lower - constant) / slopes[other] + ratio * feed.offset
+            constant, coefficients = linear_terms(row.body) or (0, {})
+            if len(coefficients) == 2:
+                ratio, feed = -coefficients[known] / coefficients[other], feeds[known]
+                offset = (row.lower - constant) / coefficients[other] + ratio * feed.offset
                 feeds[other] = Feed(feed.output, ratio * feed.slope, offset)
                 frontier.append(other)
     return {index: feed for index, feed in feeds.items() if index in inputs}

@@ -83,7 +83,10 @@ class Table:
 
 
 def tabulate(algebra: Algebra, tolerance: float) -> list[Table]:
-    """Rewrite the algebra in place. Choices that feed no black box are left to completion."""
+    """Make one axis of each choice that a black box depends on, and return their tables.
+
+    The algebra is rewritten in place. Other choices are left to the inner problem.
+    """
     inputs = _inputs(algebra)
     searched = []
     for selection in find_selections(algebra, inputs):

@@ -44,8 +44,8 @@ def _refuse_loose_outputs(configuration: Configuration, layout: Layout) -> None:
     algebra = configuration.problem.algebra
     held = algebra.outputs.union(*(row.variables for row in algebra.rows))
     outputs = ComponentMap((v, u) for u in layout.units for v in u.component._outputs.values())
-    slopes = ((linear_terms(each) or (0, {}))[1].items() for each in algebra.objectives)
-    for index, slope in itertools.chain(*slopes):
+    coefficients = ((linear_terms(each) or (0, {}))[1].items() for each in algebra.objectives)
+    for index, slope in itertools.chain(*coefficients):
         source, bound = algebra.sources[index], (algebra.lower if slope > 0 else algebra.upper)
         if index not in held and source in outputs and math.isinf(bound[index]):
             disjunct = outputs[source].part.disjunct.name

@@ -37,7 +37,10 @@ class Envelope(NamedTuple):
 
 
 class Envelopes:
-    """Fits a unit again only when it has new calls."""
+    """What each unit may be able to do, by a surrogate through its calls in all flowsheets.
+
+    A unit is fitted again only when it has new calls.
+    """
 
     def __init__(self, layout: Layout, ranges: Ranges) -> None:
         self._units, self._propagation = layout.units, Propagation(layout, 0.0)

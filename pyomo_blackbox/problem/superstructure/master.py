@@ -93,7 +93,10 @@ class _Program:
 
 
 class Covering(_Program):
-    """Knows nothing of outputs and nonlinear rows, and so denies no feasible flowsheet."""
+    """The set-covering program: it chooses the flowsheet whose disjuncts earn most.
+
+    Knows nothing of outputs and nonlinear rows, and so denies no feasible flowsheet.
+    """
 
     def __init__(self, layout: Layout, ranges: Ranges, tolerance: float) -> None:
         super().__init__(layout, ranges, ())
@@ -108,12 +111,17 @@ class Covering(_Program):
         self._block.goal.expr = -sum(reward * indicators[part] for part, reward in rewards.items())
         return self._solve()
 
-    def _relax(self, indicator: Any, row: Row, constant: float, slopes: dict[int, float]) -> None:
+    def _relax(
+        self, indicator: Any, row: Row, constant: float, coefficients: dict[int, float]
+    ) -> None:
         """Add a linear row with a big-M term, unless that would have to be too large."""
         lower, upper, _ = self._ranges
         for sign, bound in ((1, row.upper), (-1, row.lower)):
             if math.isfinite(bound):
-                ends = (sign * c * (upper if sign * c > 0 else lower)[i] for i, c in slopes.items())
+                ends = (
+                    sign * c * (upper if sign * c > 0 else lower)[i]
+                    for i, c in coefficients.items()
+                )
                 big_m = (
                     float(sum(ends)) - sign * (bound - constant) if variables_in(indicator) else 0
                 )
@@ -122,7 +130,7 @@ class Covering(_Program):
 
 
 class Master(_Program):
-    """The user's objective and rows, with each unit anywhere in its envelope.
+    """The master problem: the user's objective and rows, with each unit in its envelope.
 
     It is the hull form of Balas, "Disjunctive programming": a disjunct's linear rows hold in its
     *shares* of the variables, which are zero unless it is chosen. With weights w >= 0 that sum to
@@ -209,7 +217,7 @@ class Master(_Program):
             self.require(row.relation(rewrite(row.body)))
 
     def _join(self, rivals: list[Part]) -> None:
-        """A variable is the sum of the rivals' shares, or free if none with a share is chosen."""
+        """A variable is the sum of exclusive disjuncts' shares, or free if none is chosen."""
         for index in sorted({index for part in rivals for index in self._shares[part]}):
             users = [part for part in rivals if index in self._shares[part]]
             gap = self._layout.algebra.x[index] - sum(self._shares[p][index] for p in users)

@@ -19,7 +19,10 @@ Limit = tuple[list[int], np.ndarray, np.ndarray]  # Variables, with their lower 
 
 
 class Ranges(NamedTuple):
-    """``given`` has the narrower bounds where a part holds, and lacks the parts that cannot."""
+    """The range of each variable of a superstructure, whichever flowsheet is chosen.
+
+    ``given`` has the narrower bounds where a part holds, and lacks the parts that cannot.
+    """
 
     lower: np.ndarray
     upper: np.ndarray

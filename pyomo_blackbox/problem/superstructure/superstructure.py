@@ -66,7 +66,7 @@ class Superstructure(Model):
         self.n_searched = len(names) + sum(len(part.disjunctions) for part in layout.parts)
 
     def configuration(self, key: Key) -> Configuration | None:
-        """None if the logic or the bounds rule the flowsheet out, or if it cannot be read."""
+        """Return a flowsheet, read on first use. None if it is ruled out or unreadable."""
         if key not in self._read:
             try:
                 with until(None), self.layout.snapshot.restored():

@@ -8,10 +8,11 @@ from pyomo_blackbox.problem.reading.flowsheet import Simulated
 
 
 class Unit(Simulated):
-    """It runs where ``part`` holds, and its calls serve every flowsheet.
+    """A black box of a superstructure, whose calls serve every flowsheet.
 
-    ``varying`` are the positions of the inputs that are not constant in all flowsheets.
-    ``inputs`` has the layout's variable for each of those, and ``outputs`` for each output.
+    It runs where ``part`` holds. ``varying`` are the positions of the inputs that are not constant
+    in all flowsheets. ``inputs`` has the layout's variable for each of those, and ``outputs`` for
+    each output.
     """
 
     def __init__(

@@ -54,7 +54,11 @@ class Cut(NamedTuple):
 
 
 class SurrogateModel:
-    """Serves refinement and projection. Each form of the block is compiled once."""
+    """The whole model with a surrogate in place of each black box.
+
+    It solves the trust-region subproblem and the projection. Each form of the block is compiled
+    once.
+    """
 
     def __init__(
         self, algebra: Algebra, flowsheet: Flowsheet, completion: Completion, **ipopt_options: Any

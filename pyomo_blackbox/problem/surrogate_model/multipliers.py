@@ -42,26 +42,26 @@ def multipliers_at(problem: Problem, x: np.ndarray, typical_change: float) -> Mu
     algebra, scales = problem.algebra, _scales(problem, x)
     scale = sparse.diags(scales)
     compiled = CompiledExpressions([algebra.objective, *(r.body for r in algebra.rows)], algebra.x)
-    slopes = compiled.jacobian(x)
-    links = [_Link(problem, box, x, scales) for box in problem.boxes]
-    everything = [slopes[1:], sparse.identity(len(x)), *(link.gradients for link in links)]
+    jacobian = compiled.jacobian(x)
+    links = [_OutputEquations(problem, box, x, scales) for box in problem.boxes]
+    everything = [jacobian[1:], sparse.identity(len(x)), *(link.gradients for link in links)]
     gradients = sparse.vstack(everything, "csr") @ scale
-    gradient = (slopes[0] @ scale).toarray().ravel()
-    rooms = _rooms(problem, x, compiled.values(x)[1:], slopes[1:])
+    gradient = (jacobian[0] @ scale).toarray().ravel()
+    rooms = _rooms(problem, x, compiled.values(x)[1:], jacobian[1:])
     # A descent stops once little is left to gain, which may be just short of a limit that binds.
-    fits = [_Fit(gradients, gradient, rooms <= reach) for reach in (1, _NEARLY)]
+    fits = [_LeastSquares(gradients, gradient, rooms <= reach) for reach in (1, _NEARLY)]
     fit = fits[1] if fits[1].residual < fits[0].residual / 2 else fits[0]
     if not fit.residual <= _UNEXPLAINED * typical_change:
         return None
     (lower, upper), used, roundoff = fit.sides, fit.used, _ROUNDOFF * typical_change / fit.lengths
     values, errors = np.zeros(len(lower)), np.where(lower | upper, np.inf, 0.0)
     values[used] = np.where(np.abs(fit.values) > roundoff, fit.values, 0)
-    doubts, first = np.where(fit.is_unique(), 0, np.inf), len(algebra.rows) + len(x)
+    deviations, first = np.where(fit.is_unique(), 0, np.inf), len(algebra.rows) + len(x)
     for link in links:
         weights, first = values[first : first + link.size], first + link.size
         moves = fit.solve((link.inputs_by_x @ scale).toarray().T)
-        doubts = np.hypot(doubts, link.slopes.errors(moves, weights))
-    errors[used] = np.where(doubts > roundoff, doubts, 0)
+        deviations = np.hypot(deviations, link.sensitivities.errors(moves, weights))
+    errors[used] = np.where(deviations > roundoff, deviations, 0)
     has_wrong_sign = ((values > 0) & ~lower) | ((values < 0) & ~upper)
     return Multipliers(lower | upper, values, np.maximum(errors, has_wrong_sign * np.abs(values)))
 
@@ -78,13 +78,13 @@ def _scales(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.where(problem.algebra.integer, 0, scales)
 
 
-def _rooms(problem: Problem, x: np.ndarray, bodies: np.ndarray, slopes: Any) -> np.ndarray:
+def _rooms(problem: Problem, x: np.ndarray, bodies: np.ndarray, jacobian: Any) -> np.ndarray:
     """The room above the lower limits and below the upper ones. Up to one, there is none."""
     algebra = problem.algebra
     limits = np.array([(row.lower, row.upper) for row in algebra.rows]).reshape(-1, 2)
     bounds = np.column_stack([algebra.lower, algebra.upper])
     bounds[list(algebra.outputs)] = -np.inf, np.inf  # Theirs are rows.
-    terms = np.nan_to_num(abs(slopes) @ np.abs(x), posinf=0)
+    terms = np.nan_to_num(abs(jacobian) @ np.abs(x), posinf=0)
     row_units = 10 * problem.tolerance * np.maximum(np.maximum(np.abs(bodies), terms), 1)
     bound_units = 10 * problem.tolerance * np.maximum(np.abs(x), 1)
     bound_units[problem.flowsheet.searched] = 1e-6 * problem.space.width
@@ -93,7 +93,7 @@ def _rooms(problem: Problem, x: np.ndarray, bodies: np.ndarray, slopes: Any) -> 
     return np.hstack([np.where(lower == upper, 0, rooms), np.zeros((2, len(algebra.outputs)))])
 
 
-class _Link:
+class _OutputEquations:
     """y - s(inputs(x)) = 0 for one black box, to first order."""
 
     def __init__(self, problem: Problem, box: BlackBox, x: np.ndarray, scales: np.ndarray) -> None:
@@ -105,19 +105,19 @@ class _Link:
         ranges = np.maximum(np.ptp(offsets, axis=0), reach)
         ranges[~(ranges > 0)] = 1
         offsets /= ranges
-        # Another option is a jump, which no Taylor model spans: it would bend the other slopes.
+        # Another option is a jump, which no Taylor model spans: it would bend the gradient.
         is_alike = (np.abs(offsets[:, reach == 0]) < _SAME_OPTION).all(axis=1)
         if reach.any() and is_alike.sum() > np.count_nonzero(reach):
             moving = np.flatnonzero(reach)
             offsets, changes = offsets[is_alike][:, moving], changes[is_alike]
             by_x, ranges = by_x[moving], ranges[moving]
         self.size, self.inputs_by_x = len(levels), sparse.diags(1 / ranges) @ by_x
-        self.slopes = Sensitivities(offsets, changes, levels)
+        self.sensitivities = Sensitivities(offsets, changes, levels)
         outputs = sparse.identity(len(x), format="csr")[box.port.outputs]
-        self.gradients = outputs - sparse.csr_matrix(self.slopes.jacobian) @ self.inputs_by_x
+        self.gradients = outputs - sparse.csr_matrix(self.sensitivities.jacobian) @ self.inputs_by_x
 
 
-class _Fit:
+class _LeastSquares:
     """The multipliers ``values`` of the limits ``used``, by the sparse augmented system.
 
     ``sides`` says which lower and which upper limits bind.

@@ -13,24 +13,24 @@ from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 @dataclass(frozen=True)
 class Tangent:
-    """The linear surrogate outputs + slopes (x - centre), where ``slopes`` is a Jacobian.
+    """The linear surrogate outputs + jacobian_matrix (x - centre), exact at a simulated point.
 
     It serves feasibility restoration: a Gaussian process's roundoff hides residuals below 1e-9.
     """
 
     centre: np.ndarray
     outputs: np.ndarray
-    slopes: np.ndarray
+    jacobian_matrix: np.ndarray
     spread: np.ndarray
 
     def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
-        return self.outputs + (inputs - self.centre) @ self.slopes.T
+        return self.outputs + (inputs - self.centre) @ self.jacobian_matrix.T
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.predict(x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        return self.slopes
+        return self.jacobian_matrix
 
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.zeros((len(x), len(x)))
@@ -53,6 +53,6 @@ def tangents_at(
         centre, row = box.features(np.array([inputs]))[0], box.calls.find(inputs)
         true = None if row is None else box.calls.outputs_of(row)
         state[box.outputs] = outputs = true or model.values(centre).tolist()
-        slopes = model.jacobian(centre) * (not flat)
-        tangents.append(Tangent(centre, np.array(outputs), slopes, radius * model.spread))
+        jacobian_matrix = model.jacobian(centre) * (not flat)
+        tangents.append(Tangent(centre, np.array(outputs), jacobian_matrix, radius * model.spread))
     return tangents

@@ -187,12 +187,12 @@ class Column(NamedTuple):
 class Header(NamedTuple):
     """The columns that a row of titles has.
 
-    ``places`` gives the cell of each column found; ``doubt`` says what is ambiguous.
+    ``places`` gives the cell of each column found; ``ambiguity`` says what is ambiguous.
     """
 
     places: dict[int, int]
     status: int | None
-    doubt: str
+    ambiguity: str
 
 
 def fold(text: Any) -> str:
@@ -224,10 +224,10 @@ class HeaderMatcher:
     def match(self, cells: Sequence[Any]) -> Header:
         titles = [title_of(cell) for cell in cells]
         fits = {place: fit for place, title in enumerate(titles) if (fit := self._fit(title))}
-        places, doubt = self._assign(fits, titles)
+        places, ambiguity = self._assign(fits, titles)
         spare = {fold(t): place for place, t in enumerate(titles) if place not in places.values()}
         # A history adds "(run)" if a variable has taken the name.
-        return Header(places, spare.get("status(run)", spare.get("status")), doubt)
+        return Header(places, spare.get("status(run)", spare.get("status")), ambiguity)
 
     def _fit(self, title: str) -> tuple[int, list[int]] | None:
         """The best rank at which a title names any columns, and those columns."""
@@ -243,20 +243,22 @@ class HeaderMatcher:
         self, fits: dict[int, tuple[int, list[int]]], titles: Sequence[str]
     ) -> tuple[dict[int, int], str]:
         places: dict[int, int] = {}
-        doubt = ""
+        ambiguity = ""
         for place, (rank, candidates) in sorted(fits.items(), key=lambda item: item[1][0]):
             open_ones = [c for c in candidates if c not in places or fits[places[c]][0] == rank]
             names = " or ".join(repr(self._columns[c].name) for c in open_ones)
             if len(open_ones) > 1:
-                doubt = f"column {place + 1}, {titles[place]!r}, could be {names}; use a full name"
+                ambiguity = (
+                    f"column {place + 1}, {titles[place]!r}, could be {names}; use a full name"
+                )
             elif open_ones and open_ones[0] in places:
                 first = places[open_ones[0]]
-                doubt = (
+                ambiguity = (
                     f"column {first + 1}, {titles[first]!r}, and column {place + 1}, "
                     f"{titles[place]!r}, could both be {names}; rename one"
                 )
             places.update(dict.fromkeys(open_ones, place))
-        return places, doubt
+        return places, ambiguity
 
 
 class Unlisted(str):

@@ -174,8 +174,8 @@ class _RowReader:
     def check_header(self) -> None:
         found = self._found
         where = f"{self._table.name}, row {found.label}"
-        if found.header.doubt:
-            raise DataError(f"{where}: {found.header.doubt}.")
+        if found.header.ambiguity:
+            raise DataError(f"{where}: {found.header.ambiguity}.")
         has_outputs = any(index in self._places for index in self._outputs)
         needed = [*self._inputs, *(self._outputs if has_outputs else ())]
         titles = [title for title in map(title_of, found.titles) if title]
