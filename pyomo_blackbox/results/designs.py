@@ -14,9 +14,10 @@ from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
 from pyomo_blackbox.problem import Configuration
+from pyomo_blackbox.problem.reading.expressions import BLOCKS
 from pyomo_blackbox.problem.reading.snapshot import nodes_in
 from pyomo_blackbox.results.answer import Answer, declared_inputs
-from pyomo_blackbox.results.disjuncts import BLOCKS, tied_booleans
+from pyomo_blackbox.results.disjuncts import tied_booleans
 from pyomo_blackbox.results.history import History, Record, given
 
 _SAME_VALUE = 1e-5
@@ -85,7 +86,7 @@ class Designs:
 class _Solutions:
     """The values of the user's variables at each feasible sample of one configuration.
 
-    ``rests`` has the inner variables by the run's indices, and ``fixed`` the fixed Vars by name.
+    ``rests`` is keyed by the run's indices. ``fixed`` has the fixed Vars' values by name.
     """
 
     def __init__(

@@ -11,8 +11,8 @@ from pyomo.gdp.disjunct import DisjunctData
 from pyomo.gdp.util import get_src_constraint
 
 from pyomo_blackbox.problem import Problem
+from pyomo_blackbox.problem.reading.expressions import BLOCKS
 
-BLOCKS = (pyo.Block, Disjunct)
 # How the names of the blocks begin that Pyomo's transformations of logic and disjunctions add.
 _TRANSFORMATIONS = ("_pyomo_gdp", "_logical_to_disjunctive", "logic_to_linear")
 

@@ -324,8 +324,13 @@ def add_rows(block: Any, name: str, rows: Sequence[Row], rewrite: Rewriter | Non
             constraints.add(row.relation(rewrite(row.body) if rewrite else row.body))
 
 
+def limits_of(rows: Sequence[Row]) -> np.ndarray:
+    """Return the rows' lower bounds, and below them their upper bounds."""
+    return np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T
+
+
 def violations(rows: Sequence[Row], bodies: np.ndarray) -> np.ndarray:
     """By how much the values of the rows' bodies, along the last axis, miss their bounds."""
-    lower, upper = np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T
+    lower, upper = limits_of(rows)
     with np.errstate(invalid="ignore"):
         return np.maximum(np.maximum(lower - bodies, bodies - upper), 0)

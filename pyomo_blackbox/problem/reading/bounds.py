@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block
+from pyomo_blackbox.problem.reading.algebra import Algebra, Row, constraint_block, limits_of
 from pyomo_blackbox.problem.reading.expressions import linear_terms
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status, until
 from pyomo_blackbox.subsolvers.intervals import ROUNDOFF, Bounds, Intervals
@@ -43,7 +43,7 @@ def intervals_of(
     """Interval propagation through ``rows``, over all variables or those of ``indices``."""
     indices = list(range(len(algebra.x)) if indices is None else indices)
     bodies = CompiledExpressions([row.body for row in rows], algebra.variables(indices))
-    lower, upper = np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T
+    lower, upper = limits_of(rows)
     return Intervals(bodies, lower, upper, algebra.integer[indices], roundoff)
 
 

@@ -21,10 +21,9 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
-from pyomo_blackbox.problem.reading.expressions import Rewriter
+from pyomo_blackbox.problem.reading.expressions import BLOCKS, Rewriter
 
 _LOGGER = logging.getLogger("pyomo_blackbox")
-_BLOCKS = (pyo.Block, Disjunct)
 _UNNAMED = "a constant"
 
 
@@ -71,10 +70,10 @@ def check_constants(model: Any, objectives: Sequence[Any]) -> None:
 
 def _ruled_out(model: Any) -> set[int]:
     """The ids of the disjuncts that are fixed not to be chosen, or whose rival is fixed to be."""
-    disjuncts = model.component_data_objects(Disjunct, descend_into=_BLOCKS)
+    disjuncts = model.component_data_objects(Disjunct, descend_into=BLOCKS)
     fixed = {id(d): d.indicator_var.value for d in disjuncts if d.indicator_var.fixed}
     ruled_out = {key for key, is_chosen in fixed.items() if not is_chosen}
-    for disjunction in model.component_data_objects(Disjunction, active=True, descend_into=_BLOCKS):
+    for disjunction in model.component_data_objects(Disjunction, active=True, descend_into=BLOCKS):
         members = set(map(id, disjunction.disjuncts))
         if disjunction.xor and any(map(fixed.get, members)):
             ruled_out |= members - fixed.keys()
@@ -140,7 +139,7 @@ class _Check(Rewriter):
 
     def _candidates(self, cause: str) -> str:
         """A Param that is not mutable leaves only its number in an expression."""
-        params = self._model.component_objects(pyo.Param, descend_into=_BLOCKS)
+        params = self._model.component_objects(pyo.Param, descend_into=BLOCKS)
         names = [
             param.name if index is None else f"{param.name}[{index}]"
             for param in params

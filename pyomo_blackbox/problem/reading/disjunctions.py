@@ -11,11 +11,10 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.problem.reading.expressions import BLOCKS
 from pyomo_blackbox.problem.reading.logic import Logic, Relation
 from pyomo_blackbox.problem.reading.requirements import Recorder, Requirement
 from pyomo_blackbox.problem.reading.statement import Statement
-
-_BLOCKS = (pyo.Block, Disjunct)
 
 
 @dataclass(eq=False)
@@ -89,10 +88,10 @@ class Tree:
 
     def _tie_booleans(self, model: Any) -> list[tuple[Any, Any]]:
         """Each free BooleanVar with its binary, which Pyomo does not keep it equal to."""
-        found = model.model().component_data_objects(pyo.BooleanVar, descend_into=_BLOCKS)
+        found = model.model().component_data_objects(pyo.BooleanVar, descend_into=BLOCKS)
         pairs = [(b, b.get_associated_binary()) for b in found]
         pairs = [(boolean, binary) for boolean, binary in pairs if binary is not None]
-        own = {id(block) for block in model.block_data_objects(active=True, descend_into=_BLOCKS)}
+        own = {id(block) for block in model.block_data_objects(active=True, descend_into=BLOCKS)}
         for boolean, binary in pairs:
             is_new = boolean not in self.logic.binaries and id(boolean.parent_block()) in own
             if is_new and boolean.fixed != binary.fixed:
@@ -142,7 +141,7 @@ class Tree:
                 f"The Disjunct '{disjunct.name}' is deactivated, but its indicator_var is fixed "
                 "to True. Activate it, or fix that to False."
             )
-        inner = disjunct.component_data_objects(Disjunct, descend_into=_BLOCKS)
+        inner = disjunct.component_data_objects(Disjunct, descend_into=BLOCKS)
         for each in (disjunct, *inner):
             self.parts.append(Part(each))
             if not each.indicator_var.fixed:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core import Block
 from pyomo.core.base.external import _PythonCallbackFunctionID
 from pyomo.core.expr import (
     DivisionExpression,
@@ -17,9 +18,12 @@ from pyomo.core.expr import (
     ProductExpression,
 )
 from pyomo.core.expr.numvalue import NonNumericValue
+from pyomo.gdp import Disjunct
 from pyomo.repn import generate_standard_repn
 
 from pyomo_blackbox.errors import ModelError
+
+BLOCKS = (Block, Disjunct)  # What a walk over a whole model descends into.
 
 
 class Rewriter:

@@ -44,8 +44,8 @@ class Family:
     """Instances of one simulator: black boxes of one function, which share their calls.
 
     If every point gives them all the same variables, as in a fit to several experiments, it
-    ``is_abreast``: they are modelled like one black box with all their outputs. Otherwise their
-    calls are pooled, and each constant in which they differ becomes a feature of all.
+    ``is_abreast``: they are modelled like one black box with all their outputs. Otherwise
+    their calls are pooled, and each constant in which they differ becomes a feature of all.
     """
 
     def __init__(self, members: list[BlackBox], tables: Sequence[Table]) -> None:
@@ -65,7 +65,7 @@ class Family:
 
 
 def find_families(boxes: Sequence[BlackBox], tables: Sequence[Table]) -> None:
-    """Give each black box that has one its ``family``. Fixed names keep black boxes apart."""
+    """Mark the black boxes that share a simulator. Fixed names keep black boxes apart."""
     for group in same_function([box.simulator for box in boxes]):
         alike: dict[Hashable, list[BlackBox]] = defaultdict(list)
         for box in (boxes[number] for number in group):

@@ -15,10 +15,10 @@ from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError, OptionError
 from pyomo_blackbox.problem.reading.constants import check_constants
 from pyomo_blackbox.problem.reading.disjunctions import Tree
+from pyomo_blackbox.problem.reading.expressions import BLOCKS
 
-_BLOCKS = (pyo.Block, Disjunct)
 _UNDERSTOOD = (
-    *_BLOCKS,
+    *BLOCKS,
     Disjunction,
     pyo.Constraint,
     pyo.LogicalConstraint,
@@ -63,7 +63,7 @@ def check_components(model: Any) -> None:
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(...).")
     _refuse_transformed_boxes(model)
-    for component in model.component_objects(active=True, descend_into=_BLOCKS):
+    for component in model.component_objects(active=True, descend_into=BLOCKS):
         kind = component.ctype.__name__
         if component.ctype in _UNDERSTOOD:
             continue
@@ -78,7 +78,7 @@ def check_components(model: Any) -> None:
 
 
 def _refuse_transformed_boxes(model: Any) -> None:
-    for disjunct in model.component_data_objects(Disjunct, descend_into=_BLOCKS):
+    for disjunct in model.component_data_objects(Disjunct, descend_into=BLOCKS):
         if disjunct.transformation_block is None:
             continue
         for block in disjunct.block_data_objects():
@@ -104,7 +104,7 @@ def find_objective(model: Any) -> Any:
 
 
 def check_black_boxes(model: Any) -> None:
-    blocks = model.block_data_objects(active=True, descend_into=_BLOCKS)
+    blocks = model.block_data_objects(active=True, descend_into=BLOCKS)
     boxes = [block for block in blocks if isinstance(block, ExternalBlackBoxData)]
     if not boxes:
         _refuse_python_functions(model)

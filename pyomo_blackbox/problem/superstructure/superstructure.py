@@ -32,8 +32,8 @@ _USERS_START = 1e3
 class Superstructure(Model):
     """A model with one configuration for each choice of disjuncts that its logic allows.
 
-    ``covering`` are few flowsheets that hold every unit between them, and ``assortment`` some
-    that hold every disjunct. Reading them finds a model's faults before any call.
+    ``covering`` are few flowsheets that hold every unit between them, and those of the
+    ``assortment`` hold every disjunct. Reading them finds a model's faults before any call.
     """
 
     def __init__(

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_blackbox.problem.problem import Problem
+from pyomo_blackbox.problem.reading.algebra import limits_of
 from pyomo_blackbox.problem.reading.flowsheet import BlackBox
 from pyomo_blackbox.subsolvers import CompiledExpressions
 from pyomo_blackbox.surrogates.sensitivities import Sensitivities
@@ -81,7 +82,7 @@ def _scales(problem: Problem, x: np.ndarray) -> np.ndarray:
 def _rooms(problem: Problem, x: np.ndarray, bodies: np.ndarray, jacobian: Any) -> np.ndarray:
     """The room above the lower limits and below the upper ones. Up to one, there is none."""
     algebra = problem.algebra
-    limits = np.array([(row.lower, row.upper) for row in algebra.rows]).reshape(-1, 2)
+    limits = limits_of(algebra.rows).T
     bounds = np.column_stack([algebra.lower, algebra.upper])
     bounds[list(algebra.outputs)] = -np.inf, np.inf  # Theirs are rows.
     terms = np.nan_to_num(abs(jacobian) @ np.abs(x), posinf=0)

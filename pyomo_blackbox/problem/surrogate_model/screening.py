@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_blackbox.problem.reading.algebra import Algebra, violations
+from pyomo_blackbox.problem.reading.algebra import Algebra, limits_of, violations
 from pyomo_blackbox.subsolvers import CompiledExpressions
 
 _ACTIVE = 1e-6  # Of a bound's size, plus one.
@@ -41,7 +41,7 @@ class Screen:
     def _linearize(self, centre: np.ndarray, is_continuous: np.ndarray) -> None:
         bodies = self._expressions.values(centre)[1:]
         jacobian = self._expressions.jacobian(centre)[1:, len(centre) - len(self._inner) :]
-        lower, upper = np.array([(row.lower, row.upper) for row in self._rows]).reshape(-1, 2).T
+        lower, upper = limits_of(self._rows)
         is_free = is_continuous & _is_inside(self._inner, *self._bounds)
         jacobian = np.nan_to_num(jacobian.toarray(), posinf=0, neginf=0) * is_free
         self._active = np.flatnonzero(~_is_inside(bodies, lower, upper) & jacobian.any(axis=1))
