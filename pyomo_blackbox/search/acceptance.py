@@ -63,8 +63,8 @@ class RatioTest(Acceptance):
     """Accepts whatever lowers the merit, and resizes by the ratio of actual to predicted reduction.
 
     The merit is the exact penalty function objective + ``penalty`` violation. ``last_reduction``
-    is that of the last successful step. ``distance_to_zero`` is how far the minimizer would then be,
-    if the objective were a quadratic whose minimum is zero.
+    is that of the last successful step. ``distance_to_zero`` is how far the minimizer would then
+    be, if the objective were a quadratic whose minimum is zero.
     """
 
     is_exact = True

@@ -143,16 +143,16 @@ class Multistart:
                 yield from self._polish(leader)
             subspace = focus or leader
             starts = self._record(subspace).categories.next_starts() if subspace else []
-            if not (starts or self._active or focus):
+            contenders = [entry for entry in self._active if self._is_contender(entry)]
+            if not (starts or contenders or focus):
                 starts = list(filter(None, [self._configurations.next_start()]))
             if starts:
                 yield from self._simulate_starts(starts)
-            elif self._active or self._resume_incumbent(leader):
-                ranked = sorted(self._active, key=self._optimistic_merit)
-                yield from self._advance(
-                    next_by_rank(ranked, lambda entry: entry.calls) or ranked[0]
-                )
-            else:
+            elif contenders:
+                contenders.sort(key=self._optimistic_merit)
+                entry = next_by_rank(contenders, lambda each: each.calls)
+                yield from self._advance(entry or contenders[0])
+            elif not self._resume_incumbent(leader):
                 return
 
     def noisy_leader(self, subspace: Subspace) -> TrustRegionSearch | None:
@@ -217,7 +217,8 @@ class Multistart:
                     i for s in record.searches for i in s.visited if values[i] < values[start]
                 ]
             local = self._new_search(subspace, start, radius, hidden)
-            self._active.append(_Entry(subspace, local=local))
+            own = record.categories.start_at(samples.points[start].copy()) if is_first else None
+            self._active.append(_Entry(subspace, own, local))
         yield from self.run_local_searches(subspace)
         point = samples.points[start if incumbent is None else incumbent]
         is_back = local is not None and local.distance(point) < 2 * PARAMETERS.same_basin
@@ -232,6 +233,11 @@ class Multistart:
         yield from subspace.simulate(Batch(points, starts[0].label, project=False, guesses=guesses))
         if suits_trust_region(subspace.search):
             self._active += [_Entry(subspace, s, calls=1) for s in starts if s.patience is not None]
+
+    def _is_contender(self, entry: _Entry) -> bool:
+        """Whether a search gets steps. It waits while two of its categories are not the best's."""
+        categories = self._record(entry.subspace).categories
+        return entry.start is None or categories.is_neighbour(entry.start.point)
 
     def _resume_incumbent(self, leader: Subspace | None) -> bool:
         """Take up the incumbent's search, if that paused for the sake of other starts."""
@@ -314,8 +320,8 @@ class Multistart:
         if entry.calls <= (start.patience or 0):
             return False
         if violation:
-            patience = 2 * search.workers + (search.simplex if best == math.inf else 0)
-            return entry.calls - entry.halved[0] >= patience
+            window = max(start.patience or 0, 2 * search.workers)
+            return entry.calls - entry.halved[0] >= window + (best == math.inf) * search.simplex
         reduction = local.predicted_reduction()
         is_behind = (
             objective > best and objective - PARAMETERS.prediction_margin * reduction >= best

@@ -58,34 +58,50 @@ class CategoryStarts:
         self._tried: set[bytes] = set()
         self._fitter: SurrogateFitter | None = None
 
-    def next_starts(self) -> list[Start]:
-        """Return the most promising new starts, one for each worker.
+    @property
+    def _applies(self) -> bool:
+        """Under noise the posterior draws compare categories, and so does the integer search."""
+        return bool(len(self._axes)) and not (self._search.noisy or self._search.has_many_integers)
 
-        Under noise the posterior draws compare the categories, and among many integers the
-        neighbourhood search does.
-        """
-        search, samples = self._search, self._search.samples
-        is_left_to_others = search.noisy or search.has_many_integers
-        if not len(self._axes) or is_left_to_others or samples.n_failed == len(samples):
-            return []
-        best = int(np.nanargmin(samples.values()))
-        moves, starts = search.space.moves(samples.points[best]), []
+    def start_at(self, point: np.ndarray) -> Start | None:
+        """Return the start of a search that competes with other categories, if there are any."""
+        patience = PARAMETERS.category_patience * (int(self._search.space.ordered.sum()) + 1)
+        if not self._applies:
+            return None
+        self._tried.add(point[self._axes].tobytes())
+        return Start(self._subspace, point, "refinement: category", patience)
+
+    def is_neighbour(self, point: np.ndarray) -> bool:
+        """Whether a point's categories differ from the best sample's in at most one option."""
+        if (best := self._best_sample()) is None:
+            return True
+        return bool((point != self._search.samples.points[best])[self._axes].sum() <= 1)
+
+    def next_starts(self) -> list[Start]:
+        """Return the most promising new starts, one for each worker."""
+        search, samples, starts = self._search, self._search.samples, list[Start]()
+        if (best := self._best_sample()) is None:
+            return starts
         self._tried.add(samples.points[best, self._axes].tobytes())
+        moves = search.space.moves(samples.points[best])
         pool = samples.points[best] + moves[moves[:, self._axes].any(axis=1)]
         pool = pool[[point[self._axes].tobytes() not in self._tried for point in pool]]
-        patience = PARAMETERS.category_patience * (int(search.space.ordered.sum()) + 1)
         pool = search.rng.permutation(pool)
         pool[:_MOST_RANKED] = self._by_confidence_bound(pool[:_MOST_RANKED], best)
         for point in pool:
             self._tried.add(point[self._axes].tobytes())
             box = search.space.around(point, 1.0)
             [point], [is_allowed] = search.constraints.project(point[None], *box)
-            starts += [Start(self._subspace, point, "refinement: category", patience)] * bool(
-                is_allowed
-            )
+            if is_allowed and (start := self.start_at(point)):
+                starts.append(start)
             if len(starts) == search.workers:
                 break
         return starts
+
+    def _best_sample(self) -> int | None:
+        samples = self._search.samples
+        has_one = self._applies and samples.n_failed < len(samples)
+        return int(np.nanargmin(samples.values())) if has_one else None
 
     def _by_confidence_bound(self, pool: np.ndarray, best: int) -> np.ndarray:
         search, problem = self._search, self._search.problem

@@ -5,6 +5,7 @@ kept under the contents of their revision, so the base is run only once.
 """
 
 import argparse
+import itertools
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -57,8 +58,14 @@ def run_pairs(
     wanted = [replace(run, solver=key) for key in revisions for run in runs]
     due = [run for run in wanted if args.again or results.get(run) is None]
     print(f"{len(due)} runs to do; reusing {len(wanted) - len(due)} finished.", file=sys.stderr)
-    for run, outcome in run_all(due, partial(perform, revisions), args.jobs, args.cpu_limit):
-        results.add(run, outcome)
+    # Side by side, both revisions meet the same load on the machine, so their times compare.
+    shares = [share for key in revisions if (share := [run for run in due if run.solver == key])]
+    shares = shares if args.jobs >= len(shares) else [due]
+    job = partial(perform, revisions)
+    streams = [run_all(share, job, args.jobs // len(shares), args.cpu_limit) for share in shares]
+    for finished in itertools.zip_longest(*streams):
+        for run, outcome in filter(None, finished):
+            results.add(run, outcome)
     return {run: tuple(results.get(replace(run, solver=key)) for key in keys) for run in runs}
 
 
