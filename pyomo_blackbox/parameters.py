@@ -27,6 +27,7 @@ class Parameters:
     fine_resolution: float = 1e-7  # The polish goes on to here, where roundoff decides.
     finest_resolution: float = 1e-11  # Points closer than this are all but one.
     refine_toward_zero: bool = True  # Go on below the resolution while the objective nears zero.
+    early_convergence: bool = True  # End once the last success and the next step gain nothing.
     good_ratio: float = 0.6  # Above this the region may grow to twice the step.
     poor_ratio: float = 0.1  # Below this it shrinks.
     slow_shrink: float = 0.9  # A poor step teaches the surrogates, so the next may succeed.
@@ -65,6 +66,8 @@ class Parameters:
     cut_reach: float = 4.0  # In radii: farther calls say little about a curved boundary.
     cut_position: float = 0.3  # Of the way from successes to failures, which teach nothing else.
     cut_streak: int = 4  # After so many like calls in a row, the boundary is no one plane.
+    analytic_centre: bool = True  # Of all separating planes, in place of the widest gap.
+    beside_failure: float = 0.2  # Of its distance from any success: a nearer step is shortened.
     hopeless_chance: float = 0.1  # A sample with a smaller chance of success is skipped...
     skip_audit: int = 10  # ...but for one in so many, by which a wrong belief is found out.
 

@@ -18,6 +18,7 @@ from pyomo_blackbox.search.interface import Batch, Outcomes, Proposals, Search, 
 from pyomo_blackbox.search.sampling import design
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
+_NEWTON_STEPS = 30
 _CANDIDATES, _MOST_NEIGHBOURS = 40, 500
 
 
@@ -54,6 +55,21 @@ def failure_cuts(
     if len(rows := problem.failures.beyond_calls(samples)):
         found += cuts(samples.points[rows], np.isnan(samples.objectives[rows]), points)
     return found
+
+
+def repeats_a_failure(search: Search, point: np.ndarray) -> bool:
+    """Whether a point lies far nearer to a failed sample than to any that worked.
+
+    A plane allows that where the failing region is convex, and successes lie on either side.
+    """
+    samples = search.samples
+    if not 0 < samples.n_failed < len(samples):
+        return False
+    [gaps], failed = (
+        search.space.distances(point[None], samples.points),
+        np.isnan(samples.objectives),
+    )
+    return bool(gaps[failed].min() < PARAMETERS.beside_failure * gaps[~failed].min())
 
 
 def _planes_among(
@@ -107,7 +123,7 @@ def _plane_for_most(successes: np.ndarray, failures: np.ndarray) -> tuple[np.nda
 def _separating_plane(
     successes: np.ndarray, failures: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
-    """Return the normal and the level of a plane in the widest gap, if there is a gap."""
+    """Return the normal and the level of a separating plane, if there is one."""
     # Least-distance programming (Lawson and Hanson, "Solving Least Squares Problems", 23.27).
     # The large constant column makes the plane's offset almost free.
     points = np.vstack([successes, failures])
@@ -121,7 +137,30 @@ def _separating_plane(
     safe, unsafe = (successes @ normal).max(), (failures @ normal).min()
     if not safe < unsafe:
         return None
+    if PARAMETERS.analytic_centre:
+        normal = _analytic_centre(points, signs, np.r_[normal, -(safe + unsafe) / 2])
+        safe, unsafe = (successes @ normal).max(), (failures @ normal).min()
     return normal, safe + PARAMETERS.cut_position * (unsafe - safe)
+
+
+def _analytic_centre(points: np.ndarray, signs: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """Return the normal of the analytic centre of all separating planes, by damped Newton steps.
+
+    The widest gap rests on a few calls and may be tilted far from where the others point. The next
+    call beside the centre rules out about half of the planes.
+    """
+    rows = signs[:, None] * np.column_stack([points, np.ones(len(points))])
+    pull = np.diag(np.r_[np.full(points.shape[1], len(points)), 0])  # Keeps the normal's length.
+    plane = plane / np.linalg.norm(plane[:-1])
+    for _ in range(_NEWTON_STEPS):
+        scaled = rows / (rows @ plane)[:, None]
+        descent = scaled.sum(axis=0) - pull @ plane
+        step = np.linalg.lstsq(scaled.T @ scaled + pull, descent, rcond=None)[0]
+        decrement = np.sqrt(max(step @ descent, 0))
+        plane = plane + step / (1 + decrement)
+        if not decrement > 0.05:
+            break
+    return plane[:-1]
 
 
 class FailureFilter:

@@ -119,10 +119,16 @@ class Multistart:
         yield from find_first_success(search)
         is_guided = not search.is_bound_constrained or len(search.space.categories)
         radius = PARAMETERS.wide_radius if is_guided else PARAMETERS.restart_radius
-        yield from self._search_from(subspace, self._mlsl_start(subspace), radius)
+        best = self._mlsl_start(subspace)
         own = users_start(search) if PARAMETERS.search_from_users_start else None
-        if own is not None and self._record(subspace).search_through(own) is None:
+        is_waiting, record = own not in (None, best), self._record(subspace)
+        yield from self._search_from(subspace, best, radius, is_brief=is_waiting)
+        if is_waiting and record.search_through(own) is None:
             yield from self._search_from(subspace, own, PARAMETERS.users_start_radius)
+        if is_waiting and (first := record.search_through(best)):
+            first.refines_toward_zero = PARAMETERS.refine_toward_zero
+            first.has_converged &= first.is_at_resolution()
+            yield from self.run_local_searches(subspace)
 
     def one_search(self) -> Steps:
         """Search from the best sample that lies in no known basin."""
@@ -196,8 +202,13 @@ class Multistart:
         record = self._record(subspace)
         return mlsl_start(subspace.search, record.used.union(*(s.visited for s in record.searches)))
 
-    def _search_from(self, subspace: Subspace, start: int | None, radius: float) -> Steps:
-        """Run a search from a sample, and those in other categories that it leads to."""
+    def _search_from(
+        self, subspace: Subspace, start: int | None, radius: float, is_brief: bool = False
+    ) -> Steps:
+        """Run a search from a sample, and those in other categories that it leads to.
+
+        A brief one leaves its last digits for later, since another start is waiting.
+        """
         search, samples, record = subspace.search, subspace.samples, self._record(subspace)
         if start is None:
             # Every sample has a better one nearby, which points to one funnel.
@@ -217,6 +228,7 @@ class Multistart:
                     i for s in record.searches for i in s.visited if values[i] < values[start]
                 ]
             local = self._new_search(subspace, start, radius, hidden)
+            local.refines_toward_zero &= not is_brief
             own = record.categories.start_at(samples.points[start].copy()) if is_first else None
             self._active.append(_Entry(subspace, own, local))
         yield from self.run_local_searches(subspace)

@@ -49,6 +49,7 @@ class TrustRegionSearch:
         centre: The index of the current iterate.
         visited: The indices of the start and of all samples that this search has added.
         resolution: The radius at which it ends.
+        refines_toward_zero: Whether it goes on below that while the objective nears zero.
         has_converged: Whether another step is pointless, until ``resume`` is called.
     """
 
@@ -67,6 +68,7 @@ class TrustRegionSearch:
         self.visited = [start]
         self.restorations: list[Restoration] = []
         self.resolution, self.has_converged = PARAMETERS.coarse_resolution, False
+        self.refines_toward_zero = PARAMETERS.refine_toward_zero
         self.last_length = self.last_prediction = np.inf
         self._last_violation = np.inf  # At the centre of the last iteration.
         self._geometry_steps = self._neighbours_tried = 0
@@ -80,7 +82,7 @@ class TrustRegionSearch:
             yield from self._restore_feasibility()
         elif self._suspects_kink():
             yield from self._follow_kink()
-        elif self._is_at_resolution():
+        elif self.is_at_resolution():
             self.has_converged = not (yield from self._try_integer_neighbours())
         elif (subproblem := self._solve_subproblem()) is None:
             self.has_converged = True
@@ -108,7 +110,7 @@ class TrustRegionSearch:
 
     def predicted_reduction(self) -> float:
         """Return the fall in merit that the next step promises; infinite if it is no trial step."""
-        if self._needs_restoration() or self._suspects_kink() or self._is_at_resolution():
+        if self._needs_restoration() or self._suspects_kink() or self.is_at_resolution():
             return np.inf
         subproblem = self._solve_subproblem()
         return subproblem.predicted_reduction if subproblem else 0.0
@@ -170,7 +172,9 @@ class TrustRegionSearch:
         (region, trial, _), space = subproblem, self.search.space
         self.last_length = self.radius if trial is None else region.length(trial.point)
         self._solved = None
-        while not self._is_at_resolution():
+        if PARAMETERS.early_convergence and self._last_success_was_negligible(region.centre):
+            self.radius, self.ratio_test.last_reduction = 0.0, np.inf
+        while not self.is_at_resolution():
             may_improve = space.is_discrete or self._geometry_steps < 2 * space.n + 2
             if may_improve and not is_poised(region) and (yield from self._geometry_step(region)):
                 self._geometry_steps += 1
@@ -181,6 +185,10 @@ class TrustRegionSearch:
                 return  # The smaller region cuts the step off, so there is a new trial point.
             region = region.resized(self.radius)
 
+    def _last_success_was_negligible(self, centre: Iterate) -> bool:
+        negligible = 100 * self.ratio_test.negligible_reduction(centre.objective)
+        return self.ratio_test.last_reduction < negligible and not centre.violation
+
     def _geometry_step(self, region: TrustRegion) -> Attempt:
         """Simulate where the surrogates are least certain. False if that taught nothing."""
         if not len(points := geometry_points(region, self.search.workers)):
@@ -190,14 +198,15 @@ class TrustRegionSearch:
         is_pending = outcomes.indices < 0
         return bool((outcomes.fresh & (is_pending | ~np.isnan(outcomes.values))).any())
 
-    def _is_at_resolution(self) -> bool:
+    def is_at_resolution(self) -> bool:
+        """Whether the region has become so small that the search ends."""
         return self.acceptance.is_exact and self.radius < self._final_radius()
 
     def _final_radius(self) -> float:
         if self.search.space.is_discrete:
             return 0.5 / self.search.space.width.max()  # Half a step of the finest integer.
         # Bounds may be far wider than the scale on which the objective still falls by its own size.
-        scale = self.ratio_test.distance_to_zero if PARAMETERS.refine_toward_zero else np.inf
+        scale = self.ratio_test.distance_to_zero if self.refines_toward_zero else np.inf
         return min(self.resolution, max(scale / 10, PARAMETERS.finest_resolution))
 
     def _try_integer_neighbours(self) -> Attempt:
@@ -265,7 +274,7 @@ class TrustRegionSearch:
             return False
         is_short = self.last_length < PARAMETERS.coarse_resolution
         has_stalled = is_short and violation > self._last_violation / 2
-        return has_stalled or self._is_at_resolution() or self._is_late()
+        return has_stalled or self.is_at_resolution() or self._is_late()
 
     def _is_late(self) -> bool:
         """Whether no more calls are left than restoration may take."""
