@@ -44,6 +44,7 @@ class Parameters:
 
     poised_reach: float = 4.0  # In radii: the samples that count.
     poised_extent: float = 0.15  # In radii: how far they must extend in their thinnest direction.
+    greedy_geometry: bool = True  # Of about equally uncertain points, take the best by merit.
 
     # Nonsmooth objectives
 

@@ -43,6 +43,11 @@ def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = 
         for box, surrogate in zip(region.search.problem.boxes, region.surrogates)
     ]
     covariance = np.nan_to_num(np.sum(covariances, axis=0))
+    if PARAMETERS.greedy_geometry and region.model.can_screen and count == 1 and not n_given:
+        # Of the points that would teach about as much, take the one that may also be better.
+        variances = covariance.diagonal()
+        is_uncertain = variances >= 0.3 * variances.max()
+        return pool[[np.where(is_uncertain, region.merits(pool), np.inf).argmin()]]
     return pool[_greedy_pivots(covariance, n_given, count)]
 
 
