@@ -131,10 +131,14 @@ def box_cox(y: np.ndarray) -> Candidates:
     extent = high - low
     everywhere = np.ones(len(low), dtype=bool)
     nearest_zero = np.minimum(np.abs(low), np.abs(high))
+    # A value far below all others is a zero but for roundoff, such as cos(pi / 2).
+    sizes = np.sort(np.abs(y), axis=0)
+    has_zero = (sizes[:-1] < 1e-12 * sizes[1:]).any(axis=0)
     one_sign = (
         (np.sign(low) == np.sign(high))
         & (nearest_zero > 1e-30 * extent)
         & (extent > 0.1 * nearest_zero)
+        & ~has_zero
     )
     above, below = middle - low, high - middle
     families = [
