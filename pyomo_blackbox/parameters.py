@@ -135,6 +135,33 @@ class Parameters:
     flowsheet_reductions: tuple[float, float] = (1e-4, 1e-2)
     shortest_turn: int = 4  # In simplices, of the global method in one flowsheet.
 
+    # Pareto fronts. Improvements are hypervolumes, with the front scaled to the unit cube.
+
+    least_hypervolume: float = 2e-4  # Without a budget. Two objectives then get some 30 points.
+    negligible_hypervolume: float = 1e-6
+    anchor_potential: float = 0.1  # An anchor point that was never sought comes before most zones.
+    target_discount: float = 0.25  # Factor on an expected improvement, for each poor attempt.
+    pareto_solves: int = 4  # For one call; twice as many while none finds much.
+    pareto_growth: float = 1.5  # Of the radius, after an accurate prediction.
+    pareto_shrink: float = 0.7  # After any other.
+    smallest_pareto_radius: float = 0.02
+    pareto_long_step: float = 0.1  # After a longer one, refit at its end and solve again.
+    pareto_back_off: float = 1.5  # From limits on outputs, in median errors of prediction...
+    pareto_back_off_memory: int = 5  # ...over so many calls.
+    pareto_restorations: int = 5  # Steps from one infeasible trial point, at most.
+    pareto_random_starts: bool = True  # One solve a call starts in any category or flowsheet...
+    random_start_targets: int = 10  # ...for one of so many widest targets.
+    random_target: bool = True  # One solve a call is for any target, however narrow.
+    revisit_mispredicted: bool = True  # A design that missed its prediction becomes a target.
+    active_bound: float = 2e-3  # A variable that moves less far off its bound stays on it.
+    exploration_period: int = 7  # One call in so many fills the space. Zero turns that off.
+    explore_along_front: bool = True  # Two of three such calls vary only what the front varies...
+    constant_along_front: float = 0.25  # ...by more than this share of the largest variance.
+    nonsmooth_anchors: bool = True  # Seek an anchor point on a kink where the smooth solve stalls.
+    kink_errors: float = 3.0  # Its potential is so many errors of the last prediction...
+    kink_decay: float = 0.1  # ...but at least this share of what it was.
+    widest_kink_radius: float = 0.3
+
     # Stopping without a budget
 
     validation_accuracy: float = 0.15  # Of how much outputs differ: a smaller error is a hit.

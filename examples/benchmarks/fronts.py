@@ -27,7 +27,7 @@ if __name__ == "__main__":
 
 from benchmarks.tables import figure, markdown
 from pyomo_blackbox import ExternalBlackBox
-from pyomo_blackbox.search.front import goals
+from pyomo_blackbox.parameters import PARAMETERS
 
 PROBLEMS = {
     "bnh": {},
@@ -181,8 +181,8 @@ KINKED = {  # Each has a least value of zero. Nothing was tuned on them.
 
 
 def kinks(seed: int) -> None:
-    rows, promise = [], goals.KINK_PROMISE
-    for label, goals.KINK_PROMISE in (("off", 0.0), ("on", promise)):
+    rows = []
+    for label, PARAMETERS.nonsmooth_anchors in (("off", False), ("on", True)):
         rows.append([label])
         for kinked in KINKED.values():
             ends = []

@@ -13,8 +13,8 @@ from pyomo_blackbox.engine.replay import Backlog, EarlierPoint
 from pyomo_blackbox.engine.rounds import Round
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.problem.doubts import doubt_of_convergence, doubt_of_exhaustion
-from pyomo_blackbox.search.front import FrontSearch
 from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Search, Speculation
+from pyomo_blackbox.search.pareto import ParetoSearch
 from pyomo_blackbox.search.replication import replication_budget
 from pyomo_blackbox.search.scheduler import Scheduler
 
@@ -52,7 +52,7 @@ class Steering:
         self.open_points: Callable[[], Sequence[EarlierPoint]] = list
         self._search, self._scheduler, self._ledger = search, scheduler, ledger
         self._low_fidelity, self._max_evals, self._rules = low_fidelity, max_evals, ledger.rules
-        self._front: FrontSearch | None = None
+        self._front: ParetoSearch | None = None
         self._round: Round | None = None
         self._left_open: deque[EarlierPoint] = deque()
 
@@ -108,7 +108,7 @@ class Steering:
     def _propose(self, untried: np.ndarray) -> Proposals:
         if self._rules.archive is None:
             return self._scheduler.propose(untried)
-        self._front = FrontSearch(self._search, self._rules.archive)
+        self._front = ParetoSearch(self._scheduler.configurations, self._rules.archive)
         return self._front.propose(self._scheduler.propose(untried), len(untried))
 
     def _begin_point(self, round_: Round) -> bool:

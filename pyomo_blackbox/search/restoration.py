@@ -66,13 +66,18 @@ def restore_feasibility(
 
 
 def restoration_step(
-    search: Search, fitter: SurrogateFitter, index: int, inner: np.ndarray, substitute: bool = False
+    search: Search,
+    fitter: SurrogateFitter,
+    index: int,
+    inner: np.ndarray,
+    substitute: bool = False,
+    held: np.ndarray | bool = False,
 ) -> Candidate | None:
     """Return the shortest step from a sample that promises to halve its violation, if any.
 
     A long step is found on the surrogates, and a short one on their tangents. Outputs that are
     printed with few digits do not follow a short step at all, so ``substitute`` first tries direct
-    substitution, which holds them constant.
+    substitution, which holds them constant. ``held`` marks variables that must not move.
     """
     problem, space, point = search.problem, search.space, search.samples.points[index].copy()
     surrogates = fitter.fit(point)
@@ -81,7 +86,8 @@ def restoration_step(
 
     def solve(models: Sequence[Surrogate], radius: float) -> tuple[Candidate | None, float]:
         """Return the step if it is promising, and its length in any case."""
-        bounds = space.pinned(point, space.around(point, radius))
+        lower, upper = space.pinned(point, space.around(point, radius))
+        bounds = np.where(held, point, lower), np.where(held, point, upper)
         step = problem.surrogate_model.solve(models, point, bounds, inner)
         if step is None:
             return None, 0.0

@@ -132,6 +132,16 @@ def test_categories_integers_and_failures():
     assert values == pytest.approx(np.array(best), abs=0.01)
 
 
+def test_a_small_integer_space_is_tried_to_its_last_point_among_undefined_ones():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var([0, 1], domain=pyo.Integers, bounds=(0, 4))
+    m.box = ExternalBlackBox(function=lambda n: 9.0 if sum(n) == 8 else 2.5 - sum(n), inputs=m.n)
+    m.goal = pyo.Objective([0, 1], rule=lambda m, i: -pyo.log(m.box.output) if i else m.n[0])
+    found = solve(m, "blackbox", objectives=m.goal, max_evals=40).blackbox
+    assert found.n_evals == 25
+    assert found.front[-1].objectives["goal[1]"] == pytest.approx(-math.log(9))
+
+
 def test_a_front_runs_through_two_flowsheets():
     m = pyo.ConcreteModel()
     m.cost, m.waste = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9))

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from kit import box_model, solve
 
-from pyomo_blackbox.problem.front import nondominated
+from pyomo_blackbox.problem.front import zones
 
 
 def enumerated(table, senses):
@@ -96,8 +96,8 @@ def test_a_subsolvers_last_digits_put_no_design_on_the_front():
 def test_a_large_front_is_reported_whole_and_searched_through_its_outline(count, monkeypatch):
     rng, screen, sizes = np.random.default_rng(count), io.StringIO(), []
     table = rng.dirichlet(np.ones(count), 1500) * rng.choice([1, 1, 1.5], (1500, 1))
-    split = nondominated.zones.split
-    monkeypatch.setattr(nondominated.zones, "split", lambda *a: sizes.append(1) or split(*a))
+    split = zones.split
+    monkeypatch.setattr(zones, "split", lambda *a: sizes.append(1) or split(*a))
     m = tabulated(table, [1] * count, integer=False)
     options = {"initial_data": rows_of(m, table), "max_evals": 2, "tee": screen}
     found = solve(m, "blackbox", objectives=m.goal, **options).blackbox

@@ -1,8 +1,9 @@
-"""The feasible designs of a run that no other dominates."""
+"""The Pareto archive: the feasible designs of a run that no other dominates."""
 
 from __future__ import annotations
 
 from itertools import chain, compress, islice
+from typing import NamedTuple
 
 import moocore
 import numpy as np
@@ -10,37 +11,110 @@ import numpy as np
 from pyomo_blackbox.problem.completion.completion import UNDEFINED, Completed
 from pyomo_blackbox.problem.configuration import Configuration
 from pyomo_blackbox.problem.front import zones
-from pyomo_blackbox.problem.front.aim import AT_AN_END, Aim, AimedModel
-from pyomo_blackbox.problem.front.nondominated import (
-    MOST_OUTLINED,
-    Design,
-    Nondominated,
-    is_nondominated,
-    ranks,
-)
-from pyomo_blackbox.problem.front.zones import Gap, Scale
+from pyomo_blackbox.problem.front.scalarization import AT_AN_ANCHOR, Scalarization, VectorObjective
+from pyomo_blackbox.problem.front.zones import Scale
 from pyomo_blackbox.simulation.columns import Columns
 from pyomo_blackbox.subsolvers import seconds_left
 
+MOST_OUTLINED = 300  # Finding the zones between so many designs takes quadratic time.
 # As shares of how much each objective varies over the feasible samples.
 _LARGEST_ERROR = 1e-6  # Of a subsolver. A further completion must gain more, too.
 _ONE_POINT = 1e-5  # A front within this may be the optimum of objectives that do not conflict.
 _NARROWEST = 1e-4  # The least width of the scale, so that the search does not resolve roundoff.
 # The least gain in hypervolume of one more completion of a sample. While calls are still being
-# made it is larger, since a crowd of completions would hide the gaps that need a call.
+# made it is larger, since a crowd of completions would hide the zones that need a call.
 _WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
 _CLEARLY = 1e-3  # Of the front's range, in every objective.
+_CHALLENGERS = 4  # Samples that are completed anew against one design, at most.
 _STEPS = 65  # Along a line between two completions.
-_MOST_COMPARED = 100  # Samples whose lines are searched for one aim.
+_MOST_COMPARED = 100  # Samples whose lines are searched for one scalarization.
 _SAME_INPUTS = 1e-2  # Of each continuous input's range.
 _LAG = 0.1  # The share of a large front, or of many samples, that the scale may not have seen yet.
 
 
-class Archive:
-    """``recorded`` has the objectives of every sample as the history shows it; NaN if it failed.
+class Design(NamedTuple):
+    """A sample with one choice of the inner variables. ``values`` are in the minimized sense."""
 
-    Where variables that no black box sees can trade one objective for another, a sample gives
-    several designs. ``unbounded`` is the number of a later objective that they improve without end.
+    sample: int
+    case: Configuration
+    state: list[float]
+    rest: np.ndarray | None
+    values: np.ndarray
+
+    @property
+    def point(self) -> np.ndarray:
+        """The searched variables of its configuration."""
+        return np.array(self.state[: self.case.problem.space.n])
+
+
+class Nondominated:
+    """A nondominated set, kept in nearly linear time: ``update`` filters all offers together.
+
+    Dominance is exact, and of equal designs the first stays. ``designs`` and ``values`` are the
+    front at the last update. ``outline`` and ``outline_values`` are all of a small front, and an
+    evenly spread part of a large one, with its anchor points.
+    """
+
+    def __init__(self, n_objectives: int) -> None:
+        self.designs: list[Design] = []
+        self.outline: list[Design] = []
+        self.values = self.outline_values = np.empty((0, n_objectives))
+        self.offered: list[Design] = []
+        self._offered_values = Columns(n_objectives)
+        self._is_outlined = np.empty(0, dtype=bool)
+        self._bounds = np.full((1, n_objectives), np.inf)
+        self._unsplit: list[np.ndarray] = []  # The outline's points that the bounds lack.
+
+    def offer(self, design: Design) -> None:
+        self.offered.append(design)
+        self._offered_values.append(design.values.tolist())
+
+    def n_as_good(self, values: np.ndarray) -> int:
+        """Return how many designs, kept or offered, are no worse than this in any objective."""
+        count = 0
+        for table in (self.values, self._offered_values.array):
+            is_as_good = table[:, 0] <= values[0]
+            for column, value in zip(table.T[1:], values[1:]):
+                is_as_good &= column <= value
+            count += int(np.count_nonzero(is_as_good))
+        return count
+
+    def update(self) -> None:
+        if not self.offered:
+            return
+        values = np.vstack([self.values, self._offered_values.array])
+        is_kept = is_nondominated(values)
+        is_new = np.arange(len(values)) >= len(self.designs)
+        self.designs = list(compress(self.designs + self.offered, is_kept.tolist()))
+        self.values = np.asfortranarray(values[is_kept])
+        self._is_outlined = np.append(self._is_outlined, is_new[is_new])[is_kept]
+        self._unsplit += list(values[is_kept & is_new])
+        self.offered, self._offered_values = [], Columns(values.shape[1])
+        is_crowded = self._is_outlined.sum() > MOST_OUTLINED
+        if is_crowded or (len(self.designs) <= MOST_OUTLINED and not self._is_outlined.all()):
+            self._is_outlined = _spread_evenly(self.values)
+            self._bounds = np.full((1, values.shape[1]), np.inf)
+            self._unsplit = list(self.values[self._is_outlined])
+        self.outline = list(compress(self.designs, self._is_outlined.tolist()))
+        self.outline_values = self.values[self._is_outlined]
+
+    def bounds(self) -> np.ndarray:
+        """The local upper bounds of the zones that the outline leaves."""
+        for point in self._unsplit:
+            self._bounds = zones.split(self._bounds, point)
+        self._unsplit = []
+        return self._bounds
+
+
+class Archive:
+    """Takes in a run's samples, and keeps their Pareto front.
+
+    Where inner variables can trade one objective for another, a sample gives several designs.
+
+    Attributes:
+        recorded: The objectives of every sample as the history shows it; NaN if it failed.
+        feasible: The first design of each feasible sample, by its index.
+        unbounded: The number of a later objective that the inner variables improve without end.
     """
 
     def __init__(self, n_objectives: int) -> None:
@@ -50,18 +124,18 @@ class Archive:
         self.feasible: dict[int, Design] = {}
         self.unbounded: int | None = None
         self._bounded: set[Configuration] = set()
-        self._reach: dict[int, list[np.ndarray]] = {}  # At each sample's first completions.
-        self._models: dict[Configuration, AimedModel] = {}
-        self._ideals: dict[int, np.ndarray] = {}  # The best values of each reach.
+        self._completions: dict[int, list[np.ndarray]] = {}  # The first ones of each sample.
+        self._objectives_of: dict[Configuration, VectorObjective] = {}
+        self._ideals: dict[int, np.ndarray] = {}  # The best values among those.
         self._feasible_values = Columns(n_objectives)
         self._last_spread = (0, np.ones(n_objectives))  # With the number of samples that gave it.
         self._n_latest = 0  # The designs offered since the latest sample came.
         self._tried: set[tuple[tuple[float, ...], float]] = set()
 
-    def model_of(self, case: Configuration) -> AimedModel:
-        if case not in self._models:
-            self._models[case] = AimedModel(case.problem)
-        return self._models[case]
+    def objectives_of(self, case: Configuration) -> VectorObjective:
+        if case not in self._objectives_of:
+            self._objectives_of[case] = VectorObjective(case.problem)
+        return self._objectives_of[case]
 
     @property
     def current(self) -> Nondominated:
@@ -74,7 +148,7 @@ class Archive:
         return self.current.designs
 
     def best_values(self, index: int) -> np.ndarray:
-        """Each objective's best over a sample's first completions."""
+        """Return each objective's best over a sample's first completions."""
         return self._ideals.get(index, self.recorded[index])
 
     def holds(self, index: int) -> bool:
@@ -88,113 +162,131 @@ class Archive:
         self, case: Configuration, state: list[float], completed: Completed | None
     ) -> Completed:
         """Take the run's next sample, with None if a call failed. Returns its completion."""
-        index, count, model = len(self.recorded), self._n_objectives, self.model_of(case)
+        index, count, objectives = len(self.recorded), self._n_objectives, self.objectives_of(case)
         self._n_latest = 0
-        completed = UNDEFINED if completed is None else model.defined(state, completed)
+        completed = UNDEFINED if completed is None else objectives.defined(state, completed)
         is_defined = np.isfinite(completed.objective)
-        values = model.values(state, completed.rest) if is_defined else np.full(count, np.nan)
+        values = objectives.values(state, completed.rest) if is_defined else np.full(count, np.nan)
         self.recorded.append(values)
         if is_defined and completed.violation <= case.problem.tolerance:
             self.feasible[index] = design = Design(index, case, state, completed.rest, values)
             self._feasible_values.append(values.tolist())
             self._offer(design)
             if case.problem.completion.has_freedom and self._is_bounded(design):
-                self._extend_reach(index, values)
+                self._note_completion(index, values)
                 for objective in range(count):
-                    self.complete(index, Aim.at_end(objective, self.scale()), 0)
-                whole = Gap((), np.zeros(count), np.ones(count), np.empty(0))
-                self.complete(index, Aim.into(whole, self.scale()))
+                    self.complete(index, Scalarization.at_anchor(objective, self.scale()), 0)
+                middle = Scalarization.into_box(np.zeros(count), np.ones(count), self.scale())
+                self.complete(index, middle)
                 self.fill(int(len(self._front.designs) <= MOST_OUTLINED))
         return completed
 
-    def complete(self, index: int, aim: Aim, least_gain: float = _WORTH_KEEPING) -> bool:
-        """Choose a sample's other variables anew, for an aim. True if that gave a design."""
+    def complete(
+        self, index: int, scalarization: Scalarization, least_gain: float = _WORTH_KEEPING
+    ) -> bool:
+        """Solve a sample's inner problem for a scalarization. Return whether that gave a design."""
         design = self.feasible.get(index)
         if design is None or design.rest is None or not design.case.problem.completion.has_freedom:
             return False
-        model, scale = self.model_of(design.case), self.scale()
-        rest = model.complete(design.state, design.rest, aim)
+        objectives, scale = self.objectives_of(design.case), self.scale()
+        rest = objectives.complete(design.state, design.rest, scalarization)
         if rest is None:
             return False
-        values = model.values(design.state, rest)
+        values = objectives.values(design.state, rest)
         if not np.isfinite(values).all():
             return False
-        self._extend_reach(index, values)
-        if zones.gain(scale(self._recent().outline_values), scale(values)) < least_gain:
+        self._note_completion(index, values)
+        if (
+            zones.hypervolume_improvement(scale(self._recent().outline_values), scale(values))
+            < least_gain
+        ):
             return False
-        if not self._is_news(design, rest, values):
+        if not self._is_improvement(design, rest, values):
             return False
         self._offer(design._replace(rest=rest, values=values))
         return True
 
     def fill(self, count: int, least_gain: float = _WORTH_KEEPING) -> None:
-        """Narrow so many of the widest gaps, with further completions of the samples near them."""
-        is_free = any(model.problem.completion.has_freedom for model in self._models.values())
+        """Narrow so many of the widest zones, with further completions of the samples near them."""
+        is_free = any(
+            objectives.problem.completion.has_freedom for objectives in self._objectives_of.values()
+        )
         for _ in range(count * is_free):
             front, scale = self.current, self.scale()
-            gaps = zones.gaps(front.outline_values, front.bounds(), scale)
-            gap = next((gap for gap in gaps if (gap.key, least_gain) not in self._tried), None)
-            if gap is None or gap.promise < least_gain or not seconds_left():
+            found = zones.search_zones(front.outline_values, front.bounds(), scale)
+            zone = next((zone for zone in found if (zone.key, least_gain) not in self._tried), None)
+            if zone is None or zone.potential < least_gain or not seconds_left():
                 return
-            self._tried.add((gap.key, least_gain))
-            distances = np.abs(scale(front.outline_values) - (gap.lower + gap.upper) / 2).max(
-                axis=1
-            )
+            self._tried.add((zone.key, least_gain))
+            distances = np.abs(scale(front.outline_values) - zone.middle).max(axis=1)
             nearest = dict.fromkeys(front.outline[row].sample for row in np.argsort(distances))
-            aim = Aim.into(gap, scale)
-            likeliest = self._likeliest(aim, np.inf)
+            scalarization = Scalarization.into_box(zone.lower, zone.upper, scale)
+            likeliest = [index for _, index in self._likeliest(scalarization, np.inf, 1)]
             for index in dict.fromkeys(likeliest + list(nearest)[: self._n_objectives + 1]):
-                self.complete(index, aim, 0)
+                self.complete(index, scalarization, 0)
 
     def challenge(self) -> None:
-        """Replace each outlined design that a new completion should clearly dominate."""
-        for design in self.current.outline if self._reach else []:
+        """Try to dominate each outlined design by new completions of other samples.
+
+        Interpolation ranks those only roughly, so after each success the next one is tried too.
+        """
+        for design in self.current.outline if self._completions else []:
             scale = self.scale()
             corner = scale(design.values)
-            aim = Aim.into(Gap((), corner - 1, corner, np.empty(0)), scale)
-            if seconds_left() and self._front.n_as_good(design.values) == 1:
-                for index in self._likeliest(aim, -_CLEARLY):
-                    self.complete(index, aim, 0)
+            below = Scalarization.into_box(corner - 1, corner, scale)
+            if not seconds_left() or self._front.n_as_good(design.values) != 1:
+                continue
+            for least, index in self._likeliest(below, -_CLEARLY, _CHALLENGERS):
+                least_gain = 0 if least < -_CLEARLY else WORTH_SHOWING
+                is_due = least < -_CLEARLY or index != design.sample
+                if is_due and not self.complete(index, below, least_gain):
+                    break
 
-    def _likeliest(self, aim: Aim, bar: float) -> list[int]:
-        """The sample that promises most for an aim, unless even that misses the bar."""
-        if not self._ideals:
+    def _likeliest(
+        self, scalarization: Scalarization, cutoff: float, count: int
+    ) -> list[tuple[float, int]]:
+        """Return the samples' least interpolated values of a scalarization, with their indices.
+
+        Only samples whose best value in each objective would get below ``cutoff`` count.
+        """
+        if not (indices := list(self._ideals)):
             return []
-        indices, lower_bounds = list(self._ideals), aim(np.array(list(self._ideals.values())))
-        likeliest = []
+        lower_bounds = scalarization(np.array(list(self._ideals.values())))
+        found: list[tuple[float, int]] = []
         for row in np.argsort(lower_bounds, kind="stable")[:_MOST_COMPARED]:
-            if lower_bounds[row] >= bar:
+            if lower_bounds[row] >= cutoff:
                 break
-            if (promise := _promise(self._reach[indices[row]], aim)) < bar:
-                likeliest, bar = [indices[row]], promise
-        return likeliest
+            least = _interpolated_minimum(self._completions[indices[row]], scalarization)
+            found = sorted([*found, (least, indices[row])])[:count]
+            cutoff = min(cutoff, found[-1][0]) if len(found) == count else cutoff
+        return found
 
     def scale(self) -> Scale:
-        """A design that gains a trifle in one objective at a vast price does not stretch it."""
+        """Return the front's scale. A design that gains a trifle at a vast price is left out."""
         values, spread = self._recent().outline_values, self._spread()
         ideal, least = values.min(axis=0), _NARROWEST * spread
         width = np.ptp(values, axis=0) if len(values) > 1 else spread
         unit = (values - ideal) / np.maximum(width, least)
-        tilted = unit + AT_AN_END / 10 * unit.sum(axis=1, keepdims=True)
+        tilted = unit + AT_AN_ANCHOR / 10 * unit.sum(axis=1, keepdims=True)
         proper = values[moocore.is_nondominated(tilted)]
         width = proper.max(axis=0) - ideal if len(proper) > 1 else width
         return Scale(ideal, np.maximum(width, least))
 
     def hypervolume(self) -> float:
-        """As a share of the box from the best values to the reference."""
+        """Return the hypervolume as a share of the box from the best values to the reference."""
         if not self.designs:
             return 0.0
         whole = zones.REFERENCE**self._n_objectives
         return zones.hypervolume(self.scale()(self._front.values)) / whole
 
     def front(self) -> list[Design]:
-        """Sorted by the first objective. No design owes its place to a subsolver's error."""
+        """Return the designs by the first objective, but none that a subsolver's error kept."""
         values = self.current.values
         order = np.lexsort(values.T[::-1])
         designs = [self._front.designs[row] for row in order]
         if not designs or self._is_one_point():
             return designs[:1]
-        errors = np.array([self.model_of(d.case).errors(d.state, d.rest) for d in designs])
+        errors = np.array([self.objectives_of(d.case).errors(d.state, d.rest) for d in designs])
         places = ranks(values[order], np.minimum(errors, _LARGEST_ERROR * self._spread()))
         return list(compress(designs, is_nondominated(places)))
 
@@ -218,7 +310,7 @@ class Archive:
         return self.current if is_due else self._front
 
     def _spread(self) -> np.ndarray:
-        """From each best value to the upper quartile, which an outlier does not move."""
+        """Return each objective's range up to its upper quartile, which no outlier moves."""
         values, (seen, spread) = self._feasible_values.array, self._last_spread
         if len(values) > seen * (1 + _LAG * (seen > MOST_OUTLINED)):
             best = values.min(axis=0)
@@ -227,25 +319,25 @@ class Archive:
             self._last_spread = len(values), spread
         return spread
 
-    def _extend_reach(self, index: int, values: np.ndarray) -> None:
-        if len(reach := self._reach.setdefault(index, [])) < len(values) + 2:
-            reach.append(values)
-            self._ideals[index] = np.min(reach, axis=0)
+    def _note_completion(self, index: int, values: np.ndarray) -> None:
+        if len(completions := self._completions.setdefault(index, [])) < len(values) + 2:
+            completions.append(values)
+            self._ideals[index] = np.min(completions, axis=0)
 
-    def _is_news(self, design: Design, rest: np.ndarray, values: np.ndarray) -> bool:
+    def _is_improvement(self, design: Design, rest: np.ndarray, values: np.ndarray) -> bool:
         """Whether a further completion dominates its sample's first, or gains beyond its error."""
         if self._front.n_as_good(values):
             return False
-        errors = self.model_of(design.case).errors(design.state, rest)
-        doubted = values + np.minimum(errors, _LARGEST_ERROR * self._spread())
-        return bool((values <= design.values).all()) or not self._front.n_as_good(doubted)
+        errors = self.objectives_of(design.case).errors(design.state, rest)
+        worst = values + np.minimum(errors, _LARGEST_ERROR * self._spread())
+        return bool((values <= design.values).all()) or not self._front.n_as_good(worst)
 
     def _is_bounded(self, design: Design) -> bool:
-        """Asked once in each case. The first objective is minimized at every sample anyway."""
+        """Whether the later objectives are bounded in the inner variables, asked once a case."""
         if design.case not in self._bounded and design.rest is not None:
-            model = self.model_of(design.case)
+            objectives = self.objectives_of(design.case)
             for objective in range(1, len(design.values)):
-                if model.is_unbounded(design.state, design.rest, objective):
+                if objectives.is_unbounded(design.state, design.rest, objective):
                     self.unbounded = objective
                     return False
             self._bounded.add(design.case)
@@ -256,12 +348,47 @@ class Archive:
         self._n_latest += 1
 
 
-def _promise(reach: list[np.ndarray], aim: Aim) -> float:
-    """What a sample should give for an aim, on the lines between its first completions.
+def _interpolated_minimum(completions: list[np.ndarray], scalarization: Scalarization) -> float:
+    """Return the least of a scalarization on the lines between a sample's first completions.
 
-    Those are its ends and its middle, which can all be far from a gap that it fills best.
+    Those are its anchor points and its middle, which can all be far from a zone that it fills best.
     """
-    corners = np.array(reach)
+    corners = np.array(completions)
     shares = np.linspace(0, 1, _STEPS)[:, None, None, None]
-    levels = aim(shares * corners[:, None] + (1 - shares) * corners)
+    levels = scalarization(shares * corners[:, None] + (1 - shares) * corners)
     return float(np.where(np.isnan(levels), np.inf, levels).min())
+
+
+def is_nondominated(values: np.ndarray) -> np.ndarray:
+    """Return which rows no other dominates, and no earlier one equals."""
+    is_kept = np.zeros(len(values), dtype=bool)
+    distinct, first = np.unique(values + 0.0, axis=0, return_index=True)
+    is_kept[first] = moocore.is_nondominated(distinct)
+    return is_kept
+
+
+def ranks(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return each value's place in its column. Values within an error share one."""
+    places = np.empty(values.shape)
+    for column, error, place in zip(values.T, errors.T, places.T):
+        count, least, allowed = 0, -np.inf, 0.0
+        for row in np.argsort(column, kind="stable").tolist():
+            if column[row] - least > max(allowed, error[row]):
+                count, least, allowed = count + 1, column[row], error[row]
+            place[row] = count
+    return places
+
+
+def _spread_evenly(values: np.ndarray) -> np.ndarray:
+    """Return which rows make an outline with room to grow: anchors, then the farthest points."""
+    is_chosen = np.full(len(values), len(values) <= MOST_OUTLINED)
+    if is_chosen.all():
+        return is_chosen
+    width = np.ptp(values, axis=0)
+    unit = (values - values.min(axis=0)) / np.where(width > 0, width, 1)
+    anchors, distances = values.argmin(axis=0).tolist(), np.full(len(values), np.inf)
+    for _ in range(MOST_OUTLINED // 2):
+        row = anchors.pop() if anchors else distances.argmax()
+        is_chosen[row] = True
+        distances = np.minimum(distances, ((unit - unit[row]) ** 2).sum(axis=1))
+    return is_chosen

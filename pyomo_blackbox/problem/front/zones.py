@@ -1,7 +1,7 @@
 """The parts of objective space that no known point dominates.
 
 Klamroth, Lacour and Vanderpooten, "On the representation of the search region in multi-objective
-optimization". A *zone* is all that lies strictly below one local upper bound.
+optimization". A *search zone* is all that lies strictly below one local upper bound.
 """
 
 from __future__ import annotations
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import moocore
 import numpy as np
 
-REFERENCE = 1.1  # Of the front's range, from its best values: a hypervolume then counts the ends.
+REFERENCE = (
+    1.1  # Of the front's range, from its best values: a hypervolume then counts the anchors.
+)
 
 
 class Scale(NamedTuple):
-    """It maps the best values of a front to 0 and its worst to 1, whatever their units are."""
+    """Maps the best values of a front to 0 and its worst to 1, whatever their units are."""
 
     ideal: np.ndarray
     width: np.ndarray
@@ -25,19 +27,20 @@ class Scale(NamedTuple):
 
 
 def hypervolume(points: np.ndarray, reference: np.ndarray | float = REFERENCE) -> float:
+    """Return the volume that the points dominate below a reference point."""
     reference = np.broadcast_to(reference, points.shape[1:]).astype(float)
     inside = points[(points < reference).all(axis=1)]
     return float(moocore.hypervolume(inside, ref=reference)) if len(inside) else 0.0
 
 
-def gain(points: np.ndarray, new: np.ndarray) -> float:
-    """The hypervolume that a point would add. The reference gives way to one beyond the ends."""
+def hypervolume_improvement(points: np.ndarray, new: np.ndarray) -> float:
+    """Return what a point would add. The reference point gives way to one beyond the anchors."""
     reference = np.maximum(REFERENCE, new + REFERENCE - 1)
     return float(np.prod(reference - new)) - hypervolume(np.maximum(points, new), reference)
 
 
 def split(bounds: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The local upper bounds once a point is added: their Algorithm 2."""
+    """Return the local upper bounds once a point is added: their Algorithm 2."""
     is_cut = (point < bounds).all(axis=1)
     parts = [bounds[~is_cut]]
     for axis in range(len(point) if is_cut.any() else 0):
@@ -49,8 +52,8 @@ def split(bounds: np.ndarray, point: np.ndarray) -> np.ndarray:
     return np.vstack(parts)
 
 
-class Gap(NamedTuple):
-    """A zone between its ``neighbours``, which are rows of the points. ``key`` names it."""
+class Zone(NamedTuple):
+    """A search zone between its ``neighbours``, which are rows of the points. ``key`` names it."""
 
     key: tuple[float, ...]
     lower: np.ndarray
@@ -58,18 +61,22 @@ class Gap(NamedTuple):
     neighbours: np.ndarray
 
     @property
-    def promise(self) -> float:
-        """What a point in the middle would add to the hypervolume."""
+    def middle(self) -> np.ndarray:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def potential(self) -> float:
+        """The hypervolume improvement of a point in the middle."""
         return float(np.prod((self.upper - self.lower) / 2))
 
 
-def gaps(points: np.ndarray, bounds: np.ndarray, scale: Scale) -> list[Gap]:
-    """The zones that have room between the points around them, scaled, the largest first."""
+def search_zones(points: np.ndarray, bounds: np.ndarray, scale: Scale) -> list[Zone]:
+    """Return the zones that have room between the points around them, scaled, the largest first."""
     touches = np.asarray((points <= bounds[:, None]).all(axis=2))
     lower = scale(np.where(touches[..., None], points, np.inf).min(axis=1))
     upper = np.minimum(scale(bounds), REFERENCE)
     volumes = np.maximum(upper - lower, 0).prod(axis=1)
     return [
-        Gap(tuple(bounds[i].tolist()), lower[i], upper[i], np.flatnonzero(touches[i]))
+        Zone(tuple(bounds[i].tolist()), lower[i], upper[i], np.flatnonzero(touches[i]))
         for i in np.argsort(-volumes, kind="stable")[: int((volumes > 0).sum())]
     ]
