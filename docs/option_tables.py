@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_blackbox.engine.options import RunOptions
-from pyomo_blackbox.methods.blackbox import BlackBox
+from pyomo_blackbox.methods.blackbox import DefaultSolver
 from pyomo_blackbox.methods.ddsbb import Ddsbb
 from pyomo_blackbox.methods.idone import Idone
 from pyomo_blackbox.methods.pbnb import Pbnb
@@ -27,7 +27,7 @@ def section(title: str, options: Any) -> str:
 def current_page() -> str:
     """The page's own introduction, and then the tables."""
     introduction = PAGE.read_text(encoding="utf-8").partition("\n## ")[0]
-    methods = BlackBox, Ddsbb, Rbfopt, Idone, Sgo, Pbnb
+    methods = DefaultSolver, Ddsbb, Rbfopt, Idone, Sgo, Pbnb
     own = "".join(section(method.name, method.Options) for method in methods)
     return introduction + section("Every solver", RunOptions) + own
 

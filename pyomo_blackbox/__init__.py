@@ -12,7 +12,7 @@ from pyomo_blackbox.errors import (
     StudyError,
     WiringError,
 )
-from pyomo_blackbox.methods.blackbox import BlackBox
+from pyomo_blackbox.methods.blackbox import DefaultSolver
 from pyomo_blackbox.methods.ddsbb import Ddsbb
 from pyomo_blackbox.methods.idone import Idone
 from pyomo_blackbox.methods.pbnb import Pbnb
@@ -37,5 +37,5 @@ __all__ = [
     "solve_block",
 ]
 
-for _method in (BlackBox, Ddsbb, Rbfopt, Idone, Sgo, Pbnb):
+for _method in (DefaultSolver, Ddsbb, Rbfopt, Idone, Sgo, Pbnb):
     register(_method)

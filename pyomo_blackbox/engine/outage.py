@@ -6,10 +6,9 @@ from collections import deque
 
 import numpy as np
 
-from pyomo_blackbox.engine.requests import Request
-from pyomo_blackbox.engine.trial import Trial
-from pyomo_blackbox.problem import Model
-from pyomo_blackbox.problem.reading.families import same_function
+from pyomo_blackbox.engine.requests import Request, Trial
+from pyomo_blackbox.model import Model
+from pyomo_blackbox.model.sequence import same_function
 from pyomo_blackbox.simulation.calls import OK, Call
 
 STEP = "outage check"

@@ -1,15 +1,18 @@
-"""Calls that a point needs, from the moment they are wanted until they are on record."""
+"""The calls that a point needs: finding or requesting each, and stepping through the stages."""
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_blackbox.problem import Model
-from pyomo_blackbox.problem.reading.families import same_function
-from pyomo_blackbox.problem.samples import NOT_CALLED
+import numpy as np
+
+from pyomo_blackbox.model import Model
+from pyomo_blackbox.model.samples import NOT_CALLED
+from pyomo_blackbox.model.sequence import BlackBox, same_function
 from pyomo_blackbox.simulation.calls import OK, Call, Result
 from pyomo_blackbox.simulation.journal import Entry
 
@@ -87,7 +90,7 @@ class Requests:
             queue = self._waiting and self._waiting.get(call)
             return queue.popleft() if queue else None
         box = self._boxes[call.box]
-        log = box.cheap_calls if call.low_fidelity else box.calls
+        log = box.low_fidelity_calls if call.low_fidelity else box.calls
         row = log.find(call.inputs)
         if row is not None:
             return Request(call, (), "", log.result_of(row), row)
@@ -132,7 +135,7 @@ class Requests:
                 continue
             if request.row is None:
                 call, box = request.call, self._boxes[request.call.box]
-                log = box.cheap_calls if call.low_fidelity else box.calls
+                log = box.low_fidelity_calls if call.low_fidelity else box.calls
                 request.row = log.add(call.inputs, request.result)
                 origin = request.origin or request
                 if not origin.is_paid:
@@ -156,3 +159,72 @@ class Requests:
 
     def _is_a_draw(self, call: Call) -> bool:
         return self._boxes[call.box].simulator.noisy and not call.low_fidelity
+
+
+class Trial:
+    """One point on its way through the black boxes.
+
+    It runs stage by stage, and ends at the first stage with a failure.
+
+    ``requests`` has an item for each black box: None unless it was called. Only those of the
+    point's ``configuration`` are, so a unit outside the chosen flowsheet never runs. Once the
+    point is on record, ``index`` is its sample and ``is_charged`` says whether it cost a call.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        point: list[float],
+        key: int,
+        step: str,
+        guess: np.ndarray | None = None,
+        is_low_fidelity: bool = False,
+    ) -> None:
+        self.point, self.key, self.step, self.guess, self.is_low_fidelity = (
+            point,
+            key,
+            step,
+            guess,
+            is_low_fidelity,
+        )
+        self.configuration = model.configuration_at(point)
+        self._sequence = self.configuration.problem.sequence
+        self.state = self._sequence.blank_state(self.configuration.own(point))
+        self.requests: list[Request | None] = [None] * len(model.boxes)
+        self.failed = self.is_done = self.is_charged = False
+        self.index: int | None = None
+        self._next_stage = 0
+        self._awaited: list[tuple[BlackBox, Request]] = []
+
+    def advance(self, requests: Requests, may_ask: bool = True) -> bool:
+        """Go as far as the answers so far allow. True once the point needs no more."""
+        stages = self._sequence.stages
+        while not self.is_done:
+            for box, request in self._awaited:
+                if (result := request.result or request.answer()) is None:
+                    return False
+                outputs = result.outputs
+                if outputs is None:
+                    self.failed = True
+                else:
+                    self.state[box.outputs] = outputs[: len(box.port.outputs)]
+            if self.failed or self._next_stage == len(stages):
+                self.is_done = True
+            else:
+                self._begin(stages[self._next_stage], requests, may_ask)
+                self._next_stage += 1
+        return True
+
+    def _begin(self, stage: list[int], requests: Requests, may_ask: bool) -> None:
+        self._awaited = []
+        for own in stage:
+            box, number = self._sequence.boxes[own], self.configuration.numbers[own]
+            inputs = box.inputs(self.state)
+            if not math.isfinite(sum(inputs)):
+                self.failed = True
+                continue
+            call = Call(number, tuple(inputs), self.is_low_fidelity)
+            request = self.requests[number] = requests.find(call)
+            if request is None and may_ask:
+                request = self.requests[number] = requests.create(call, self.point, self.step)
+            self._awaited.append((box, request or Request(call, self.point, self.step)))

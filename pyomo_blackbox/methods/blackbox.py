@@ -24,7 +24,7 @@ class BlackBoxOptions:
     )
 
 
-class BlackBox(Planner):
+class DefaultSolver(Planner):
     name = "blackbox"
     summary = "Chooses and combines the methods to suit the model: the solver to try first"
     Options = BlackBoxOptions

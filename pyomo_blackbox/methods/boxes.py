@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_blackbox.problem.space import Space
+from pyomo_blackbox.model.variables import Space
 from pyomo_blackbox.search.interface import Region
 
 # A side that spans fewer floating-point numbers than this cannot be cut evenly.

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
-from pyomo_blackbox.problem import Space
+from pyomo_blackbox.model import Space
 from pyomo_blackbox.search.interface import (
     Batch,
     Ending,

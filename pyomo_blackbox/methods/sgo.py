@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.domains import integer, one_of, option, real
 from pyomo_blackbox.errors import OptionError
-from pyomo_blackbox.problem import Space
+from pyomo_blackbox.model import Space
 from pyomo_blackbox.search.interface import (
     Batch,
     Ending,

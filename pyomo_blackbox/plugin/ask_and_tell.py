@@ -76,7 +76,7 @@ class AskAndTell:
                         simulator = self._study.model.boxes[request.call.box].simulator
                         self._study.tell(request, execute(simulator, request.call.inputs, True))
             except BaseException:
-                self._study.ledger.requests.unasked.extendleft(reversed(wanted))
+                self._study.evaluations.requests.unasked.extendleft(reversed(wanted))
                 raise
             return [self._hand_out(request) for request in wanted]
 

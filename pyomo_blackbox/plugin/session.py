@@ -10,14 +10,13 @@ from typing import Any
 
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError
 
+from pyomo_blackbox.engine.initial_data import conflict_notes, own_journal_notes
 from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.engine.unused_data import conflict_notes, own_journal_notes
-from pyomo_blackbox.results.history import History, Objectives
+from pyomo_blackbox.results.history import History, Objectives, unfinished_rows
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import Console, FrontProgress, Progress
-from pyomo_blackbox.results.unfinished import unfinished_rows
 from pyomo_blackbox.search.interface import Strategy
 
 logger = logging.getLogger("pyomo_blackbox")
@@ -63,10 +62,10 @@ class Session:
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
-        for note in conflict_notes(study.ledger.requests.conflicts, study.model):
+        for note in conflict_notes(study.evaluations.requests.conflicts, study.model):
             logger.warning("%s: %s", self._name, note)
             study.notes.append(note)
-        self.history._unfinished = unfinished_rows(study.ledger.under_way)
+        self.history._unfinished = unfinished_rows(study.evaluations.under_way)
         found, values, duals = conclude(study, self.history, self._name)
         results = pack(found, values, duals, study)
         if study.options.tee:

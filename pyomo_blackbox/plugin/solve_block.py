@@ -12,8 +12,7 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.domains import BOOLEAN, Domain, real
 from pyomo_blackbox.errors import ModelError, OptionError
-from pyomo_blackbox.problem.reading.inspection import check_components
-from pyomo_blackbox.problem.reading.snapshot import nodes_in
+from pyomo_blackbox.model.reading import check_components, nodes_in
 from pyomo_blackbox.subsolvers import Program, Solution, Status, seconds_left, until
 
 _MAX_NODES = 10_000

@@ -1,21 +1,99 @@
-"""The point that a run returns, as values of the user's variables."""
+"""The point that a run returns: its values, its precision, its constraints and its disjuncts."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.gdp import Disjunct, GDP_Error
+from pyomo.gdp.disjunct import DisjunctData
+from pyomo.gdp.util import get_src_constraint
+from scipy.special import stdtrit
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem import Configuration, Problem
-from pyomo_blackbox.problem.axes import Listed
-from pyomo_blackbox.problem.feasibility import worst_rows
-from pyomo_blackbox.problem.reading.algebra import violations
+from pyomo_blackbox.model import Configuration, Problem, Samples
+from pyomo_blackbox.model.algebra import violations
+from pyomo_blackbox.model.bounds import worst_rows
+from pyomo_blackbox.model.expressions import BLOCKS
+from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.results.history import History, Record
-from pyomo_blackbox.results.precision import Precision, precision_of
-from pyomo_blackbox.search.estimates import Estimate, Estimator, replicates_at
+from pyomo_blackbox.search.estimates import Estimate, Estimator, Verdict, deviations, replicates_at
 from pyomo_blackbox.subsolvers import CompiledExpressions
+
+# As shares of a value: scatter below these is left by roundoff, or by the solve of the algebra.
+_ROUNDOFF, _SUBSOLVER = 1e-13, 1e-8
+_MOST_CALLS = 200  # Enough for the deviation of a row.
+_ENOUGH_CALLS = 6  # From here on, two errors cover about nine cases in ten.
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Standard errors: of the objective, of the outputs by name, and of the rows by position."""
+
+    n_replications: int = 1
+    standard_error: float | None = None
+    output_errors: Mapping[str, float] = field(default_factory=dict)
+    row_errors: Mapping[int, float] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def precision_of(
+    problem: Problem, samples: Samples, estimate: Estimate, output_names: Sequence[str]
+) -> Precision:
+    """Return the standard errors that the repeated calls at a noisy answer give."""
+    count = len(estimate.replicates)
+    if count == 1:
+        note = "The answer rests on one noisy call, so its error is unknown."
+        return Precision(notes=[note, *_misses(problem, estimate)])
+
+    def errors(values: np.ndarray, floor: float) -> list[float]:
+        scatter = deviations(values)
+        return (
+            scatter * (scatter > floor * np.abs(values).max(axis=0)) / math.sqrt(count)
+        ).tolist()
+
+    floor = _SUBSOLVER if problem.inner_problem.indices else _ROUNDOFF
+    objective = errors(samples.objectives[estimate.replicates, None], floor)[0]
+    outputs = errors(estimate.states[:, problem.boxes[0].outputs.start :], _ROUNDOFF)
+    rows = [
+        problem.inner_problem.row_values(s, estimate.inner) for s in estimate.states[:_MOST_CALLS]
+    ]
+    return Precision(
+        count,
+        objective,
+        dict(zip(output_names, outputs)),
+        dict(enumerate(errors(np.array(rows), _ROUNDOFF))),
+        _misses(problem, estimate) + _caution(count) * any(outputs),
+    )
+
+
+def _caution(count: int) -> list[str]:
+    """The deviation of a few calls is often far too small, which Student's t allows for."""
+    if count >= _ENOUGH_CALLS:
+        return []
+    width = stdtrit(count - 1, 0.975)
+    return [f"The errors rest on {count} calls, so allow {width:.1f} errors for 95 % confidence."]
+
+
+def _misses(problem: Problem, estimate: Estimate) -> list[str]:
+    """A sentence on the constraints that the mean outputs do not meet to the tolerance."""
+    rows, bodies = (
+        problem.algebra.rows,
+        problem.inner_problem.row_values(estimate.state, estimate.inner),
+    )
+    missed = worst_rows(rows, violations(rows, bodies), problem.tolerance)
+    if not missed:
+        return []
+    amounts = ", ".join(f"{name} by {amount:.2g}" for name, amount in missed.items())
+    if estimate.verdict is Verdict.HOLDS:
+        return [f"The mean outputs miss {amounts}, which is within the error of the mean."]
+    return [f"The mean outputs miss {amounts}. Noise can explain that; more calls would settle it."]
+
 
 _ACTIVE_ERRORS = 4  # A noisy answer keeps up to this many standard errors from an active limit.
 
@@ -30,7 +108,7 @@ class Answer:
     configuration: Configuration
     record: Record
     state: list[float]
-    rest: np.ndarray | None
+    inner: np.ndarray | None
     precision: Precision = Precision()
 
     @property
@@ -49,7 +127,9 @@ def find_answer(study: Study, leader: Configuration, history: History) -> Answer
 
 def _sample_answer(study: Study, leader: Configuration, history: History, own: int) -> Answer:
     index = leader.indices[own]
-    return Answer(leader, history[index], leader.state_of(own), study.ledger.rests.get(index))
+    return Answer(
+        leader, history[index], leader.state_of(own), study.evaluations.inner_values.get(index)
+    )
 
 
 def _mean_answer(
@@ -57,11 +137,11 @@ def _mean_answer(
 ) -> Answer:
     record = _mean_record(leader, history, estimate, feasible=True)
     precision = precision_of(leader.problem, leader.samples, estimate, leader.outputs)
-    unspent = study.max_evals - study.ledger.n_evals
+    unspent = study.max_evals - study.evaluations.n_evals
     if unspent and study.reason is StopReason.MAX_EVALS:
         note = f"{unspent} calls were not made, since the answer's replications had ended."
         precision = replace(precision, notes=[*precision.notes, note])
-    return Answer(leader, record, estimate.state, estimate.rest, precision)
+    return Answer(leader, record, estimate.state, estimate.inner, precision)
 
 
 def _mean_record(
@@ -110,14 +190,14 @@ def declared_inputs(problem: Problem, answer: Answer) -> list[list[float]]:
 def full_vector(problem: Problem, answer: Answer) -> np.ndarray:
     """Return the value of each of the algebra's variables at an answer."""
     x = np.empty(len(problem.algebra.x))
-    x[problem.flowsheet.known] = answer.state
-    x[problem.completion.rest] = [] if answer.rest is None else answer.rest
+    x[problem.sequence.known] = answer.state
+    x[problem.inner_problem.indices] = [] if answer.inner is None else answer.inner
     return x
 
 
 def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     """The inequalities and the bounds of searched variables that hold with no room to spare."""
-    bodies = problem.completion.row_values(answer.state, answer.rest)
+    bodies = problem.inner_problem.row_values(answer.state, answer.inner)
     active = []
     for number, (row, body) in enumerate(zip(problem.algebra.rows, bodies.tolist())):
         margin = _ACTIVE_ERRORS * answer.precision.row_errors.get(number, 0.0)
@@ -135,7 +215,7 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     for i in np.flatnonzero(has_ends & (np.minimum(unit, 1 - unit) < 1e-7)):
         side = "lower" if unit[i] < 0.5 else "upper"
         # A bound that constraints imply is not the user's to widen.
-        if getattr(space, side)[i] == getattr(problem.algebra, side)[problem.flowsheet.searched[i]]:
+        if getattr(space, side)[i] == getattr(problem.algebra, side)[problem.sequence.searched[i]]:
             active.append(f"the {side} bound of {space.axes[i].name}")
     return active
 
@@ -146,14 +226,14 @@ def nearest_miss(study: Study, leader: Configuration, history: History) -> Answe
         return None
     if estimate := _nearest_mean(leader):
         record = _mean_record(leader, history, estimate, feasible=False)
-        return Answer(leader, record, estimate.state, estimate.rest)
+        return Answer(leader, record, estimate.state, estimate.inner)
     return _sample_answer(study, leader, history, leader.samples.least_infeasible)
 
 
 def violated_constraints(miss: Answer) -> dict[str, float]:
     """Return the constraints that an infeasible point misses most, with the amounts."""
     problem = miss.problem
-    rows, bodies = problem.algebra.rows, problem.completion.row_values(miss.state, miss.rest)
+    rows, bodies = problem.algebra.rows, problem.inner_problem.row_values(miss.state, miss.inner)
     worst = worst_rows(rows, violations(rows, bodies), problem.tolerance)
     return worst or broken_requirements(problem, miss)
 
@@ -168,3 +248,58 @@ def _nearest_mean(leader: Configuration) -> Estimate | None:
     with np.errstate(all="ignore"):
         estimate = Estimator(problem, samples).estimate(draws)
     return estimate if problem.tolerance < estimate.violation < np.inf else None
+
+
+# How the names of the blocks begin that Pyomo's transformations of logic and disjunctions add.
+_TRANSFORMATIONS = ("_pyomo_gdp", "_logical_to_disjunctive", "logic_to_linear")
+
+
+def tied_booleans(model: Any) -> Iterator[tuple[Any, Any]]:
+    """Each free BooleanVar with its associated binary, which Pyomo does not keep it equal to."""
+    for boolean in model.component_data_objects(pyo.BooleanVar, descend_into=BLOCKS):
+        binary = boolean.get_associated_binary()
+        if binary is not None and not boolean.fixed:
+            yield boolean, binary
+
+
+def chosen_disjuncts(problem: Problem, values: Any) -> list[str]:
+    """The names of those whose indicators are true among the values, or are fixed to be."""
+    disjuncts = problem.objective.model().component_data_objects(Disjunct, descend_into=BLOCKS)
+    return [d.name for d in disjuncts if _is_chosen(d, values) and not _is_generated(d)]
+
+
+def users_constraints(problem: Problem, names: Sequence[str], values: Any) -> list[str]:
+    """Of the rows that stand for logic or disjuncts, only a chosen disjunct's own constraints."""
+    hidden = {relation.name for relation in problem.statement.relations}
+    wanted = set(names)
+    generated = {
+        row.name: row.source
+        for row in problem.algebra.rows
+        if not isinstance(row.source, str) and _is_generated(row.source) and row.name in wanted
+    }
+    shown = (_origin(generated[name], values) if name in generated else name for name in names)
+    return list(dict.fromkeys(name for name in shown if name and name not in hidden))
+
+
+def _origin(constraint: Any, values: Any) -> str | None:
+    try:
+        source = get_src_constraint(constraint)
+    except GDP_Error:
+        return None
+    holders = (block for block in _blocks_around(source) if isinstance(block, DisjunctData))
+    is_shown = not source.equality and not _is_generated(source)
+    return source.name if is_shown and all(_is_chosen(d, values) for d in holders) else None
+
+
+def _is_chosen(disjunct: Any, values: Any) -> bool:
+    binary = disjunct.binary_indicator_var
+    return bool(binary.value if binary.fixed else values.get(binary, 0))
+
+
+def _is_generated(component: Any) -> bool:
+    return any(b.local_name.startswith(_TRANSFORMATIONS) for b in _blocks_around(component))
+
+
+def _blocks_around(component: Any) -> Iterator[Any]:
+    while (component := component.parent_block()) is not None:
+        yield component

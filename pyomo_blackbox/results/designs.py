@@ -13,11 +13,10 @@ from pyomo.core.base.block import BlockData
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import LoadError
-from pyomo_blackbox.problem import Configuration
-from pyomo_blackbox.problem.reading.expressions import BLOCKS
-from pyomo_blackbox.problem.reading.snapshot import nodes_in
-from pyomo_blackbox.results.answer import Answer, declared_inputs
-from pyomo_blackbox.results.disjuncts import tied_booleans
+from pyomo_blackbox.model import Configuration
+from pyomo_blackbox.model.expressions import BLOCKS
+from pyomo_blackbox.model.reading import nodes_in
+from pyomo_blackbox.results.answer import Answer, declared_inputs, tied_booleans
 from pyomo_blackbox.results.history import History, Record, given
 
 _SAME_VALUE = 1e-5
@@ -61,7 +60,9 @@ class Designs:
         for each in study.model.configurations:
             own_answer = answer if answer and answer.configuration is each else None
             if own_answer or each.samples.best is not None:
-                self._solutions[each] = _Solutions(each, study.ledger.rests, fixed, own_answer)
+                self._solutions[each] = _Solutions(
+                    each, study.evaluations.inner_values, fixed, own_answer
+                )
 
     def load(self, record: Record, model: Any) -> None:
         """Give the model's variables their values at a record, or raise LoadError."""
@@ -86,24 +87,24 @@ class Designs:
 class _Solutions:
     """The values of the user's variables at each feasible sample of one configuration.
 
-    ``rests`` is keyed by the run's indices. ``fixed`` has the fixed Vars' values by name.
+    ``inner_values`` is keyed by the run's indices. ``fixed`` has the fixed Vars' values by name.
     """
 
     def __init__(
         self,
         configuration: Configuration,
-        rests: Mapping[int, np.ndarray],
+        inner_values: Mapping[int, np.ndarray],
         fixed: dict[str, Any],
         answer: Answer | None,
     ) -> None:
         problem, samples = configuration.problem, configuration.samples
-        algebra, known = problem.algebra, problem.flowsheet.known
+        algebra, known = problem.algebra, problem.sequence.known
         self._samples, self._tolerance = samples, problem.tolerance
         self._logs = {box.port.component.name: box.calls for box in problem.boxes}
         self._outputs = configuration.outputs
         outputs = [index for box in problem.boxes for index in box.port.outputs]
         others = slice(problem.space.n, len(known) - len(outputs))
-        order = [*known[: others.stop], *problem.completion.rest, *outputs]
+        order = [*known[: others.stop], *problem.inner_problem.indices, *outputs]
         sources = [algebra.sources[index] for index in order]
         used = {var.name: value for var, value in algebra.fixed}
         names = (None if isinstance(source, str) else source.name for source in sources)
@@ -116,11 +117,11 @@ class _Solutions:
         has_others = len(order) > problem.space.n + len(outputs)
         self._others: dict[int, _Packed] = {}
         for own in np.flatnonzero(samples.feasible & has_others).tolist():
-            rest = rests.get(configuration.indices[own], ())
-            self._others[own] = _Packed.of(np.r_[configuration.state_of(own)[others], rest])
+            inner = inner_values.get(configuration.indices[own], ())
+            self._others[own] = _Packed.of(np.r_[configuration.state_of(own)[others], inner])
         if answer is not None:
-            rest = np.empty(0) if answer.rest is None else answer.rest
-            self._answer_others = np.r_[answer.state[others], rest]
+            inner = np.empty(0) if answer.inner is None else answer.inner
+            self._answer_others = np.r_[answer.state[others], inner]
             self._answer_inputs = dict(zip(self._logs, declared_inputs(problem, answer)))
 
     def load(self, design: _Design, model: Any) -> None:
@@ -148,8 +149,8 @@ class _Solutions:
         """Return the values at a record, which is the configuration's sample ``index``."""
         others = self._others[index].unpacked() if index in self._others else np.empty(0)
         others = self._answer_others if is_answer else others
-        if record._rest:
-            others = np.r_[others[: -len(record._rest)], record._rest]
+        if record._inner:
+            others = np.r_[others[: -len(record._inner)], record._inner]
         outputs: list[Any] = [record.outputs[name] for name in self._outputs]
         numbers = np.r_[self._samples.points[index], others, outputs].tolist()
         values = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem.front.archive import WORTH_SHOWING
+from pyomo_blackbox.model.pareto.archive import WORTH_SHOWING
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.subsolvers import until
@@ -33,10 +33,10 @@ def pareto_front(study: Study, history: History) -> list[Answer]:
     front = []
     for design in archive.front():
         named = objectives.named(design.values)
-        rest = () if design.rest is None else tuple(design.rest.tolist())
+        inner = () if design.inner is None else tuple(design.inner.tolist())
         first = next(iter(named.values()))
-        record = replace(history[design.sample], objective=first, objectives=named, _rest=rest)
-        front.append(Answer(design.case, record, design.state, design.rest))
+        record = replace(history[design.sample], objective=first, objectives=named, _inner=inner)
+        front.append(Answer(design.configuration, record, design.state, design.inner))
     return front
 
 

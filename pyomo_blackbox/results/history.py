@@ -1,20 +1,24 @@
-"""The record of every point of a run."""
+"""The record of every point of a run, and of those that it left between two black boxes."""
 
 from __future__ import annotations
 
 import math
 import os
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, overload
 
-from pyomo_blackbox.problem import Configuration, Model
-from pyomo_blackbox.problem.axes import distinct
-from pyomo_blackbox.problem.conditions import Condition
-from pyomo_blackbox.problem.samples import FAILED_EARLIER, NOT_CALLED
+import numpy as np
+
+from pyomo_blackbox.engine.requests import Trial
+from pyomo_blackbox.model import Configuration, Model
+from pyomo_blackbox.model.configuration import Condition
+from pyomo_blackbox.model.samples import FAILED_EARLIER, NOT_CALLED
+from pyomo_blackbox.model.variables import distinct
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result
 from pyomo_blackbox.simulation.tables.cells import RUN_COLUMNS, as_cell, write_csv
+from pyomo_blackbox.simulation.tables.earlier_data import UNFINISHED
 
 _UNDEFINED = Result(
     "undefined", None, 0, "The model's algebra is undefined, or could not be solved, at this point."
@@ -32,7 +36,7 @@ class Record:
     solved. Unless it is "ok", ``objective`` and ``violation`` are None and ``error`` says why.
     ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
     record's place in the history. ``objectives`` has those of a front, by name; one sample can give
-    several of its records, and ``_rest`` then holds the variables in which they differ.
+    several of its records, and ``_inner`` then holds the variables in which they differ.
     """
 
     inputs: dict[str, Any]
@@ -48,7 +52,7 @@ class Record:
     directories: dict[str, str] = field(default_factory=dict)
     index: int = field(default=-1, compare=False)
     objectives: dict[str, float] = field(default_factory=dict)
-    _rest: tuple[float, ...] = field(default=(), compare=False, repr=False)
+    _inner: tuple[float, ...] = field(default=(), compare=False, repr=False)
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -218,3 +222,28 @@ def _received(configuration: Configuration, condition: Condition, own: int) -> A
         return condition.shown(condition.value)
     log = list(configuration.calls.values())[condition.box]
     return condition.shown(float(log.inputs[row, condition.position]))
+
+
+def unfinished_rows(trials: Iterable[Trial]) -> list[dict[str, Any]]:
+    """Rows of earlier data, for those of the points that have any result."""
+    return [
+        _row(trial)
+        for trial in trials
+        if not trial.is_low_fidelity
+        and any(r and r.result and r.result.outputs for r in trial.requests)
+    ]
+
+
+def _row(trial: Trial) -> dict[str, Any]:
+    configuration = trial.configuration
+    requests = [trial.requests[number] for number in configuration.numbers]
+    row = configuration.values(np.array(configuration.own(trial.point)))
+    for condition in configuration.conditions:
+        value, request = condition.value, requests[condition.box]
+        if value is None and request is not None:
+            value = request.call.inputs[condition.position]
+        row.setdefault(condition.title, condition.shown(value))
+    for names, request in zip(configuration.output_names, requests):
+        outputs = request and request.result and request.result.outputs
+        row |= dict(zip(names, outputs)) if outputs else dict.fromkeys(names)
+    return {"status": UNFINISHED} | row

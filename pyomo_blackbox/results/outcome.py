@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,28 +11,44 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
-from pyomo_blackbox.problem import Configuration
+from pyomo_blackbox.model import Configuration
 from pyomo_blackbox.results.answer import (
     Answer,
+    Precision,
     active_constraints,
     broken_requirements,
+    chosen_disjuncts,
     find_answer,
     full_vector,
     nearest_miss,
     remember_calls,
+    users_constraints,
     violated_constraints,
 )
-from pyomo_blackbox.results.counts import CallCounts
 from pyomo_blackbox.results.designs import Designs
-from pyomo_blackbox.results.disjuncts import chosen_disjuncts, users_constraints
-from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain
+from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain, noise_notes
 from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
-from pyomo_blackbox.results.precision import Precision
-from pyomo_blackbox.results.roughness import noise_notes
 from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
 from pyomo_blackbox.search.interface import Region
+
+
+class CallCounts(dict[str, int]):
+    """How often each simulator really ran, by the black box's name.
+
+    An indexed one has one entry, since its members share their runs. A member's name can be looked
+    up too, and gives the runs that it was the first to need.
+    """
+
+    def __init__(self, counts: Iterable[tuple[Any, int]] = ()) -> None:
+        self.members: dict[str, int] = {}
+        for box, count in counts:
+            name = box.parent_component().name
+            self[name], self.members[box.name] = self.get(name, 0) + count, count
+
+    def __missing__(self, name: str) -> int:
+        return self.members[name]
 
 
 class Drawn(NamedTuple):
@@ -135,8 +151,8 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         solver=solver,
         stop_reason=reason,
         message=_stop_message(study, history, reason, answer is not None, violated),
-        n_evals=study.ledger.n_evals,
-        n_failed=study.ledger.n_failed,
+        n_evals=study.evaluations.n_evals,
+        n_failed=study.evaluations.n_failed,
         n_calls=_count_calls(study),
         n_low_fidelity_evals=study.low_fidelity.n_evals,
         seconds=time.monotonic() - study.started,
@@ -230,7 +246,7 @@ def _optima(study: Study, leader: Configuration | None, explanation: Explanation
 
 
 def _count_calls(study: Study) -> dict[str, int]:
-    counts = study.ledger.requests.n_calls
+    counts = study.evaluations.requests.n_calls
     return CallCounts((box.component, counts[k]) for k, box in enumerate(study.model.boxes))
 
 
@@ -277,7 +293,7 @@ def _stop_message(
     if violated:
         worst = ", ".join(f"{name} (by {amount:.3g})" for name, amount in violated.items())
         sentences.append(f"Most violated: {worst}.")
-    errors = (each.problem.completion.solver_error for each in study.model.configurations)
+    errors = (each.problem.inner_problem.solver_error for each in study.model.configurations)
     error = max(errors, default="")
     if error and not has_answer:
         sentences.append(f"algebra_solver raised {error}")
@@ -285,7 +301,7 @@ def _stop_message(
 
 
 def _spent_budget(study: Study) -> str:
-    unused = study.max_evals - study.ledger.n_evals
+    unused = study.max_evals - study.evaluations.n_evals
     kept = f", but for {unused} that were kept to replicate a noisy answer" if unused > 0 else ""
     return f"The budget of {study.max_evals} calls is spent{kept}."
 

@@ -54,7 +54,7 @@ class Progress:
 
     def __init__(self, console: Console, history: History, study: Study) -> None:
         self._console, self._write = console, console.write
-        self._history, self._samples, self._ledger = history, study.samples, study.ledger
+        self._history, self._samples, self._evaluations = history, study.samples, study.evaluations
         self._started = self._last_row = time.monotonic()
         self._shown = ""
         console.open_bar(study.max_evals)
@@ -66,7 +66,7 @@ class Progress:
         self._console.close_bar()
 
     def update(self, index: int) -> None:
-        samples, now, n_evals = self._samples, time.monotonic(), self._ledger.n_evals
+        samples, now, n_evals = self._samples, time.monotonic(), self._evaluations.n_evals
         if (bar := self._console.bar) is not None:
             bar.update(n_evals - bar.n)
         if index == 0:
@@ -89,7 +89,7 @@ class Progress:
     def show_optimum(self, index: int) -> None:
         self._last_row = time.monotonic()
         self._write(
-            f"{self._ledger.n_evals:>7} {self._history[index].objective:>15.7g} {'':>10} "
+            f"{self._evaluations.n_evals:>7} {self._history[index].objective:>15.7g} {'':>10} "
             f"{self._samples.n_failed:>6} {self._last_row - self._started:>8.1f}  "
             "local optimum confirmed"
         )
@@ -101,7 +101,11 @@ class FrontProgress(Progress):
     _last_index = 0
 
     def update(self, index: int) -> None:
-        archive, now, n_evals = self._ledger.rules.archive, time.monotonic(), self._ledger.n_evals
+        archive, now, n_evals = (
+            self._evaluations.rules.archive,
+            time.monotonic(),
+            self._evaluations.n_evals,
+        )
         assert archive is not None
         if (bar := self._console.bar) is not None:
             bar.update(n_evals - bar.n)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_blackbox.errors import OptionError
-from pyomo_blackbox.problem.axes import Listed
-from pyomo_blackbox.problem.reading.algebra import violations
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.model.algebra import violations
+from pyomo_blackbox.model.fitting import SurrogateFitter
+from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.search.optimality import NEIGHBOURHOOD
@@ -59,14 +59,14 @@ class Slices:
         self._search: Search | None = search
         self._known: dict[str, Slice] = {}
         self.variables = [axis.name for axis in problem.space.axes]
-        rest, known = set(problem.completion.rest), problem.flowsheet.known
+        inner, known = set(problem.inner_problem.indices), problem.sequence.known
         links = (link for box in problem.boxes for link in box.links)
         arcs = [{known[target], known[source]} for target, source, *_ in links]
         self._rows = {
             row.name: number
             for number, row in enumerate(problem.algebra.rows)
             if row.variables
-            and not (row.is_equality and (rest & {*row.variables} or {*row.variables} in arcs))
+            and not (row.is_equality and (inner & {*row.variables} or {*row.variables} in arcs))
         }
         self.constraints = sorted(self._rows, key=set(active).__contains__, reverse=True)
 
@@ -107,7 +107,7 @@ class Slices:
             if models := _fit_without(search, centre, np.vstack([self._crowded, point])):
                 mean, moved = (predict(models, point, d)[0] for d in (None, np.ones(len(state))))
                 misses.append(
-                    (samples.state(search.problem.flowsheet, index) - mean) / (moved - mean)
+                    (samples.state(search.problem.sequence, index) - mean) / (moved - mean)
                 )
         if not misses:
             return np.ones(len(state))
@@ -117,11 +117,11 @@ class Slices:
     def _compute(self, search: Search, number: int) -> Slice:
         problem, space, answer = search.problem, search.space, self._answer
         axis, centre = space.axes[number], np.array(answer.state[: space.n])
-        count = _SOLVED_POINTS if problem.completion.rest else _POINTS
+        count = _SOLVED_POINTS if problem.inner_problem.indices else _POINTS
         points = _line(search, centre, number, count)
         mean, *moved = (_evaluate(search, s, answer) for s in self._states(search, points, number))
         errors = np.sqrt(sum((each - mean) ** 2 for each in moved))
-        bodies = problem.completion.row_values(answer.state, answer.rest)
+        bodies = problem.inner_problem.row_values(answer.state, answer.inner)
         constraints = {}
         for name, place in self._rows.items():
             row = problem.algebra.rows[place]
@@ -157,7 +157,7 @@ class Slices:
             else:
                 own = np.array([predict(models, points, each) for each in deviations])
             states = states + np.where(weights > 0, weights * own, 0)
-        exact = problem.flowsheet.blank_states(points)
+        exact = problem.sequence.blank_states(points)
         return np.where(np.isnan(exact), states, exact)
 
     def _fit(self, search: Search, point: np.ndarray) -> list[Any] | None:
@@ -166,7 +166,7 @@ class Slices:
 
 
 def _fit_without(search: Search, point: np.ndarray, hidden: Any) -> list[Any] | None:
-    return SurrogateFitter(search.problem.algebra, search.problem.flowsheet, hidden).fit(point)
+    return SurrogateFitter(search.problem.algebra, search.problem.sequence, hidden).fit(point)
 
 
 def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:
@@ -180,11 +180,11 @@ def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.nda
 
 def _evaluate(search: Search, states: np.ndarray, answer: Answer) -> np.ndarray:
     """The minimized objective and then each row's body, with a column for each state."""
-    completion = search.problem.completion
+    inner_problem = search.problem.inner_problem
     columns = np.full((len(states), 1 + len(search.problem.algebra.rows)), np.nan)
     for state, column in zip(states.tolist(), columns):
         if np.isfinite(state).all():
-            objective, _, rest = completion.complete(state, answer.rest, simulated=False)
+            objective, _, inner = inner_problem.solve(state, answer.inner, simulated=False)
             if np.isfinite(objective):
-                column[:] = objective, *completion.row_values(state, rest)
+                column[:] = objective, *inner_problem.row_values(state, inner)
     return columns.T

@@ -73,7 +73,7 @@ class RatioTest(Acceptance):
         self._search, self._samples = search, search.samples
         self.penalty = PARAMETERS.first_penalty * search.samples.penalty_weight()
         self.last_reduction = self.distance_to_zero = np.inf
-        self._inner = search.problem.completion.start
+        self._inner = search.problem.inner_problem.start
         self._setbacks = 0  # Unsuccessful steps in a row.
         self._were_poor: deque[bool] = deque(maxlen=max(8, 2 * search.space.n))
 

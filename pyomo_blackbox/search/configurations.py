@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from pyomo_blackbox.model.configuration import Configuration
+from pyomo_blackbox.model.problem import project
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.configuration import Configuration
-from pyomo_blackbox.problem.projection import project
 from pyomo_blackbox.search.budget import next_by_rank
 from pyomo_blackbox.search.interface import (
     Batch,

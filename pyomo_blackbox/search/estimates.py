@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import fdtri
 
-from pyomo_blackbox.problem import Problem, Samples
-from pyomo_blackbox.problem.completion.remainder import n_unmatched
-from pyomo_blackbox.problem.reconciliation import Reconciliation
+from pyomo_blackbox.model import Problem, Samples
+from pyomo_blackbox.model.inner_problem import n_unmatched
+from pyomo_blackbox.model.uncertainty import Reconciliation
 
 _USUAL, _POSSIBLE = 0.95, 0.999  # Quantiles of the errors that noise alone would cause.
 _ENOUGH_FREEDOM = 10  # With fewer degrees, a deviation borrows from repeated calls nearby.
@@ -36,7 +36,7 @@ class Estimate:
     replicates: np.ndarray
     states: np.ndarray
     state: list[float]
-    rest: np.ndarray | None
+    inner: np.ndarray | None
     objective: float
     violation: float
     verdict: Verdict
@@ -44,10 +44,10 @@ class Estimate:
 
 def has_noisy_limits(problem: Problem) -> bool:
     """Whether outputs decide if a point is feasible. An arc between black boxes does not."""
-    algebra, rest = problem.algebra, set(problem.completion.rest)
-    simulated = algebra.outputs.union(problem.flowsheet.following)
+    algebra, inner = problem.algebra, set(problem.inner_problem.indices)
+    simulated = algebra.outputs.union(problem.sequence.following)
     return problem.has_recycle or any(
-        not row.is_equality or not rest.isdisjoint(row.variables)
+        not row.is_equality or not inner.isdisjoint(row.variables)
         for row in algebra.rows
         if not simulated.isdisjoint(row.variables)
     )
@@ -85,13 +85,14 @@ class Estimator:
     def _limits_can_hold(self, state: list[float], estimate: Estimate) -> bool:
         """Whether the inequalities can hold. Equalities get any correction that they need."""
         problem = self._problem
-        if problem.completion.complete(state, estimate.rest, False).violation <= problem.tolerance:
+        if problem.inner_problem.solve(state, estimate.inner, False).violation <= problem.tolerance:
             return True
         if not problem.has_recycle:
             return False
         errors = self._deviations(estimate.replicates, estimate.states)
         return (
-            self._reconciliation.solve(state, errors, self._start(estimate.rest), False) is not None
+            self._reconciliation.solve(state, errors, self._start(estimate.inner), False)
+            is not None
         )
 
     def _shifts(self, sizes: np.ndarray) -> np.ndarray:
@@ -107,30 +108,32 @@ class Estimator:
 
     def _states(self, replicates: np.ndarray) -> np.ndarray:
         return np.array(
-            [self._samples.state(self._problem.flowsheet, i) for i in replicates.tolist()]
+            [self._samples.state(self._problem.sequence, i) for i in replicates.tolist()]
         )
 
     def _judge(self, replicates: np.ndarray, states: np.ndarray, state: list[float]) -> Estimate:
         problem = self._problem
-        objective, violation, rest = problem.completion.complete(state, simulated=False)
+        objective, violation, inner = problem.inner_problem.solve(state, simulated=False)
         if violation <= problem.tolerance and math.isfinite(objective):
-            return Estimate(replicates, states, state, rest, objective, violation, Verdict.HOLDS)
+            return Estimate(replicates, states, state, inner, objective, violation, Verdict.HOLDS)
         errors = self._deviations(replicates, states) / math.sqrt(len(replicates))
         for lenient in (False, True)[not self._n_equalities :] if errors.any() else ():
-            found = self._reconciliation.solve(state, errors, self._start(rest), lenient)
+            found = self._reconciliation.solve(state, errors, self._start(inner), lenient)
             if found is None:
                 continue
             count = self._n_equalities + lenient
             chance = fdtri(count, max(len(replicates) - 1, _ENOUGH_FREEDOM), [_USUAL, _POSSIBLE])
             rank = int((found.chi_square > count * chance).sum()) + lenient
-            judged = problem.completion.evaluate(state, found.rest if len(found.rest) else None)
+            judged = problem.inner_problem.evaluate(
+                state, found.inner if len(found.inner) else None
+            )
             if rank < 2 and math.isfinite(judged.objective):
                 verdict = Verdict.DOUBTFUL if rank else Verdict.HOLDS
-                return Estimate(replicates, states, state, judged.rest, *judged[:2], verdict)
-        return Estimate(replicates, states, state, rest, objective, violation, Verdict.BROKEN)
+                return Estimate(replicates, states, state, judged.inner, *judged[:2], verdict)
+        return Estimate(replicates, states, state, inner, objective, violation, Verdict.BROKEN)
 
-    def _start(self, rest: np.ndarray | None) -> np.ndarray:
-        return self._problem.completion.start if rest is None else rest
+    def _start(self, inner: np.ndarray | None) -> np.ndarray:
+        return self._problem.inner_problem.start if inner is None else inner
 
     @cached_property
     def _reconciliation(self) -> Reconciliation:
@@ -140,8 +143,8 @@ class Estimator:
     def _n_equalities(self) -> int:
         """The number of equalities on outputs that no other variable is free to meet."""
         problem, rows = self._problem, self._problem.algebra.rows
-        free = [i for i in problem.completion.rest if not problem.algebra.integer[i]]
-        free += problem.flowsheet.following
+        free = [i for i in problem.inner_problem.indices if not problem.algebra.integer[i]]
+        free += problem.sequence.following
         exact = [row for row in rows if problem.algebra.outputs.isdisjoint(row.variables)]
         return n_unmatched(rows, free) - n_unmatched(exact, free)
 

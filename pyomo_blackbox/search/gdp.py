@@ -15,16 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_blackbox.model.algebra import usable_start
+from pyomo_blackbox.model.configuration import Unit
+from pyomo_blackbox.model.fitting import SurrogateFitter
+from pyomo_blackbox.model.gdp.layout import Key
+from pyomo_blackbox.model.gdp.master import Envelopes, Master
+from pyomo_blackbox.model.gdp.superstructure import Superstructure
+from pyomo_blackbox.model.problem import exhaustion_caveat
+from pyomo_blackbox.model.reading import Part
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.completion.elastic import usable_start
-from pyomo_blackbox.problem.doubts import doubt_of_exhaustion
-from pyomo_blackbox.problem.reading.disjunctions import Part
-from pyomo_blackbox.problem.superstructure.envelopes import Envelopes
-from pyomo_blackbox.problem.superstructure.layout import Key
-from pyomo_blackbox.problem.superstructure.master import Master
-from pyomo_blackbox.problem.superstructure.superstructure import Superstructure
-from pyomo_blackbox.problem.superstructure.units import Unit
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.configurations import Configurations, Start, Subspace, sample_users_start
 from pyomo_blackbox.search.interface import Batch, Ending, Search, Steps
 from pyomo_blackbox.search.sampling import design, first_design
@@ -140,8 +139,8 @@ class Flowsheets(Configurations):
         if (leader := self.leader()) is None or leader.samples.best is None:
             return Ending(False, "no flowsheet is left to try")
         ending = ending or Ending(True, "every point of the best flowsheet is simulated")
-        doubts = (doubt_of_exhaustion(each.problem) for each in self._sampled if each.is_exhausted)
-        is_sure = ending.converged and not self._problem.notes and not any(doubts)
+        caveats = (exhaustion_caveat(each.problem) for each in self._sampled if each.is_exhausted)
+        is_sure = ending.converged and not self._problem.notes and not any(caveats)
         return Ending(is_sure, f"{ending.reason}, and no other flowsheet promises more")
 
     def _best_prediction(self) -> Start | None:
@@ -183,7 +182,10 @@ class Flowsheets(Configurations):
         seen, parts, optimism = self._seen(), self._sampled_parts(), PARAMETERS.master_optimism
         # A disjunct without a unit may still feed others inputs that they have never seen.
         new = [
-            part for case in self._problem.assortment for part in case.parts if part not in parts
+            part
+            for configuration in self._problem.disjunct_covering
+            for part in configuration.parts
+            if part not in parts
         ]
         found = self._predictions.optimistic(math.inf, optimism, seen, new) if new else None
         found = found or self._predictions.optimistic(self._cutoff(), optimism, seen)
@@ -339,7 +341,7 @@ class _Predictions:
             )
             if candidate:
                 objective = candidate.objective if candidate.consistent else math.inf
-                found = _Prediction(subspace, objective, candidate.point, candidate.rest)
+                found = _Prediction(subspace, objective, candidate.point, candidate.inner)
             else:
                 found = start._replace(objective=math.inf)
         elif len(subspace.samples):
@@ -353,7 +355,7 @@ class _Predictions:
         models = list(filter(None, map(self._envelopes.surrogate, units)))
         if len(models) == len(units):
             return models
-        return SurrogateFitter(problem.algebra, problem.flowsheet).fit(start.point)
+        return SurrogateFitter(problem.algebra, problem.sequence).fit(start.point)
 
     def _scale(self, objective: float) -> tuple[float, float]:
         """Return a typical objective, and how much it varies."""
@@ -372,7 +374,9 @@ def _at_leader(subspace: Subspace) -> _Prediction | None:
         subspace.samples.objectives[subspace.leader],
         subspace.samples.points[subspace.leader],
     )
-    return _Prediction(subspace, float(objective), point.copy(), subspace.problem.completion.start)
+    return _Prediction(
+        subspace, float(objective), point.copy(), subspace.problem.inner_problem.start
+    )
 
 
 def _guess(subspace: Subspace, values: Any = None, objective: float = math.inf) -> _Prediction:
@@ -382,12 +386,12 @@ def _guess(subspace: Subspace, values: Any = None, objective: float = math.inf) 
     x = np.array(
         [math.nan if isinstance(s, str) else values.get(s, math.nan) for s in algebra.sources]
     )
-    for table in problem.flowsheet.tables:
+    for table in problem.sequence.tables:
         x[table.position] = table.nearest(x)
-    space, rest = problem.space, problem.completion.rest
-    point = x[problem.flowsheet.searched]
+    space, inner = problem.space, problem.inner_problem.indices
+    point = x[problem.sequence.searched]
     point = space.snap(np.where(np.isnan(point), (space.lower + space.upper) / 2, point))
-    others = usable_start(x[rest], algebra.lower[rest], algebra.upper[rest])
+    others = usable_start(x[inner], algebra.lower[inner], algebra.upper[inner])
     return _Prediction(subspace, objective, point, others)
 
 
@@ -454,13 +458,13 @@ def _sample_mixed_flowsheets(
 
 def _sample_farthest(subspace: Subspace) -> Steps:
     """Simulate those of a few random points whose inputs lie farthest from the units' calls."""
-    search, flowsheet = subspace.search, subspace.problem.flowsheet
+    search, sequence = subspace.search, subspace.problem.sequence
     if not search.space.n:
         yield Batch(np.empty((1, 0)), "design")
         return
     points = design(search, _DRAWS * search.workers)
-    states, room = flowsheet.blank_states(points), np.zeros(len(points))
-    for box in (box for box in flowsheet.boxes if len(box.calls)):
+    states, room = sequence.blank_states(points), np.zeros(len(points))
+    for box in (box for box in sequence.boxes if len(box.calls)):
         inputs = box.batch_inputs(states)
         gaps = (inputs[:, None] - box.calls.inputs) / np.ptp(inputs, axis=0)
         room += np.linalg.norm(np.nan_to_num(gaps, posinf=0, neginf=0), axis=2).min(axis=1)

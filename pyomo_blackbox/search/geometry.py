@@ -118,7 +118,7 @@ def _new_points(region: TrustRegion, pool: np.ndarray) -> np.ndarray:
 
 def _random_signs(region: TrustRegion) -> np.ndarray:
     """The algebra decides which error of an output is favourable, so random ones are tried."""
-    return region.search.rng.choice([-1, 1], len(region.search.problem.flowsheet.known))
+    return region.search.rng.choice([-1, 1], len(region.search.problem.sequence.known))
 
 
 def _confidence_bounds(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
+from pyomo_blackbox.model.surrogate_model import Cut
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.model import Cut
 from pyomo_blackbox.search.interface import Batch, Outcomes, Proposals, Search, Steps
 from pyomo_blackbox.search.sampling import design
 from pyomo_blackbox.surrogates import BlackBoxSurrogate

@@ -11,8 +11,8 @@ from collections.abc import Generator
 import numpy as np
 from scipy.special import ndtr
 
+from pyomo_blackbox.model import Space
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem import Space
 from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Search, Steps
 from pyomo_blackbox.search.sampling import design
 from pyomo_blackbox.surrogates.integers import IntegerSurrogate

@@ -24,7 +24,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from pyomo_blackbox.problem import Configuration, InputConstraints, Model, Problem, Samples, Space
+from pyomo_blackbox.model import Configuration, InputConstraints, Model, Problem, Samples, Space
 
 
 @dataclass(frozen=True)
@@ -203,11 +203,11 @@ class Search:
     @property
     def is_bound_constrained(self) -> bool:
         """Whether one output is the objective, and the model has no other algebra."""
-        return not self.has_disjuncts and self.problem.is_plain
+        return not self.has_disjuncts and self.problem.is_bound_constrained
 
     @property
     def has_many_integers(self) -> bool:
-        return not self.has_disjuncts and self.space.is_large_lattice
+        return not self.has_disjuncts and self.space.has_many_integers
 
     def would_repeat(self, point: np.ndarray) -> bool:
         """Whether a resumed asynchronous run has this point already, and no cache would tell."""

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.budget import BudgetedRun, next_by_rank
 from pyomo_blackbox.search.configurations import Configurations, Rotation, Start, Subspace
 from pyomo_blackbox.search.geometry import promising_points
@@ -194,7 +194,7 @@ class Multistart:
             fitter = record.searches[0].fitter.fork()
         else:
             points = subspace.samples.points[list(hidden)]
-            fitter = SurrogateFitter(problem.algebra, problem.flowsheet, points)
+            fitter = SurrogateFitter(problem.algebra, problem.sequence, points)
         record.searches.append(TrustRegionSearch(record.search, start, radius, acceptance, fitter))
         return record.searches[-1]
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import processes_at, sample_surrogates
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import processes_at, sample_surrogates
 from pyomo_blackbox.search.acceptance import Acceptance, Update
 from pyomo_blackbox.search.interface import Outcomes, Search
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
@@ -33,7 +33,7 @@ class PosteriorMean(Acceptance):
         self._search = search
         self.error = self._violation = math.inf
         self._objective = float(search.samples.objectives[start])
-        self._inner = search.problem.completion.start
+        self._inner = search.problem.inner_problem.start
         self._draws: deque[np.ndarray] = deque(maxlen=_RECENT_DRAWS)
         self._deviations: deque[float] = deque(maxlen=_RECENT_DRAWS)  # Of the draws' objectives.
         self._n_calls = 0
@@ -120,12 +120,12 @@ class PosteriorMean(Acceptance):
     def _draw(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
         """Return the optimum of a posterior sample, which is offered a few other categories too."""
         space, rng, best = self._search.space, self._search.rng, trial.point
-        moves, flowsheet = space.moves(best), self._search.problem.flowsheet
+        moves, sequence = space.moves(best), self._search.problem.sequence
         switches = rng.permutation(moves[moves[:, space.categories].any(axis=1)])
         centres = [best, *(best + switches[:_CATEGORIES_A_DRAW])]
         regions = (self._around(region, region.surrogates, point) for point in centres)
         pools = [each.random_points(20 + 4 * space.n) for each in regions]
-        sample = sample_surrogates(flowsheet, region.surrogates, np.vstack([best, *pools]), rng)
+        sample = sample_surrogates(sequence, region.surrogates, np.vstack([best, *pools]), rng)
         if (draw := self._best_of(region, sample, centres)) is None:
             return pools[0][0]
         if trial is not region.centre:
@@ -165,7 +165,7 @@ def optimal_design(
             process.noise_variance(inputs) / repeats,
             contrasts,
         )
-        for process, inputs in processes_at(search.problem.flowsheet, surrogates, points)
+        for process, inputs in processes_at(search.problem.sequence, surrogates, points)
         if process.variance.any()
     ]
     picks = []

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_blackbox.model.variables import Bounds
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.space import Bounds
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.search.subproblem import TrustRegion
 from pyomo_blackbox.surrogates.hinges import HingeFit, Hinges
@@ -33,7 +33,7 @@ def has_hard_constraints(search: Search) -> bool:
     rows = (
         row.is_equality or not outputs.isdisjoint(row.variables) for row in problem.algebra.rows
     )
-    return bool(problem.completion.rest) or any(rows)
+    return bool(problem.inner_problem.indices) or any(rows)
 
 
 class PiecewiseModel:

@@ -16,9 +16,9 @@ from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter
+from pyomo_blackbox.model.problem import convergence_caveat
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.doubts import doubt_of_convergence
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.interface import Batch, Outcomes, Search
 from pyomo_blackbox.search.shared_simulators import spans_each_box
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
@@ -69,20 +69,20 @@ def separations(search: Search, points: np.ndarray, index: int) -> np.ndarray:
 def is_stationary(search: Search, index: int, holds_discrete: bool = True) -> bool:
     """Whether a feasible sample passes tests 1 and 2."""
     space, problem, point = search.space, search.problem, search.samples.points[index].copy()
-    if doubt_of_convergence(problem, point) or not is_fully_linear(search, index):
+    if convergence_caveat(problem, point) or not is_fully_linear(search, index):
         return False
     if space.is_discrete:
         return True
     if has_kink(search, index):
         return False
-    models = SurrogateFitter(problem.algebra, problem.flowsheet).fit(point)
+    models = SurrogateFitter(problem.algebra, problem.sequence).fit(point)
     free = space.around(point, NEIGHBOURHOOD)
     held = space.pinned(point, free)
     if models is None or not _predicted_reduction(search, index, models, point, held) <= 1:
         return False
     # IPOPT would stay on a saddle point, so it also starts from beside the sample.
     aside = space.sample(np.random.default_rng(0).random(space.n), held)
-    region = held if holds_discrete or space.is_large_lattice else free
+    region = held if holds_discrete or space.has_many_integers else free
     return not _predicted_reduction(search, index, models, aside, region) > 1
 
 
@@ -121,7 +121,7 @@ def has_kink(search: Search, index: int) -> bool:
     touching, beyond = distances[:, 0] < _TOUCHING, distances[:, 0] > _CLOSE
     if not (touching.any() and beyond.any()):
         return False
-    states = np.array([samples.state(search.problem.flowsheet, i) for i in (index, *chosen)])
+    states = np.array([samples.state(search.problem.sequence, i) for i in (index, *chosen)])
     changes = (states[1:] - states[0])[:, search.problem.boxes[0].outputs.start :]
     near = beyond & (distances[:, 0] <= max(_BEYOND, distances[beyond].min()))
     steepest = np.abs(changes[near] / distances[near]).max(axis=0)
@@ -147,7 +147,7 @@ def _predicted_reduction(
     if problem.algebra.rows:  # Contradicting the surrogates must stay dearer than any multiplier.
         spread = max(spread, NEIGHBOURHOOD * typical_change(search, index))
     found = problem.surrogate_model.solve(
-        models, start, region, problem.completion.start, (objective, spread)
+        models, start, region, problem.inner_problem.start, (objective, spread)
     )
     return (objective - found.objective) / least if found and found.consistent else np.nan
 
@@ -202,7 +202,7 @@ def untried_steps(search: Search, index: int) -> Iterator[np.ndarray]:
     for number, start in enumerate(starts):
         steps = start + moves[number:]
         steps = steps[((steps >= space.lower) & (steps <= space.upper)).all(axis=1)]
-        for part in search.problem.flowsheet.in_parts(steps):
+        for part in search.problem.sequence.in_parts(steps):
             for step in part[search.constraints.satisfied(part) & ~samples.known(part)]:
                 if step[space.discrete].tobytes() not in tried and search.constraints.admits(step):
                     yield step
@@ -254,7 +254,7 @@ def confirm(
     while attempts < _ATTEMPTS:
         before = leader()
         yield from _simulate_missing_points(search, before)
-        if not search.space.is_large_lattice or not search.space.is_discrete:
+        if not search.space.has_many_integers or not search.space.is_discrete:
             searches.append(local := TrustRegionSearch(search, leader(), NEIGHBOURHOOD))
             local.resolution, negligible = (
                 PARAMETERS.fine_resolution,

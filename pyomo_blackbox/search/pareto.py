@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.model.configuration import Configuration
+from pyomo_blackbox.model.pareto.archive import Archive
+from pyomo_blackbox.model.pareto.scalarization import Scalarization
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.configuration import Configuration
-from pyomo_blackbox.problem.front.archive import Archive
-from pyomo_blackbox.problem.front.scalarization import Scalarization
 from pyomo_blackbox.search.budget import BudgetedRun
 from pyomo_blackbox.search.configurations import Configurations
 from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Search, Steps
@@ -143,15 +143,17 @@ class ParetoSearch:
     def _solve_smooth(self, target: Target) -> _Trial | None:
         """Solve from one of a target's neighbours, in a region that reaches toward the others."""
         start = target.neighbours[self._run.rng.integers(len(target.neighbours))]
-        subproblem, scalarization = self._subproblem(start.case), target.scalarization()
+        subproblem, scalarization = self._subproblem(start.configuration), target.scalarization()
         space, centre = subproblem.search.space, start.point
-        points = np.array([each.point for each in target.neighbours if each.case is start.case])
+        points = np.array(
+            [each.point for each in target.neighbours if each.configuration is start.configuration]
+        )
         apart = np.abs(space.offsets(points, centre)[:, space.ordered]).max(initial=0)
         radius = max(subproblem.radius, 0.75 * apart) / 2**target.attempts.poor_calls
         if target.objective is None and target.attempts.poor_solves % 2:  # From between them.
             centre = np.where(space.ordered, space.snap(points.mean(axis=0)), centre)
             radius /= 2
-        prediction = subproblem.solve(scalarization, centre, radius, start.rest)
+        prediction = subproblem.solve(scalarization, centre, radius, start.inner)
         return self._trial(target, scalarization, subproblem, prediction)
 
     def _solve_from_anywhere(self, widest: list[Target]) -> _Trial | None:
@@ -172,25 +174,29 @@ class ParetoSearch:
         """Seek an anchor point by sampling the surrogates, and then a piecewise model."""
         [anchor], objective, archive = target.neighbours, target.objective, self._archive
         assert objective is not None
-        subproblem, centre = self._subproblem(anchor.case), anchor.point
+        subproblem, centre = self._subproblem(anchor.configuration), anchor.point
         search, is_linear = subproblem.search, subproblem.objectives.is_linear(objective)
         if not search.space.n or target.potential < PARAMETERS.negligible_hypervolume:
             return None
         if subproblem.model.has_kink(objective):  # The smooth pieces serve it better.
             return None
-        if search.problem.completion.has_freedom and not is_linear:
+        if search.problem.inner_problem.has_freedom and not is_linear:
             return None  # Sampling holds the inner variables, which would have to move.
 
         def sample(radius: float, replaced: dict) -> _Trial | None:
             scalarization, radius = target.scalarization(), radius / 2**target.attempts.poor_calls
             found = subproblem.solve_by_sampling(
-                scalarization, centre, radius, anchor.rest, replaced
+                scalarization, centre, radius, anchor.inner, replaced
             )
             return self._trial(target, scalarization, subproblem, found)
 
         trial = None if is_linear else sample(subproblem.radius, {})
         if trial is None:
-            designs = [each for each in archive.feasible.values() if each.case is anchor.case]
+            designs = [
+                each
+                for each in archive.feasible.values()
+                if each.configuration is anchor.configuration
+            ]
             points = np.array([each.point for each in designs])
             values = np.array([archive.best_values(each.sample)[objective] for each in designs])
             if hinges := subproblem.fit_hinges(centre, points, values):
@@ -214,7 +220,7 @@ class ParetoSearch:
         if batch is None or (key := self._key(batch.points[0])) in self._pending:
             return None
         if (index := self._run.samples.find(key)) is not None:
-            self._archive.complete(index, scalarization)  # It needs no call.
+            self._archive.reoptimize(index, scalarization)  # It needs no call.
             return None
         known = np.vstack([self._archive.current.values, *self._pending_values()])
         improvement = self._targets.improvement(target, prediction.values, known)
@@ -243,7 +249,7 @@ class ParetoSearch:
         own = search.samples.find(search.space.keys(prediction.point[None])[0])
         state, is_accurate = None, False
         if own is not None and not np.isnan(search.samples.objectives[own]):
-            state, scale = search.samples.state(search.problem.flowsheet, own), archive.scale()
+            state, scale = search.samples.state(search.problem.sequence, own), archive.scale()
             values = subproblem.objectives.values(state, prediction.inner)
             error = np.abs(scale(values) - scale(prediction.values)).max()
             is_accurate = error < tolerated_error(trial.improvement, len(values))
@@ -251,7 +257,7 @@ class ParetoSearch:
         self._targets.record_error(target, index, prediction.values)
         if not trial.restorations and not target.is_nonsmooth:
             subproblem.update(prediction, state, is_accurate)
-        archive.complete(index, trial.scalarization, PARAMETERS.negligible_hypervolume)
+        archive.reoptimize(index, trial.scalarization, PARAMETERS.negligible_hypervolume)
         is_infeasible = state is not None and index not in archive.feasible
         if is_infeasible and own is not None and (step := self._restore(trial, own)):
             self._restorations.append(step)
@@ -289,7 +295,9 @@ class ParetoSearch:
         for configuration in sorted(self._subproblems, key=density):
             subspace = self._subproblems[configuration].subspace
             designs = self._archive.designs if along_front else []
-            front = np.array([each.point for each in designs if each.case is configuration])
+            front = np.array(
+                [each.point for each in designs if each.configuration is configuration]
+            )
             pool = _pool(subspace.search, front)
             for point in _farthest_first(subspace.search, pool, taken[configuration]):
                 if (batch := subspace.lift(Batch(point[None], ""))) is not None:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.front.scalarization import (
+from pyomo_blackbox.model.fitting import SurrogateFitter
+from pyomo_blackbox.model.pareto.scalarization import (
     Scalarization,
     ScalarizedModel,
     VectorObjective,
 )
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
+from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.configurations import Subspace
 from pyomo_blackbox.search.nonsmooth import PiecewiseModel, differential_evolution
 from pyomo_blackbox.search.restoration import restoration_step
@@ -47,7 +47,7 @@ class ParetoSubproblem:
     def __init__(self, subspace: Subspace, objectives: VectorObjective) -> None:
         self.subspace, self.search, self.objectives = subspace, subspace.search, objectives
         self.radius = PARAMETERS.wide_radius
-        self._fitter = SurrogateFitter(subspace.problem.algebra, subspace.problem.flowsheet)
+        self._fitter = SurrogateFitter(subspace.problem.algebra, subspace.problem.sequence)
         self._errors: deque[np.ndarray] = deque(maxlen=PARAMETERS.pareto_back_off_memory)
         self._tuned_at = -1
 
@@ -135,7 +135,7 @@ class ParetoSubproblem:
         step = step or restoration_step(search, self._fitter, index, inner)
         if step is None or (surrogates := self._fit(point)) is None:
             return None
-        return self._predict(surrogates, step.point, step.rest)
+        return self._predict(surrogates, step.point, step.inner)
 
     def update(self, prediction: Prediction, state: list[float] | None, is_accurate: bool) -> None:
         """Adapt the radius and the back-off to the true state, which is None if a call failed."""
@@ -176,7 +176,7 @@ class ParetoSubproblem:
         if surrogates is None:
             return None
         self.model.load(scalarization)
-        iterate = Iterate(centre, 0.0, 0.0, problem.completion.start if inner is None else inner)
+        iterate = Iterate(centre, 0.0, 0.0, problem.inner_problem.start if inner is None else inner)
         penalty = 1 / max(problem.tolerance, PARAMETERS.negligible_reduction)
         return TrustRegion(self.search, surrogates, iterate, radius, penalty, self.model)
 

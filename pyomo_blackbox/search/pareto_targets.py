@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.model.pareto import zones
+from pyomo_blackbox.model.pareto.archive import Archive, Design
+from pyomo_blackbox.model.pareto.scalarization import Scalarization
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.front import zones
-from pyomo_blackbox.problem.front.archive import Archive, Design
-from pyomo_blackbox.problem.front.scalarization import Scalarization
 
 
 @dataclass

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_blackbox.model import Problem
+from pyomo_blackbox.model.fitting import propagate_errors
+from pyomo_blackbox.model.uncertainty import BackOff
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem import Problem
-from pyomo_blackbox.problem.margins import BackOff
-from pyomo_blackbox.problem.surrogate_model.fitting import propagate_errors
 from pyomo_blackbox.search.estimates import (
     Estimate,
     Estimator,
@@ -129,7 +129,7 @@ class Replication:
         """Run the race, unless surrogates choose. They must where the answer needs a back-off."""
         search, space = self._search, self._search.space
         can_model = (
-            self._estimator.is_limited and space.ordered.any() and not space.is_large_lattice
+            self._estimator.is_limited and space.ordered.any() and not space.has_many_integers
         )
         if self._local is None and can_model and (best := ranked_groups(search.samples, 1)):
             start, radius = int(best[0][0]), PARAMETERS.restart_radius
@@ -146,8 +146,8 @@ class Replication:
             return self._local.iterate.point
         if self._back_off.is_needed:
             # The errors are taken at the limits, since noise may be far larger or smaller off them.
-            flowsheet, calls = self._search.problem.flowsheet, self._search.remaining()
-            changes = propagate_errors(flowsheet, region.surrogates, trial.point, calls)
+            sequence, calls = self._search.problem.sequence, self._search.remaining()
+            changes = propagate_errors(sequence, region.surrogates, trial.point, calls)
             [state] = region.model.predict_states(region.surrogates, trial.point[None])
             self._back_off.set(state, trial.inner, errors * changes)
             radius, centre = max(region.radius, 0.1), trial._replace(violation=0.0)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter, tangents_at
+from pyomo_blackbox.model.surrogate_model import Candidate
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
-from pyomo_blackbox.problem.surrogate_model.model import Candidate
-from pyomo_blackbox.problem.surrogate_model.tangent import tangents_at
 from pyomo_blackbox.search.interface import Batch, Outcomes, Search
 from pyomo_blackbox.surrogates import Surrogate
 
@@ -48,7 +47,7 @@ def restore_feasibility(
         if step is None:
             return Restoration(visited, closest)
         outcomes = yield Batch(
-            step.point[None], "refinement: closing", project=False, guesses=step.rest[None]
+            step.point[None], "refinement: closing", project=False, guesses=step.inner[None]
         )
         if np.isnan(outcomes.values[0]):
             return Restoration(visited, closest)
@@ -91,7 +90,7 @@ def restoration_step(
         step = problem.surrogate_model.solve(models, point, bounds, inner)
         if step is None:
             return None, 0.0
-        _, violation = problem.surrogate_model.evaluate(models, step.point, step.rest)
+        _, violation = problem.surrogate_model.evaluate(models, step.point, step.inner)
         is_promising = violation <= search.samples.violations[index] / 2
         return step if is_promising else None, float(search.distances(step.point, point))
 
@@ -103,7 +102,7 @@ def restoration_step(
         found = None
         # IPOPT errs by a share of the region, so shrink that until the step fills it.
         while radius >= PARAMETERS.finest_resolution:
-            tangents = tangents_at(problem.flowsheet, surrogates, point, radius, flat)
+            tangents = tangents_at(problem.sequence, surrogates, point, radius, flat)
             step, length = solve(tangents, radius)
             found = step or found
             radius = 0.0 if length > radius / 100 else max(4 * length, radius / 1e4)

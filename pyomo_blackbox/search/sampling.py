@@ -66,7 +66,7 @@ def design(
         unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
         pool = space.sample(unit, within)
         inside = pool[:0]
-        for part in search.problem.flowsheet.in_parts(pool):
+        for part in search.problem.sequence.in_parts(pool):
             if len(inside) < len(outside):
                 inside = np.vstack([inside, part[search.constraints.satisfied(part)]])[
                     : len(outside)

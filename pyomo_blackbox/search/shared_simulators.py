@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from pyomo_blackbox.problem import Problem
-from pyomo_blackbox.problem.reading.expressions import variables_in
-from pyomo_blackbox.problem.reading.flowsheet import BlackBox
+from pyomo_blackbox.model import Problem
+from pyomo_blackbox.model.expressions import variables_in
+from pyomo_blackbox.model.sequence import BlackBox
 
 _FEW = 6
 
@@ -16,11 +16,17 @@ _FEW = 6
 def first_design_size(box: BlackBox) -> int:
     """Return the points for a gradient and one more. Each gives a call of every instance."""
     # Very many binaries count as their code.
-    alone, family = min(len(box.varying), len(box.features.expressions)) + 2, box.family
-    if family is None or family.is_abreast:
+    alone, shared_simulator = (
+        min(len(box.varying), len(box.features.expressions)) + 2,
+        box.shared_simulator,
+    )
+    if shared_simulator is None or shared_simulator.is_multi_output:
         return alone
     quadratic = math.comb(len(box.features.expressions) + 2, 2)
-    return min(alone, max(family.n_common + 1, math.ceil(quadratic / len(family.members))))
+    return min(
+        alone,
+        max(shared_simulator.n_common + 1, math.ceil(quadratic / len(shared_simulator.instances))),
+    )
 
 
 def effective_dimension(problem: Problem) -> int:
@@ -35,8 +41,8 @@ def effective_dimension(problem: Problem) -> int:
 def parallel_axes(problem: Problem) -> list[np.ndarray]:
     """Return each shared simulator's axes: a row for an instance, and a column for an input."""
     found = []
-    for family in problem.flowsheet.families:
-        columns = zip(*(box.slots for box in family.members))
+    for shared_simulator in problem.sequence.shared_simulators:
+        columns = zip(*(box.slots for box in shared_simulator.instances))
         own = [
             slots
             for slots in columns
@@ -55,7 +61,7 @@ def spans_each_box(
     That gives the gradients of many instances with as few points as one needs. Only the axes in the
     mask ``counted`` matter.
     """
-    if not problem.flowsheet.families:
+    if not problem.sequence.shared_simulators:
         return False
     for axes in _axes_of_each_box(problem):
         own = offsets[:, [axis for axis in axes if counted[axis]]]
@@ -66,12 +72,12 @@ def spans_each_box(
 
 def _axes_of_each_box(problem: Problem) -> list[list[int]]:
     """The distinct sets of axes on which a black box's inputs may depend."""
-    flowsheet = problem.flowsheet
-    axis_of = {index: axis for axis, index in enumerate(flowsheet.searched)}
+    sequence = problem.sequence
+    axis_of = {index: axis for axis, index in enumerate(sequence.searched)}
     found: set[frozenset[int]] = set()
-    for stage in flowsheet.stages:
+    for stage in sequence.stages:
         upstream = frozenset().union(*found)
-        for box in (flowsheet.boxes[number] for number in stage):
+        for box in (sequence.boxes[number] for number in stage):
             own = {axis_of.get(var.index(), -1) for e in box.port.inputs for var in variables_in(e)}
             own |= {axis for axis, _ in box.listed.values()}
             found.add(frozenset(own - {-1}) | (upstream if -1 in own else frozenset()))

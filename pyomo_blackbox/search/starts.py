@@ -7,8 +7,8 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.configurations import Start, Subspace
 from pyomo_blackbox.search.estimates import ranked_groups
 from pyomo_blackbox.search.interface import Batch, Search
@@ -111,12 +111,12 @@ class CategoryStarts:
             or not PARAMETERS.rank_categories
         ):
             return pool
-        self._fitter = self._fitter or SurrogateFitter(problem.algebra, problem.flowsheet)
-        centre = Iterate(search.samples.points[best].copy(), 0.0, 0.0, problem.completion.start)
+        self._fitter = self._fitter or SurrogateFitter(problem.algebra, problem.sequence)
+        centre = Iterate(search.samples.points[best].copy(), 0.0, 0.0, problem.inner_problem.start)
         if (surrogates := self._fitter.fit(centre.point)) is None:
             return pool
         region = TrustRegion(search, surrogates, centre, 1.0, search.samples.penalty_weight())
-        deviations = np.full(len(problem.flowsheet.known), PARAMETERS.optimism)
+        deviations = np.full(len(problem.sequence.known), PARAMETERS.optimism)
         bounds = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
         return pool[np.argsort(bounds, kind="stable")]
 

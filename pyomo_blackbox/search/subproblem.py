@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.model.surrogate_model import Candidate, SurrogateModel
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.model import Candidate, SurrogateModel
 from pyomo_blackbox.search.hidden_constraints import failure_cuts
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.search.shared_simulators import effective_dimension

@@ -13,8 +13,8 @@ from collections.abc import Generator, Sequence
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Scope, Search, Steps
 from pyomo_blackbox.search.optimality import (
     NEIGHBOURHOOD,
@@ -283,7 +283,7 @@ def _validate(search: Search, radius: float) -> Generator[Batch, Outcomes, int]:
             break
     hidden = clustered_points(search)
     fits = [
-        SurrogateFitter(problem.algebra, problem.flowsheet, hidden).fit(point) for point in points
+        SurrogateFitter(problem.algebra, problem.sequence, hidden).fit(point) for point in points
     ]
     outcomes = yield Batch(points, "refinement: check", project=False)
     if not outcomes.fresh.any() or np.isnan(outcomes.values).any():
@@ -319,13 +319,13 @@ def _surrogate_optima(search: Search, known: Sequence[int]) -> list[np.ndarray]:
     """Return the new optima of a multistart on the surrogates that might win, best first."""
     problem, samples, best = search.problem, search.samples, search.samples.best
     assert best is not None
-    fitter = SurrogateFitter(problem.algebra, problem.flowsheet, clustered_points(search))
+    fitter = SurrogateFitter(problem.algebra, problem.sequence, clustered_points(search))
     scale = samples.best_objective, typical_change(search, best)
     found = []
     for start in design(search, PARAMETERS.surrogate_restarts):
         surrogates, bounds = fitter.fit(start), search.space.around(start, 1.0)
         end = surrogates and problem.surrogate_model.solve(
-            surrogates, start, bounds, problem.completion.start, scale
+            surrogates, start, bounds, problem.inner_problem.start, scale
         )
         if end and end.consistent and end.objective < scale[0] + scale[1] / 2:
             found.append((end.objective, search.space.snap(end.point)))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.problem.surrogate_model.fitting import SurrogateFitter
 from pyomo_blackbox.search.acceptance import Acceptance, RatioTest
 from pyomo_blackbox.search.geometry import geometry_points, is_poised, promising_neighbours
 from pyomo_blackbox.search.interface import Attempt, Batch, Outcomes, Search, Steps
@@ -64,7 +64,7 @@ class TrustRegionSearch:
         self.search, self.centre, self.radius = search, start, radius
         self.ratio_test = RatioTest(search)
         self.acceptance = acceptance or self.ratio_test
-        self.fitter = fitter or SurrogateFitter(search.problem.algebra, search.problem.flowsheet)
+        self.fitter = fitter or SurrogateFitter(search.problem.algebra, search.problem.sequence)
         self.visited = [start]
         self.restorations: list[Restoration] = []
         self.resolution, self.has_converged = PARAMETERS.coarse_resolution, False

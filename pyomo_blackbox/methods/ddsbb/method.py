@@ -384,7 +384,7 @@ class Ddsbb(Method):
 
 def _what_to_estimate(search: Search) -> str:
     problem = search.problem
-    is_large = search.space.is_large_lattice or any(
+    is_large = search.space.has_many_integers or any(
         len(box.varying) > _MOST_INPUTS for box in problem.boxes
     )
-    return "objective" if problem.is_plain or search.noisy or is_large else "outputs"
+    return "objective" if problem.is_bound_constrained or search.noisy or is_large else "outputs"

@@ -15,12 +15,11 @@ from scipy.spatial.distance import cdist
 from pyomo_blackbox.errors import DataError
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.ddsbb.tree import Node
-from pyomo_blackbox.problem import Problem, Samples
-from pyomo_blackbox.problem.reading.algebra import add_rows
-from pyomo_blackbox.problem.reading.expressions import substitution
-from pyomo_blackbox.problem.reading.flowsheet import BlackBox
-from pyomo_blackbox.problem.surrogate_model.block import SLACK_PRICE
-from pyomo_blackbox.problem.surrogate_model.relaxation import relaxed_variables
+from pyomo_blackbox.model import Problem, Samples
+from pyomo_blackbox.model.algebra import add_rows
+from pyomo_blackbox.model.expressions import substitution
+from pyomo_blackbox.model.sequence import BlackBox
+from pyomo_blackbox.model.surrogate_model import SLACK_PRICE, relaxed_variables
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program, Solution, Status, VectorFunction, VectorNode
 from pyomo_blackbox.surrogates import GaussianProcess
@@ -194,7 +193,7 @@ def build_relaxation(
     x = [block.lower[i] + block.width[i] * u for i, u in block.u.items()]
     names = [axis.name for axis in space.axes]
     block.x = pyo.Expression(names, initialize=dict(zip(names, x)))
-    pairs = relaxed_variables(block, algebra, problem.flowsheet, x) + _add_others(block, problem)
+    pairs = relaxed_variables(block, algebra, problem.sequence, x) + _add_others(block, problem)
     rewrite = substitution(pairs + _add_outputs(block, problem, bands, substitution(pairs)))
     add_rows(block, "rows", algebra.rows, rewrite)
     if success is not None:
@@ -211,7 +210,7 @@ def build_relaxation(
 def _add_others(block: Any, problem: Problem) -> list[tuple[Any, Any]]:
     """A copy ``z`` of each variable that is neither searched nor an output."""
     algebra = problem.algebra
-    block.z = pyo.Var(problem.flowsheet.following + problem.completion.rest)
+    block.z = pyo.Var(problem.sequence.following + problem.inner_problem.indices)
     for index, z in block.z.items():
         z.domain, z.bounds = algebra.x[index].domain, algebra.x[index].bounds
         z.set_value(algebra.x[index].value, skip_validation=True)
@@ -263,7 +262,7 @@ class Minimum(NamedTuple):
 
     value: float
     point: np.ndarray
-    rest: np.ndarray
+    inner: np.ndarray
     has_slack: bool
     is_optimal: bool
 
@@ -401,8 +400,8 @@ class OutputBounding:
         """The model's own integers stay relaxed where that already reaches ``cutoff``."""
         (block, program), problem = self._loaded, self._problem
         values = np.zeros(len(problem.algebra.x))
-        values[problem.completion.rest] = problem.completion.start
-        values[problem.flowsheet.known] = self._states(bands, start[None])[0]
+        values[problem.inner_problem.indices] = problem.inner_problem.start
+        values[problem.sequence.known] = self._states(bands, start[None])[0]
         for index, z in block.z.items():
             z.set_value(float(values[index]), skip_validation=True)
         block.u.set_values(dict(enumerate(box.to_unit(start).tolist())), skip_validation=True)
@@ -422,7 +421,7 @@ class OutputBounding:
         return solution.status, Minimum(
             self._value(solution),
             box.lower * (1 - u) + box.upper * u,
-            solution.values([block.z[index] for index in problem.completion.rest]),
+            solution.values([block.z[index] for index in problem.inner_problem.indices]),
             has_slack=bool(solution.values(block.slack).sum() > 1e-6),
             is_optimal=solution.status is Status.OPTIMAL,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.problem import Samples
+from pyomo_blackbox.model import Samples
 from pyomo_blackbox.search.interface import Ending, Report, Search
 from pyomo_blackbox.search.sampling import design
 

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.ddsbb.tree import DdsbbOptions, Node
-from pyomo_blackbox.problem import InputConstraints
+from pyomo_blackbox.model import InputConstraints
 from pyomo_blackbox.search.interface import Search
 from pyomo_blackbox.subsolvers import Program
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_blackbox.domains import integer, one_of, option, real
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.pbnb.sampling import Pool, Records, Sampler
-from pyomo_blackbox.problem.axes import Listed, distinct, values_at
+from pyomo_blackbox.model.variables import Listed, distinct, values_at
 from pyomo_blackbox.search.interface import Ending, Method, Proposals, Region, Report, Search
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
-from pyomo_blackbox.problem import Samples
+from pyomo_blackbox.model import Samples
 from pyomo_blackbox.search.interface import Batch, Search, Steps
 
 # A point whose first calls all failed is taken to lie where the simulator does not work.

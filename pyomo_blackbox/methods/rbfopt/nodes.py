@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
-from pyomo_blackbox.problem.axes import Listed
+from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.search.interface import Outcomes, Search
 from pyomo_blackbox.surrogates.rbf import RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import BASES, basis_named

@@ -1,0 +1,228 @@
+"""A method's batch from its projection to its outcomes, and the budget that it is charged to."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from pyomo_blackbox.engine.outage import OutageWatch
+from pyomo_blackbox.engine.requests import Requests, Trial
+from pyomo_blackbox.engine.stopping import StopReason, StopRules
+from pyomo_blackbox.model import Model
+from pyomo_blackbox.model.inner_problem import UNDEFINED
+from pyomo_blackbox.search.interface import Batch, Outcomes
+
+
+class Evaluations:
+    """The run's evaluations: the budget, the points under way, and putting them on record.
+
+    ``n_evals`` counts the points that cost a call, so no black box is called more often.
+
+    ``under_way`` holds the points that have begun and are not on record, oldest first.
+    ``has_news`` says that one of them may be able to move on.
+    """
+
+    def __init__(self, model: Model, rules: StopRules) -> None:
+        self.model, self.samples, self.rules = model, model.samples, rules
+        self.requests = Requests(model)
+        self.outages = OutageWatch(model)
+        self.has_news = False
+        self.n_evals = self.n_failed = self.limit = 0
+        self.under_way: list[Trial] = []
+        self._free: list[int] = []  # The samples that cost no call.
+        # The other variables at each feasible sample, and at each that was the least infeasible.
+        self.inner_values: dict[int, np.ndarray] = {}
+
+    def call_of(self, index: int) -> int:
+        """Return how many calls the samples up to this one have cost."""
+        return index + 1 - bisect.bisect_right(self._free, index)
+
+    def remaining(self) -> int:
+        """Return how many calls may still begin."""
+        return max(self.limit - self.n_evals - len(self.under_way), 0)
+
+    def pending(self) -> np.ndarray:
+        """Return the points that are being simulated, one a row."""
+        points = [trial.point for trial in self.under_way if not trial.is_low_fidelity]
+        return np.array(points).reshape(len(points), self.model.space.n)
+
+    def record(self, trial: Trial) -> StopReason | None:
+        """Solve a point's inner problem, and add the sample. Return any reason to stop."""
+        samples, inner_problem = self.samples, trial.configuration.problem.inner_problem
+        solution = UNDEFINED if trial.failed else inner_problem.solve(trial.state, trial.guess)
+        if self.rules.archive is not None:
+            simulated = None if trial.failed else solution
+            solution = self.rules.archive.add(trial.configuration, trial.state, simulated)
+        objective, violation, inner = solution
+        rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
+        self.n_evals += trial.is_charged
+        self.n_failed += trial.is_charged and trial.failed
+        value = math.nan if objective == -math.inf else objective
+        origin = (trial.step, seconds, rows)
+        trial.index = samples.add(trial.point, trial.key, value, violation, origin)
+        self.model.assign(trial.index, trial.configuration)
+        if not trial.is_charged:
+            self._free.append(trial.index)
+        is_kept = violation <= self.model.tolerance or trial.index == samples.least_infeasible
+        if inner is not None and is_kept:
+            self.inner_values[trial.index] = inner
+        self.outages.see(trial)
+        return self.rules.after(trial.index, objective, trial.is_charged)
+
+
+class PendingBatch:
+    """A method's batch while its points are simulated.
+
+    It projects the points, begins them in order, and gathers their outcomes.
+    """
+
+    def __init__(self, batch: Batch, evaluations: Evaluations) -> None:
+        self.batch, self._evaluations = batch, evaluations
+        with np.errstate(all="ignore"):
+            self.points, usable = evaluations.model.project(
+                batch.points, batch.within, batch.project
+            )
+        self.rows: list[int] = np.flatnonzero(usable).tolist()
+        self._coordinates = self.points.tolist()
+        self._keys = evaluations.model.space.keys(self.points)
+        # For each row that has begun: its own trial, another's, or the index of a known sample.
+        self._sources: list[Trial | int] = []
+        self._own: set[int] = set()
+        self._charged: list[int] = []
+
+    def reuse(self, coordinates: Mapping[int, list[float]]) -> None:
+        """Take these coordinates by key, so that a last digit cannot repeat a recorded call."""
+        if coordinates:
+            self._coordinates = list(map(coordinates.get, self._keys, self._coordinates))
+
+    @property
+    def has_unbegun(self) -> bool:
+        return len(self._sources) < len(self.rows)
+
+    def is_over(self) -> bool:
+        """Whether the method can be sent the outcomes, once every row has begun."""
+        return all(isinstance(s, int) or s.index is not None for s in self._sources)
+
+    def begin_next(self) -> bool:
+        """Begin a row. False if it needs a call and the budget has none to give."""
+        evaluations, sources = self._evaluations, self._sources
+        row, last = self.rows[len(sources)], sources[-1] if sources else 0
+        if not isinstance(last, int) and last.index is not None:
+            # Thousands of finished trials would keep the garbage collector busy.
+            sources[-1], previous = last.index, self.rows[len(sources) - 1]
+            if last.is_charged and previous in self._own:
+                self._charged.append(previous)
+        is_noisy = evaluations.model.configuration_at(self._coordinates[row]).problem.noisy
+        source = None if is_noisy else self._known(self._keys[row])
+        if source is not None:
+            self._sources.append(source)
+        elif evaluations.remaining():
+            self._begin_trial(row)
+        else:
+            return False
+        return True
+
+    def _begin_trial(self, row: int) -> None:
+        evaluations, batch = self._evaluations, self.batch
+        guess = None if batch.guesses is None else batch.guesses[row]
+        point, key = self._coordinates[row], self._keys[row]
+        trial = Trial(evaluations.model, point, key, batch.step, guess, batch.low_fidelity)
+        self._sources.append(trial)
+        self._own.add(row)
+        evaluations.under_way.append(trial)
+
+    def _known(self, key: int) -> Trial | int | None:
+        index = self._evaluations.samples.find(key)
+        if index is not None:
+            return index
+        return next(
+            (t for t in self._evaluations.under_way if t.key == key and not t.is_low_fidelity), None
+        )
+
+    def outcomes(self) -> Outcomes:
+        """Return what the method is sent: each row's point, merit and sample."""
+        samples, count = self._evaluations.samples, len(self.points)
+        indices, fresh = np.full(count, -1), np.zeros(count, dtype=bool)
+        fresh[self._charged] = True
+        for row, source in zip(self.rows, self._sources):
+            if isinstance(source, int):
+                indices[row] = source
+            else:
+                indices[row] = -1 if source.index is None else source.index
+                fresh[row] = row in self._own and (source.is_charged or source.index is None)
+        found, values = indices >= 0, np.full(count, np.nan)
+        values[found] = samples.values(indices[found])
+        self.points[found] = samples.points[indices[found]]
+        return Outcomes(self.points, values, indices, fresh)
+
+
+class LowFidelity:
+    """The budget of calls of the black boxes' low-fidelity versions.
+
+    It is zero unless every black box has one: else a low-fidelity point would cost a call.
+    """
+
+    def __init__(self, evaluations: Evaluations, budget: int) -> None:
+        self.n_evals = 0
+        self._evaluations = evaluations
+        boxes = evaluations.model.boxes
+        self._budget = budget if all(box.simulator.low_fidelity for box in boxes) else 0
+
+    def remaining(self) -> int:
+        return self._budget - self.n_evals
+
+    def record(self, trial: Trial) -> None:
+        """Put a point's calls on record. It is no sample, so its index is -1."""
+        trial.index, trial.is_charged = -1, self._evaluations.requests.commit(trial.requests)[2]
+        self.n_evals += trial.is_charged
+
+
+class LowFidelityBatch(PendingBatch):
+    """A batch of low-fidelity points. The rows past ``budget`` are rejected."""
+
+    def __init__(self, batch: Batch, evaluations: Evaluations, budget: int) -> None:
+        super().__init__(batch, evaluations)
+        del self.rows[budget:]
+
+    def begin_next(self) -> bool:
+        self._begin_trial(self.rows[len(self._sources)])
+        return True
+
+    def outcomes(self) -> Outcomes:
+        count = len(self.points)
+        merits, fresh = np.full((count, 3), np.nan), np.zeros(count, dtype=bool)
+        for row, trial in zip(self.rows, self._sources):
+            assert isinstance(trial, Trial)
+            fresh[row] = trial.is_charged
+            if not trial.failed:
+                merits[row] = self._merit_interval(trial)
+        values, lower, upper = merits.T
+        return Outcomes(self.points, values, np.full(count, -1), fresh, lower, upper)
+
+    def _merit_interval(self, trial: Trial) -> tuple[float, float, float]:
+        """Move one output at a time to each end of its interval, and add up the effects."""
+        state = trial.state
+        merit = self._merit(trial, state)
+        below = above = 0.0
+        for box, number in zip(trial.configuration.problem.boxes, trial.configuration.numbers):
+            request = trial.requests[number]
+            assert request is not None
+            _, lower, upper = box.low_fidelity_calls.outputs[request.row].reshape(3, -1).tolist()
+            for slot, ends in enumerate(zip(lower, upper), box.outputs.start):
+                moved = (
+                    [*state[:slot], end, *state[slot + 1 :]] for end in ends if end != state[slot]
+                )
+                changes = np.nan_to_num(
+                    [0, *(self._merit(trial, other) - merit for other in moved)]
+                )
+                below, above = below + changes.min(), above + changes.max()
+        return merit, merit + below, merit + above
+
+    def _merit(self, trial: Trial, state: list[float]) -> float:
+        inner_problem = trial.configuration.problem.inner_problem
+        objective, violation, _ = inner_problem.solve(state, simulated=False)
+        merit = self._evaluations.samples.merit(np.array([objective]), np.array([violation]))[0]
+        return float(merit) if np.isfinite(merit) else np.nan

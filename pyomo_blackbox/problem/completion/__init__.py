@@ -1,1 +1,0 @@
-"""Solving the rest of the model once a point is simulated."""

@@ -1,1 +1,0 @@
-"""From a user's model to axes, black boxes and algebra."""

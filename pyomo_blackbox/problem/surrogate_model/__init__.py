@@ -1,1 +1,0 @@
-"""The whole model, with a surrogate in place of each black box."""
