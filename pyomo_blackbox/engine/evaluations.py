@@ -138,9 +138,8 @@ class PendingBatch:
         index = self._evaluations.samples.find(key)
         if index is not None:
             return index
-        return next(
-            (t for t in self._evaluations.under_way if t.key == key and not t.is_low_fidelity), None
-        )
+        under_way = self._evaluations.under_way
+        return next((t for t in under_way if t.key == key and not t.is_low_fidelity), None)
 
     def outcomes(self) -> Outcomes:
         """Return what the method is sent: each row's point, merit and sample."""

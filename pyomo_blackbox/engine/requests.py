@@ -180,13 +180,11 @@ class Trial:
         guess: np.ndarray | None = None,
         is_low_fidelity: bool = False,
     ) -> None:
-        self.point, self.key, self.step, self.guess, self.is_low_fidelity = (
-            point,
-            key,
-            step,
-            guess,
-            is_low_fidelity,
-        )
+        self.point = point
+        self.key = key
+        self.step = step
+        self.guess = guess
+        self.is_low_fidelity = is_low_fidelity
         self.configuration = model.configuration_at(point)
         self._sequence = self.configuration.problem.sequence
         self.state = self._sequence.blank_state(self.configuration.own(point))

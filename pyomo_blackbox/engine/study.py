@@ -76,11 +76,9 @@ class Dispatcher:
         self.replay = Replay(evaluations, [])
         self.open_points: Callable[[], Sequence[EarlierPoint]] = list
         self._search, self._scheduler, self._evaluations = search, scheduler, evaluations
-        self._low_fidelity, self._max_evals, self._rules = (
-            low_fidelity,
-            max_evals,
-            evaluations.rules,
-        )
+        self._low_fidelity = low_fidelity
+        self._max_evals = max_evals
+        self._rules = evaluations.rules
         self._front: ParetoSearch | None = None
         self._pending: PendingBatch | None = None
         self._left_open: deque[EarlierPoint] = deque()
@@ -109,6 +107,7 @@ class Dispatcher:
     def advance(self) -> bool:
         """Take one step toward a new request. False if none is possible without an answer."""
         evaluations, pending, outages = self._evaluations, self._pending, self._evaluations.outages
+        is_asynchronous = self._search.asynchronous
         if self.reason is not None:
             return not evaluations.under_way and self._begin_replication()
         if outages.check is not None:
@@ -119,23 +118,19 @@ class Dispatcher:
         elif self._left_open:
             return self._reopen_point()
         elif pending is None:
-            if evaluations.under_way and not (
-                self._search.asynchronous and evaluations.remaining()
-            ):
+            if evaluations.under_way and not (is_asynchronous and evaluations.remaining()):
                 return False
             self._next_batch()
         elif pending.has_unbegun:
             return self._begin_point(pending)
         elif pending.is_over():
             self._next_batch()
-        elif not self._search.asynchronous:
+        elif not is_asynchronous:
             return False
-        elif pending.batch.speculation is not None and pending.batch.speculation.is_overtaken():
+        elif (speculation := pending.batch.speculation) and speculation.is_overtaken():
             self._next_batch()
         else:
-            return bool(evaluations.remaining()) and self._begin_speculative(
-                pending.batch.speculation
-            )
+            return bool(evaluations.remaining()) and self._begin_speculative(speculation)
         return True
 
     def _propose(self, untried: np.ndarray) -> Proposals:
@@ -146,16 +141,15 @@ class Dispatcher:
 
     def _begin_point(self, pending: PendingBatch) -> bool:
         """Begin a batch's next point. Return False if it must wait for the budget."""
-        evaluations, before = self._evaluations, len(self._evaluations.under_way)
+        evaluations, under_way = self._evaluations, self._evaluations.under_way
+        before = len(under_way)
         if self._rules.out_of_time():
             self.reason = StopReason.TIME_LIMIT
         elif not pending.begin_next():
-            if evaluations.under_way:
+            if under_way:
                 return False  # One of them may turn out to cost nothing.
             self.reason = StopReason.MAX_EVALS
-        elif len(evaluations.under_way) > before and evaluations.under_way[-1].advance(
-            evaluations.requests
-        ):
+        elif len(under_way) > before and under_way[-1].advance(evaluations.requests):
             evaluations.has_news = True
         return True
 

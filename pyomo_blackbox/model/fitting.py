@@ -32,11 +32,9 @@ class PooledCalls:
     """Fits each instance to its own calls nearby, and to the nearest of the other instances'."""
 
     def __init__(self, shared_simulator: SharedSimulator, transforms_of: Transforms) -> None:
-        self._shared_simulator, self._transforms_of, first = (
-            shared_simulator,
-            transforms_of,
-            shared_simulator.instances[0],
-        )
+        self._shared_simulator = shared_simulator
+        self._transforms_of = transforms_of
+        first = shared_simulator.instances[0]
         groups = output_groups(len(first.port.outputs))
         tuned = shared_simulator.instances[
             :: -(-len(shared_simulator.instances) // _TUNED_INSTANCES)
@@ -110,10 +108,8 @@ class JointOutputs:
 
     def __init__(self, shared_simulator: SharedSimulator, transforms_of: Transforms) -> None:
         self._instances, self._transforms_of = shared_simulator.instances, transforms_of
-        count, each = (
-            len(shared_simulator.instances),
-            len(shared_simulator.instances[0].port.outputs),
-        )
+        count = len(shared_simulator.instances)
+        each = len(shared_simulator.instances[0].port.outputs)
         groups = output_groups(count * each)
         if len(groups) == 1 < len(output_groups(each)):
             groups = list(np.arange(count * each).reshape(each, count))

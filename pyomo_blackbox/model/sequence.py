@@ -291,11 +291,9 @@ class BlackBox(RecordedSimulator):
 
     def share(self, other: RecordedSimulator, varying: list[int], tables: list[Table]) -> None:
         """Use the calls of other flowsheets too, in which the inputs at ``varying`` may differ."""
-        self.calls, self.low_fidelity_calls, self.varying = (
-            other.calls,
-            other.low_fidelity_calls,
-            varying,
-        )
+        self.calls = other.calls
+        self.low_fidelity_calls = other.low_fidelity_calls
+        self.varying = varying
         self.shared_simulator = None
         self.features = Features(self.port, varying, self.simulator.wiring, tables)
 

@@ -44,11 +44,9 @@ class BackOff:
     """
 
     def __init__(self, problem: Problem) -> None:
-        algebra, known, inner = (
-            problem.algebra,
-            problem.sequence.known,
-            problem.inner_problem.indices,
-        )
+        algebra = problem.algebra
+        known = problem.sequence.known
+        inner = problem.inner_problem.indices
         moving = [i for i in inner if not algebra.integer[i]]
         uncertain = algebra.outputs.union(problem.sequence.following, moving)
         rows = [row for row in algebra.rows if not uncertain.isdisjoint(row.variables)]

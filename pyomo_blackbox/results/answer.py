@@ -82,10 +82,8 @@ def _caution(count: int) -> list[str]:
 
 def _misses(problem: Problem, estimate: Estimate) -> list[str]:
     """A sentence on the constraints that the mean outputs do not meet to the tolerance."""
-    rows, bodies = (
-        problem.algebra.rows,
-        problem.inner_problem.row_values(estimate.state, estimate.inner),
-    )
+    rows = problem.algebra.rows
+    bodies = problem.inner_problem.row_values(estimate.state, estimate.inner)
     missed = worst_rows(rows, violations(rows, bodies), problem.tolerance)
     if not missed:
         return []

@@ -101,11 +101,9 @@ class FrontProgress(Progress):
     _last_index = 0
 
     def update(self, index: int) -> None:
-        archive, now, n_evals = (
-            self._evaluations.rules.archive,
-            time.monotonic(),
-            self._evaluations.n_evals,
-        )
+        archive = self._evaluations.rules.archive
+        now = time.monotonic()
+        n_evals = self._evaluations.n_evals
         assert archive is not None
         if (bar := self._console.bar) is not None:
             bar.update(n_evals - bar.n)

@@ -18,15 +18,15 @@ from pyomo_blackbox.subsolvers import seconds_left
 
 MOST_OUTLINED = 300  # Finding the zones between so many designs takes quadratic time.
 # As shares of how much each objective varies over the feasible samples.
-_LARGEST_ERROR = 1e-6  # Of a subsolver. A further completion must gain more, too.
+_LARGEST_ERROR = 1e-6  # Of a subsolver. A further inner optimum must gain more, too.
 _ONE_POINT = 1e-5  # A front within this may be the optimum of objectives that do not conflict.
 _NARROWEST = 1e-4  # The least width of the scale, so that the search does not resolve roundoff.
-# The least gain in hypervolume of one more completion of a sample. While calls are still being
-# made it is larger, since a crowd of completions would hide the zones that need a call.
+# The least gain in hypervolume of a sample's further inner optimum. While calls are still being
+# made it is larger, since a crowd of such optima would hide the zones that need a call.
 _WORTH_KEEPING, WORTH_SHOWING = 1e-3, 5e-5
 _CLEARLY = 1e-3  # Of the front's range, in every objective.
 _CHALLENGERS = 4  # Samples that are completed anew against one design, at most.
-_STEPS = 65  # Along a line between two completions.
+_STEPS = 65  # Along a line between two inner optima.
 _MOST_COMPARED = 100  # Samples whose lines are searched for one scalarization.
 _SAME_INPUTS = 1e-2  # Of each continuous input's range.
 _LAG = 0.1  # The share of a large front, or of many samples, that the scale may not have seen yet.
@@ -148,7 +148,7 @@ class Archive:
         return self.current.designs
 
     def best_values(self, index: int) -> np.ndarray:
-        """Return each objective's best over a sample's first completions."""
+        """Return each objective's best over a sample's first inner optima."""
         return self._ideals.get(index, self.recorded[index])
 
     def holds(self, index: int) -> bool:
@@ -161,12 +161,10 @@ class Archive:
     def add(
         self, configuration: Configuration, state: list[float], solution: InnerSolution | None
     ) -> InnerSolution:
-        """Take the run's next sample, with None if a call failed. Returns its completion."""
-        index, count, objectives = (
-            len(self.recorded),
-            self._n_objectives,
-            self.objectives_of(configuration),
-        )
+        """Take the run's next sample, with None if a call failed. Return its inner solution."""
+        index = len(self.recorded)
+        count = self._n_objectives
+        objectives = self.objectives_of(configuration)
         self._n_latest = 0
         solution = UNDEFINED if solution is None else objectives.defined(state, solution)
         is_defined = np.isfinite(solution.objective)
@@ -217,7 +215,7 @@ class Archive:
         return True
 
     def fill(self, count: int, least_gain: float = _WORTH_KEEPING) -> None:
-        """Narrow so many of the widest zones, with further completions of the samples near them."""
+        """Narrow so many of the widest zones, by reoptimizing the samples near them."""
         is_free = any(
             objectives.problem.inner_problem.has_freedom
             for objectives in self._objectives_of.values()
@@ -237,7 +235,7 @@ class Archive:
                 self.reoptimize(index, scalarization, 0)
 
     def challenge(self) -> None:
-        """Try to dominate each outlined design by new completions of other samples.
+        """Try to dominate each outlined design by reoptimizing other samples.
 
         Interpolation ranks those only roughly, so after each success the next one is tried too.
         """
@@ -306,10 +304,8 @@ class Archive:
     def _is_one_point(self) -> bool:
         """Whether the front is only the last steps toward a common optimum."""
         designs, values = self._front.designs, self._front.values
-        configuration, is_narrow = (
-            designs[0].configuration,
-            np.ptp(values, axis=0) <= _ONE_POINT * self._spread(),
-        )
+        configuration = designs[0].configuration
+        is_narrow = np.ptp(values, axis=0) <= _ONE_POINT * self._spread()
         if not is_narrow.all() or any(
             design.configuration is not configuration for design in designs
         ):
@@ -343,7 +339,7 @@ class Archive:
             self._ideals[index] = np.min(inner_optima, axis=0)
 
     def _is_improvement(self, design: Design, inner: np.ndarray, values: np.ndarray) -> bool:
-        """Whether a further completion dominates its sample's first, or gains beyond its error."""
+        """Whether a further optimum dominates its sample's first, or gains beyond its error."""
         if self._front.n_as_good(values):
             return False
         errors = self.objectives_of(design.configuration).errors(design.state, inner)
@@ -351,7 +347,7 @@ class Archive:
         return bool((values <= design.values).all()) or not self._front.n_as_good(worst)
 
     def _is_bounded(self, design: Design) -> bool:
-        """Whether the later objectives are bounded in the inner variables, asked once a case."""
+        """Whether the later objectives are bounded. It is asked once in each configuration."""
         if design.configuration not in self._bounded and design.inner is not None:
             objectives = self.objectives_of(design.configuration)
             for objective in range(1, len(design.values)):
@@ -367,7 +363,7 @@ class Archive:
 
 
 def _interpolated_minimum(inner_optima: list[np.ndarray], scalarization: Scalarization) -> float:
-    """Return the least of a scalarization on the lines between a sample's first completions.
+    """Return the least of a scalarization on the lines between a sample's first inner optima.
 
     Those are its anchor points and its middle, which can all be far from a zone that it fills best.
     """

@@ -100,7 +100,7 @@ class VectorObjective:
         return np.nan_to_num(abs(jacobian) @ own)
 
     def defined(self, state: list[float], solution: InnerSolution) -> InnerSolution:
-        """Return the first objective's completion if all have a value there, or else another."""
+        """Return the first objective's inner solution if all are defined there, or another."""
         inner_problem, inner = self.problem.inner_problem, solution.inner
         is_unbounded = solution.objective == -math.inf
         if math.isfinite(solution.objective) and np.isfinite(self.values(state, inner)).all():
