@@ -18,6 +18,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo_blackbox.choice import listed_values
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
+from pyomo_blackbox.model.constants import always_holds
 from pyomo_blackbox.model.expressions import (
     Rewriter,
     ZeroFolder,
@@ -99,7 +100,10 @@ class Algebra:
         self.outputs = {index for indices in outputs for index in indices}
         self.ports = [self._add_port(box, indices) for box, indices in zip(boxes, outputs)]
         for constraint in statement.constraints:
-            self._add_row(constraint, self._copy(constraint.body), constraint.lb, constraint.ub)
+            body, lower, upper = self._copy(constraint.body), constraint.lb, constraint.ub
+            if always_holds(constraint):  # Subsolvers cannot take its infinite body.
+                body, lower, upper = 0.0, None, 1.0
+            self._add_row(constraint, body, lower, upper)
         first = len(self.rows)
         for name, body, lower, upper in statement.relations:
             self._add_row(name, self._copy(body), lower, upper)

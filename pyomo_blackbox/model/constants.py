@@ -68,6 +68,14 @@ def check_constants(model: Any, objectives: Sequence[Any]) -> None:
                 check.require(f"The {side} bound of '{var.name}'", bound, [harmless])
 
 
+def always_holds(constraint: Any) -> bool:
+    """Whether an infinite constant takes an inequality's body to its open side: "no limit"."""
+    if constraint.lb is not None and constraint.ub is not None:
+        return False
+    open_side = -math.inf if constraint.lb is None else math.inf
+    return _as_value(_Check(None)(constraint.body)).number == open_side
+
+
 def _ruled_out(model: Any) -> set[int]:
     """The ids of the disjuncts that are fixed not to be chosen, or whose rival is fixed to be."""
     disjuncts = model.component_data_objects(Disjunct, descend_into=BLOCKS)

@@ -108,3 +108,10 @@ def test_a_journal_binds_a_model_only_once_it_holds_a_call(tmp_path):
     solve(first, max_evals=3, journal=tmp_path / "run")
     assert solve(second, max_evals=3, journal=tmp_path / "run").blackbox.n_evals == 3
     assert len(first.simulator.calls) == 3 and not second.simulator.calls
+
+
+def test_an_unknown_status_is_named_in_the_summary():
+    rows = [{"x[0]": 1, "x[1]": 0, "output": 0, "status": "diverged"}]
+    rows.append({"x[0]": 0, "x[1]": 0, "output": 1.81, "status": "OK"})
+    notes = solve(box_model(), max_evals=1, initial_data=rows).blackbox.notes
+    assert sum("unknown status 'diverged'" in note and "1 such" in note for note in notes) == 1

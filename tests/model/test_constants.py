@@ -124,3 +124,21 @@ def test_a_nan_in_a_branch_that_may_be_taken_gets_a_warning(caplog):
     add_cost(m, pyo.Expr_if(m.x >= 0.9, m.p, 0))
     assert solve(m, max_evals=3).blackbox.best
     assert "'cost' may be undefined at some points, since the Param 'p' is NaN" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda m: m.box.output <= m.p + m.extra,
+        lambda m: m.x <= m.p + m.extra,
+        lambda m: m.p - m.box.output >= 0,
+    ],
+)
+def test_an_infinite_limit_leaves_the_optimum_where_it_is(limit):
+    m = model(math.inf)
+    m.extra = pyo.Var(bounds=(0, 1))
+    add_limit(m, limit(m))
+    add_cost(m, m.extra)
+    found = solve(m, max_evals=10).blackbox
+    assert (m.x.value, m.extra.value) == pytest.approx((0.3, 0), abs=1e-3)
+    assert not found.active_constraints

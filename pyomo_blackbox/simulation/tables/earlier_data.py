@@ -36,6 +36,7 @@ _MOST_TITLE_ROWS = 100
 _FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
 UNFINISHED = "unfinished"
 _CUT_SHORT = {"outage", UNFINISHED}  # A row of such a status lacks outputs for a known reason.
+_SUCCESSES = {"ok", "success", "successful", "done", "complete", "completed", "converged"}
 _TOTALS = {"total", "totals", "grandtotal", "subtotal", "sum"}
 _AVERAGES = {"mean", "average", "median"}  # Such a row may also be a run at average conditions.
 
@@ -238,6 +239,7 @@ class _RowReader:
             if all(self._number(label, cells, i) in (None, value) for i, value in where.items())
         ]
         self._remarks.n_elsewhere = len(body) - len(rows)
+        self._check_statuses(body)
         if self._partial:
             self._warn(
                 f"{self._partial[0]} is empty. Rows that lack some outputs ({len(self._partial)} "
@@ -249,6 +251,26 @@ class _RowReader:
                 f"and left out ({len(self._skipped)} such in all)."
             )
         return rows
+
+    def _check_statuses(self, body: Sequence[tuple[Any, Sequence[Any]]]) -> None:
+        """Warn of a status that may mean a failure, since its row is taken for a result."""
+        column, known = self._found.header.status, _SUCCESSES | _FAILURES | _CUT_SHORT
+        statuses = (
+            (label, cells[column])
+            for label, cells in body
+            if column is not None and column < len(cells)
+        )
+        unknown = [
+            (label, status)
+            for label, status in statuses
+            if not is_missing(status) and fold(str(status)) not in known | {"undefined"}
+        ]
+        if unknown:
+            self._warn(
+                f"{self._table.name}, row {unknown[0][0]} has the unknown status "
+                f"{unknown[0][1]!r:.80}, and was taken for a success ({len(unknown)} such in all). "
+                "Write 'failed' if it was none."
+            )
 
     def _body(self) -> Iterator[tuple[Any, Sequence[Any]]]:
         """The rows below the header, less empty rows, notes, units and repeated headers."""
