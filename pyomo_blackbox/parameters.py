@@ -29,9 +29,11 @@ class Parameters:
     refine_toward_zero: bool = True  # Go on below the resolution while the objective nears zero.
     early_convergence: bool = True  # End once the last success and the next step gain nothing.
     good_ratio: float = 0.6  # Above this the region may grow to twice the step.
-    poor_ratio: float = 0.1  # Below this it shrinks.
+    poor_ratio: float = 0.1  # Above this it may shrink to the step, and below it must shrink.
     slow_shrink: float = 0.9  # A poor step teaches the surrogates, so the next may succeed.
     fast_shrink: float = 0.5  # After more poor steps in a row than a gradient needs.
+    shrink_to_steps: float = 4.0  # It also shrinks to so many lengths of a poor step...
+    most_shrink: float = 0.2  # ...but not below this share of its radius.
     failed_call_shrink: float = 0.8  # The hidden constraint has moved, which is most of the lesson.
     first_penalty: float = 0.3  # Of the samples' weight on violation. Steps raise it as needed.
     negligible_reduction: float = 1e-9  # Of the objective: no simulator is more precise.
@@ -203,8 +205,8 @@ class Parameters:
     gp_clip_poles: bool = True  # Outputs at a pole are clipped.
     gp_skip_tuning_if_predicted: bool = True  # No tuning after a call that was predicted.
     gp_skip_lagging_transforms: bool = True  # An unlikely input transform sits out some fits.
-    gp_share_between_members: bool = True  # Black boxes of one function are fitted together.
-    gp_unpool_unlike_members: bool = True  # They are not, if that predicts worse.
+    gp_share_between_instances: bool = True  # Black boxes of one function are fitted together.
+    gp_unpool_unlike_instances: bool = True  # They are not, if that predicts worse.
 
     # The surrogates' numbers. Priors and penalties are in nats.
     gp_cold_steps: int = 15  # L-BFGS steps on the hyperparameters from a cold start.

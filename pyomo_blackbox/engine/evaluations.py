@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_blackbox.engine.outage import OutageWatch
-from pyomo_blackbox.engine.requests import Requests, Trial
+from pyomo_blackbox.engine.requests import PendingPoint, Requests
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.model import Model
 from pyomo_blackbox.model.inner_problem import UNDEFINED
@@ -31,7 +31,7 @@ class Evaluations:
         self.outages = OutageWatch(model)
         self.has_news = False
         self.n_evals = self.n_failed = self.limit = 0
-        self.under_way: list[Trial] = []
+        self.under_way: list[PendingPoint] = []
         self._free: list[int] = []  # The samples that cost no call.
         # The other variables at each feasible sample, and at each that was the least infeasible.
         self.inner_values: dict[int, np.ndarray] = {}
@@ -46,31 +46,37 @@ class Evaluations:
 
     def pending(self) -> np.ndarray:
         """Return the points that are being simulated, one a row."""
-        points = [trial.point for trial in self.under_way if not trial.is_low_fidelity]
+        points = [
+            evaluation.point for evaluation in self.under_way if not evaluation.is_low_fidelity
+        ]
         return np.array(points).reshape(len(points), self.model.space.n)
 
-    def record(self, trial: Trial) -> StopReason | None:
+    def record(self, evaluation: PendingPoint) -> StopReason | None:
         """Solve a point's inner problem, and add the sample. Return any reason to stop."""
-        samples, inner_problem = self.samples, trial.configuration.problem.inner_problem
-        solution = UNDEFINED if trial.failed else inner_problem.solve(trial.state, trial.guess)
+        samples, inner_problem = self.samples, evaluation.configuration.problem.inner_problem
+        solution = (
+            UNDEFINED
+            if evaluation.failed
+            else inner_problem.solve(evaluation.state, evaluation.guess)
+        )
         if self.rules.archive is not None:
-            simulated = None if trial.failed else solution
-            solution = self.rules.archive.add(trial.configuration, trial.state, simulated)
+            simulated = None if evaluation.failed else solution
+            solution = self.rules.archive.add(evaluation.configuration, evaluation.state, simulated)
         objective, violation, inner = solution
-        rows, seconds, trial.is_charged = self.requests.commit(trial.requests)
-        self.n_evals += trial.is_charged
-        self.n_failed += trial.is_charged and trial.failed
+        rows, seconds, evaluation.is_charged = self.requests.commit(evaluation.requests)
+        self.n_evals += evaluation.is_charged
+        self.n_failed += evaluation.is_charged and evaluation.failed
         value = math.nan if objective == -math.inf else objective
-        origin = (trial.step, seconds, rows)
-        trial.index = samples.add(trial.point, trial.key, value, violation, origin)
-        self.model.assign(trial.index, trial.configuration)
-        if not trial.is_charged:
-            self._free.append(trial.index)
-        is_kept = violation <= self.model.tolerance or trial.index == samples.least_infeasible
+        origin = (evaluation.step, seconds, rows)
+        evaluation.index = samples.add(evaluation.point, evaluation.key, value, violation, origin)
+        self.model.assign(evaluation.index, evaluation.configuration)
+        if not evaluation.is_charged:
+            self._free.append(evaluation.index)
+        is_kept = violation <= self.model.tolerance or evaluation.index == samples.least_infeasible
         if inner is not None and is_kept:
-            self.inner_values[trial.index] = inner
-        self.outages.see(trial)
-        return self.rules.after(trial.index, objective, trial.is_charged)
+            self.inner_values[evaluation.index] = inner
+        self.outages.see(evaluation)
+        return self.rules.after(evaluation.index, objective, evaluation.is_charged)
 
 
 class PendingBatch:
@@ -83,13 +89,13 @@ class PendingBatch:
         self.batch, self._evaluations = batch, evaluations
         with np.errstate(all="ignore"):
             self.points, usable = evaluations.model.project(
-                batch.points, batch.within, batch.project
+                batch.points, batch.within, batch.close_recycles
             )
         self.rows: list[int] = np.flatnonzero(usable).tolist()
         self._coordinates = self.points.tolist()
         self._keys = evaluations.model.space.keys(self.points)
-        # For each row that has begun: its own trial, another's, or the index of a known sample.
-        self._sources: list[Trial | int] = []
+        # For each row that has begun: its own evaluation, another's, or a known sample's index.
+        self._sources: list[PendingPoint | int] = []
         self._own: set[int] = set()
         self._charged: list[int] = []
 
@@ -111,7 +117,7 @@ class PendingBatch:
         evaluations, sources = self._evaluations, self._sources
         row, last = self.rows[len(sources)], sources[-1] if sources else 0
         if not isinstance(last, int) and last.index is not None:
-            # Thousands of finished trials would keep the garbage collector busy.
+            # Thousands of finished evaluations would keep the garbage collector busy.
             sources[-1], previous = last.index, self.rows[len(sources) - 1]
             if last.is_charged and previous in self._own:
                 self._charged.append(previous)
@@ -120,21 +126,23 @@ class PendingBatch:
         if source is not None:
             self._sources.append(source)
         elif evaluations.remaining():
-            self._begin_trial(row)
+            self._begin_evaluation(row)
         else:
             return False
         return True
 
-    def _begin_trial(self, row: int) -> None:
+    def _begin_evaluation(self, row: int) -> None:
         evaluations, batch = self._evaluations, self.batch
         guess = None if batch.guesses is None else batch.guesses[row]
         point, key = self._coordinates[row], self._keys[row]
-        trial = Trial(evaluations.model, point, key, batch.step, guess, batch.low_fidelity)
-        self._sources.append(trial)
+        evaluation = PendingPoint(
+            evaluations.model, point, key, batch.label, guess, batch.low_fidelity
+        )
+        self._sources.append(evaluation)
         self._own.add(row)
-        evaluations.under_way.append(trial)
+        evaluations.under_way.append(evaluation)
 
-    def _known(self, key: int) -> Trial | int | None:
+    def _known(self, key: int) -> PendingPoint | int | None:
         index = self._evaluations.samples.find(key)
         if index is not None:
             return index
@@ -173,10 +181,13 @@ class LowFidelity:
     def remaining(self) -> int:
         return self._budget - self.n_evals
 
-    def record(self, trial: Trial) -> None:
+    def record(self, evaluation: PendingPoint) -> None:
         """Put a point's calls on record. It is no sample, so its index is -1."""
-        trial.index, trial.is_charged = -1, self._evaluations.requests.commit(trial.requests)[2]
-        self.n_evals += trial.is_charged
+        evaluation.index, evaluation.is_charged = (
+            -1,
+            self._evaluations.requests.commit(evaluation.requests)[2],
+        )
+        self.n_evals += evaluation.is_charged
 
 
 class LowFidelityBatch(PendingBatch):
@@ -187,27 +198,29 @@ class LowFidelityBatch(PendingBatch):
         del self.rows[budget:]
 
     def begin_next(self) -> bool:
-        self._begin_trial(self.rows[len(self._sources)])
+        self._begin_evaluation(self.rows[len(self._sources)])
         return True
 
     def outcomes(self) -> Outcomes:
         count = len(self.points)
         merits, fresh = np.full((count, 3), np.nan), np.zeros(count, dtype=bool)
-        for row, trial in zip(self.rows, self._sources):
-            assert isinstance(trial, Trial)
-            fresh[row] = trial.is_charged
-            if not trial.failed:
-                merits[row] = self._merit_interval(trial)
+        for row, evaluation in zip(self.rows, self._sources):
+            assert isinstance(evaluation, PendingPoint)
+            fresh[row] = evaluation.is_charged
+            if not evaluation.failed:
+                merits[row] = self._merit_interval(evaluation)
         values, lower, upper = merits.T
         return Outcomes(self.points, values, np.full(count, -1), fresh, lower, upper)
 
-    def _merit_interval(self, trial: Trial) -> tuple[float, float, float]:
+    def _merit_interval(self, evaluation: PendingPoint) -> tuple[float, float, float]:
         """Move one output at a time to each end of its interval, and add up the effects."""
-        state = trial.state
-        merit = self._merit(trial, state)
+        state = evaluation.state
+        merit = self._merit(evaluation, state)
         below = above = 0.0
-        for box, number in zip(trial.configuration.problem.boxes, trial.configuration.numbers):
-            request = trial.requests[number]
+        for box, number in zip(
+            evaluation.configuration.problem.boxes, evaluation.configuration.numbers
+        ):
+            request = evaluation.requests[number]
             assert request is not None
             _, lower, upper = box.low_fidelity_calls.outputs[request.row].reshape(3, -1).tolist()
             for slot, ends in enumerate(zip(lower, upper), box.outputs.start):
@@ -215,13 +228,13 @@ class LowFidelityBatch(PendingBatch):
                     [*state[:slot], end, *state[slot + 1 :]] for end in ends if end != state[slot]
                 )
                 changes = np.nan_to_num(
-                    [0, *(self._merit(trial, other) - merit for other in moved)]
+                    [0, *(self._merit(evaluation, other) - merit for other in moved)]
                 )
                 below, above = below + changes.min(), above + changes.max()
         return merit, merit + below, merit + above
 
-    def _merit(self, trial: Trial, state: list[float]) -> float:
-        inner_problem = trial.configuration.problem.inner_problem
+    def _merit(self, evaluation: PendingPoint, state: list[float]) -> float:
+        inner_problem = evaluation.configuration.problem.inner_problem
         objective, violation, _ = inner_problem.solve(state, simulated=False)
         merit = self._evaluations.samples.merit(np.array([objective]), np.array([violation]))[0]
         return float(merit) if np.isfinite(merit) else np.nan

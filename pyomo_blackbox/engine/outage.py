@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from pyomo_blackbox.engine.requests import Request, Trial
+from pyomo_blackbox.engine.requests import PendingPoint, Request
 from pyomo_blackbox.model import Model
 from pyomo_blackbox.model.sequence import same_function
 from pyomo_blackbox.simulation.calls import OK, Call
@@ -39,11 +39,11 @@ class OutageWatch:
         """Allow for the checks that passed in earlier runs."""
         self._patience *= 2**n_checks
 
-    def see(self, trial: Trial) -> None:
+    def see(self, evaluation: PendingPoint) -> None:
         """Take note of a point that is on record."""
-        if not trial.failed and not self._streaks:
+        if not evaluation.failed and not self._streaks:
             return
-        for request in trial.requests:
+        for request in evaluation.requests:
             if request is None or request.result is None or not (request.origin or request).is_live:
                 continue
             box = request.call.box

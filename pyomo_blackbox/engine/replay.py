@@ -17,7 +17,7 @@ import numpy as np
 
 from pyomo_blackbox.engine import outage
 from pyomo_blackbox.engine.evaluations import Evaluations
-from pyomo_blackbox.engine.requests import Request, Trial
+from pyomo_blackbox.engine.requests import PendingPoint, Request
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.model import Model
 from pyomo_blackbox.model.variables import distinct, fitting_options
@@ -73,9 +73,9 @@ class Replay:
         evaluations, free = self._evaluations, set()
         for point, key in zip(points.tolist(), evaluations.model.space.keys(points)):
             if key not in self._counts:
-                trial = Trial(evaluations.model, point, key, "")
-                free |= {key} if trial.advance(evaluations.requests, may_ask=False) else set()
-                evaluations.requests.put_back(trial.requests)
+                evaluation = PendingPoint(evaluations.model, point, key, "")
+                free |= {key} if evaluation.advance(evaluations.requests, may_ask=False) else set()
+                evaluations.requests.put_back(evaluation.requests)
         return free
 
     def absorb(self) -> StopReason | None:
@@ -85,21 +85,23 @@ class Replay:
         for point in points:
             if not evaluations.model.noisy and evaluations.samples.find(point.key) is not None:
                 continue
-            trial = Trial(evaluations.model, point.values, point.key, point.step)
-            if not trial.advance(evaluations.requests, may_ask=False):
+            evaluation = PendingPoint(evaluations.model, point.values, point.key, point.step)
+            if not evaluation.advance(evaluations.requests, may_ask=False):
                 if not point.failed:
                     lacking = [
-                        box for box in trial.configuration.numbers if trial.requests[box] is None
+                        box
+                        for box in evaluation.configuration.numbers
+                        if evaluation.requests[box] is None
                     ]
                     self.unfinished.append((point, lacking))
-                    evaluations.requests.put_back(trial.requests)
+                    evaluations.requests.put_back(evaluation.requests)
                     continue
-                trial.failed = True
+                evaluation.failed = True
                 evaluations.samples.failed_earlier.add(len(evaluations.samples))
             if point.failed:  # The journal may hold the failure too, and name its black box.
-                for request in filter(None, trial.requests):
+                for request in filter(None, evaluation.requests):
                     request.is_free = True
-            reason = evaluations.record(trial)
+            reason = evaluations.record(evaluation)
             # Old failures and stalls say nothing about the method that starts now.
             if reason not in (StopReason.STALL, StopReason.ALL_FAILED):
                 first_reason = first_reason or reason

@@ -161,7 +161,7 @@ class Requests:
         return self._boxes[call.box].simulator.noisy and not call.low_fidelity
 
 
-class Trial:
+class PendingPoint:
     """One point on its way through the black boxes.
 
     It runs stage by stage, and ends at the first stage with a failure.

@@ -19,7 +19,7 @@ from pyomo_blackbox.engine.evaluations import (
 from pyomo_blackbox.engine.initial_data import InitialData
 from pyomo_blackbox.engine.options import RunOptions
 from pyomo_blackbox.engine.replay import EarlierPoint, Journalling, Replay
-from pyomo_blackbox.engine.requests import Request, Trial
+from pyomo_blackbox.engine.requests import PendingPoint, Request
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.model import Problem
@@ -27,10 +27,10 @@ from pyomo_blackbox.model.gdp.superstructure import read_problem
 from pyomo_blackbox.model.problem import convergence_caveat, exhaustion_caveat
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Ending,
     Proposals,
     Report,
-    Search,
     Speculation,
     Strategy,
 )
@@ -64,7 +64,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        search: Search,
+        context: Context,
         scheduler: Scheduler,
         evaluations: Evaluations,
         low_fidelity: LowFidelity,
@@ -75,7 +75,7 @@ class Dispatcher:
         self.ending: Ending | None = None
         self.replay = Replay(evaluations, [])
         self.open_points: Callable[[], Sequence[EarlierPoint]] = list
-        self._search, self._scheduler, self._evaluations = search, scheduler, evaluations
+        self._context, self._scheduler, self._evaluations = context, scheduler, evaluations
         self._low_fidelity = low_fidelity
         self._max_evals = max_evals
         self._rules = evaluations.rules
@@ -83,7 +83,7 @@ class Dispatcher:
         self._pending: PendingBatch | None = None
         self._left_open: deque[EarlierPoint] = deque()
 
-        model = search.model
+        model = context.model
         configurations = model.configurations if self._rules.archive is None else []
         noisy = (each.problem for each in configurations if each.problem.noisy)
         self._reserve = max((replication_budget(each, max_evals) for each in noisy), default=0)
@@ -93,11 +93,11 @@ class Dispatcher:
         """Take the earlier data: ``given`` become samples, and ``untried`` are simulated first."""
         self._follow(lambda: self._propose(untried))
         self.reason = Replay(self._evaluations, given).absorb()
-        if self._search.asynchronous:  # Timing made the recorded path, so it cannot be followed.
+        if self._context.asynchronous:  # Timing made the recorded path, so it cannot be followed.
             self._leave_recorded_path()
             # With the random numbers of the earlier runs, each would draw their designs again.
-            if count := len(self._search.samples) + len(self._left_open):
-                bits = self._search.rng.bit_generator
+            if count := len(self._context.samples) + len(self._left_open):
+                bits = self._context.rng.bit_generator
                 bits.state = np.random.default_rng([bits.random_raw(), count]).bit_generator.state
 
     def stop(self, reason: StopReason | None) -> None:
@@ -107,7 +107,7 @@ class Dispatcher:
     def advance(self) -> bool:
         """Take one step toward a new request. False if none is possible without an answer."""
         evaluations, pending, outages = self._evaluations, self._pending, self._evaluations.outages
-        is_asynchronous = self._search.asynchronous
+        is_asynchronous = self._context.asynchronous
         if self.reason is not None:
             return not evaluations.under_way and self._begin_replication()
         if outages.check is not None:
@@ -157,7 +157,7 @@ class Dispatcher:
         """Finish a point that the journal left open. No method waits for it."""
         point = self._left_open[0]
         pending = PendingBatch(
-            Batch(np.array([point.values]), point.step, project=False), self._evaluations
+            Batch(np.array([point.values]), point.step, close_recycles=False), self._evaluations
         )
         has_advanced = not pending.has_unbegun or self._begin_point(pending)
         if not pending.has_unbegun:
@@ -288,7 +288,7 @@ class Study:
         cheap = options.max_low_fidelity_evals
         self.low_fidelity = LowFidelity(evaluations, 3 * self.max_evals if cheap is None else cheap)
         budgets = evaluations.remaining, self.low_fidelity.remaining
-        self.search = search = Search(
+        self.context = context = Context(
             model,
             None if model.switches else model.configurations[0],
             rng,
@@ -299,14 +299,14 @@ class Study:
             options.asynchronous,
             has_budget=options.max_evals is not None,
         )
-        self.scheduler = Scheduler(search, strategy, method_options, options.refine)
+        self.scheduler = Scheduler(context, strategy, method_options, options.refine)
         self.archive = self.rules.archive
         self.outages = evaluations.outages
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
         self.executor_outage = ""
         self._dispatcher = Dispatcher(
-            search, self.scheduler, evaluations, self.low_fidelity, self.max_evals
+            context, self.scheduler, evaluations, self.low_fidelity, self.max_evals
         )
         self._journalling: Journalling | None = None
 
@@ -424,28 +424,28 @@ class Study:
         """Move each point on, and record those that are finished."""
         evaluations, check = self.evaluations, self.outages.check
         finished, is_blocked = [], False
-        for trial in evaluations.under_way:
-            if not trial.advance(evaluations.requests):
+        for evaluation in evaluations.under_way:
+            if not evaluation.advance(evaluations.requests):
                 is_blocked = in_order
             elif not is_blocked:
-                finished.append(trial)
-        for trial in finished:
-            self._record(trial)
+                finished.append(evaluation)
+        for evaluation in finished:
+            self._record(evaluation)
         if check is not None and check.result is not None:
             self.outages.judge()
             if self.outages.is_confirmed:
                 self._dispatcher.reason = StopReason.OUTAGE
         self.evaluations.has_news = False
 
-    def _record(self, trial: Trial) -> None:
+    def _record(self, evaluation: PendingPoint) -> None:
         try:
-            if trial.is_low_fidelity:
-                self.low_fidelity.record(trial)
+            if evaluation.is_low_fidelity:
+                self.low_fidelity.record(evaluation)
             else:
-                self._dispatcher.stop(self.evaluations.record(trial))
+                self._dispatcher.stop(self.evaluations.record(evaluation))
         finally:
-            if trial.index is not None:
-                self.evaluations.under_way.remove(trial)
+            if evaluation.index is not None:
+                self.evaluations.under_way.remove(evaluation)
 
 
 def _check_size(problem: Problem, strategy: type[Strategy]) -> None:

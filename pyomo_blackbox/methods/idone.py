@@ -17,11 +17,11 @@ from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 from pyomo_blackbox.model import Space
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Ending,
     Method,
     Proposals,
     Report,
-    Search,
     Steps,
 )
 from pyomo_blackbox.search.sampling import design
@@ -219,8 +219,8 @@ class LatticeSurrogate:
     Works in the lattice's positions, and in values scaled to suit the prior weights.
     """
 
-    def __init__(self, search: Search, lattice: Lattice, options: IdoneOptions) -> None:
-        self._search, self._lattice = search, lattice
+    def __init__(self, context: Context, lattice: Lattice, options: IdoneOptions) -> None:
+        self._context, self._lattice = context, lattice
         steps = lattice.steps
         advanced = 1 + 6 * steps.sum() - 2 * (steps[0] + steps[-1]) <= _MOST_ADVANCED_BASIS
         if options.surrogate:
@@ -235,7 +235,7 @@ class LatticeSurrogate:
         self._choices = list(self._block.choice.values())
         self._starts = np.r_[0, np.cumsum(steps + 1)[:-1]]
         self._choice_positions = np.concatenate([np.arange(count + 1) for count in steps])
-        if search.constraints.present:
+        if context.constraints.present:
             self._add_constraints()
         self._program = Program(self._block)
         self._integers = np.array([var.is_integer() for var in self._program.variables])
@@ -248,7 +248,7 @@ class LatticeSurrogate:
         """Between the knots of a coarse axis, the minimizer may mix them to meet a constraint."""
         lattice, block = self._lattice, self._block
         x = [float(lattice.lower[i]) + float(lattice.spacing[i]) * block.x[i] for i in block.x]
-        self._search.constraints.add_to(block, x, linear_only=True)
+        self._context.constraints.add_to(block, x, linear_only=True)
         for (axis, _), choice in block.choice.items():
             if lattice.exact[axis]:
                 choice.domain = pyo.Binary
@@ -259,7 +259,7 @@ class LatticeSurrogate:
         The scale of the values is revised, and the model fitted afresh, each time their number
         has grown by half. On average a step's time is then still independent of that number.
         """
-        samples, lattice = self._search.samples, self._lattice
+        samples, lattice = self._context.samples, self._lattice
         new = self._seen + np.flatnonzero(lattice.holds(samples.points[self._seen :]))
         self._seen = len(samples)
         self._count += len(new)
@@ -273,7 +273,7 @@ class LatticeSurrogate:
             self._model.update(position, value)
 
     def _refit(self) -> None:
-        samples = self._search.samples
+        samples = self._context.samples
         inside = np.flatnonzero(self._lattice.holds(samples.points))
         values = samples.values(inside)
         finite = values[np.isfinite(values)]
@@ -327,40 +327,40 @@ class Idone(Method):
     Options = IdoneOptions
     max_variables = 1000
 
-    def __init__(self, search: Search, options: IdoneOptions) -> None:
-        super().__init__(search, options)
+    def __init__(self, context: Context, options: IdoneOptions) -> None:
+        super().__init__(context, options)
         self._minimizers: deque[tuple[float, ...]] = deque(maxlen=100)
         # Projection may move a proposal, so the samples alone do not tell what was tried.
         self._proposed: set[int] = set()
 
     def propose(self) -> Proposals:
         """Algorithm 3 on the whole lattice; if that is coarse, on finer ones in turn with it."""
-        search, space = self.search, self.search.space
-        if not len(search.samples):
-            yield Batch(design(search, search.workers), "initial guess")
+        context, space = self.context, self.context.space
+        if not len(context.samples):
+            yield Batch(design(context, context.workers), "initial guess")
         while True:
-            before = len(search.samples)
+            before = len(context.samples)
             box: tuple[np.ndarray, np.ndarray] | None = space.lower, space.upper
             while box is not None:
                 lattice = Lattice(space, *box, self.options.lattice_steps)
                 yield from self._search_lattice(lattice)
                 box = self._next_box(lattice)
-            if len(search.samples) == before:
+            if len(context.samples) == before:
                 return Ending(False, "it finds no point of its lattice that is new and feasible")
 
     def _search_lattice(self, lattice: Lattice) -> Steps:
         """Update the model, find its minimum, explore. A coarse lattice is left on a stall."""
-        search = self.search
-        surrogate = LatticeSurrogate(search, lattice, self.options)
-        is_whole = lattice.exact.all() and lattice.size >= search.space.size
-        patience = np.inf if is_whole else (3 * search.space.n + 3) * (4 if search.noisy else 1)
+        context = self.context
+        surrogate = LatticeSurrogate(context, lattice, self.options)
+        is_whole = lattice.exact.all() and lattice.size >= context.space.size
+        patience = np.inf if is_whole else (3 * context.space.n + 3) * (4 if context.noisy else 1)
         lowest, stalled, idle = np.inf, 0, 0
         while stalled < patience and idle < _IDLE_STEPS:
             surrogate.learn()
             centre = surrogate.minimizer()
-            if centre is None or search.samples.n_failed == len(search.samples):
+            if centre is None or context.samples.n_failed == len(context.samples):
                 centre = np.rint(
-                    lattice.positions(design(search, 1, (lattice.lower, lattice.upper))[0])
+                    lattice.positions(design(context, 1, (lattice.lower, lattice.upper))[0])
                 )
             else:
                 self._minimizers.append(tuple(lattice.points(centre)))
@@ -374,51 +374,51 @@ class Idone(Method):
 
     def _explore(self, lattice: Lattice, centre: np.ndarray, first_walk: int) -> np.ndarray:
         """Section 3.4: a point for each worker, new and feasible as far as such are found."""
-        search = self.search
-        revisit = search.noisy and self.options.revisit
+        context = self.context
+        revisit = context.noisy and self.options.revisit
         feasible: dict[int, np.ndarray] = {}
         to_project: dict[int, np.ndarray] = {}
         for points in self._draws(lattice, centre, first_walk):
-            keys, allowed = search.space.keys(points), search.constraints.satisfied(points)
-            allowed = allowed & ~search.likely_to_fail(points)
+            keys, allowed = context.space.keys(points), context.constraints.satisfied(points)
+            allowed = allowed & ~context.likely_to_fail(points)
             for key, point, is_allowed in zip(keys, points, allowed, strict=True):
-                if revisit or (key not in self._proposed and search.samples.find(key) is None):
+                if revisit or (key not in self._proposed and context.samples.find(key) is None):
                     (feasible if is_allowed else to_project).setdefault(key, point)
             # A random step seldom keeps an equality, so projection has to.
-            if len(feasible) >= search.workers or len(to_project) >= 8 * _DRAWS * search.workers:
+            if len(feasible) >= context.workers or len(to_project) >= 8 * _DRAWS * context.workers:
                 break
-        chosen = dict(list((feasible | to_project).items())[: search.workers])
-        if not chosen and search.noisy and lattice.exact.all():
+        chosen = dict(list((feasible | to_project).items())[: context.workers])
+        if not chosen and context.noisy and lattice.exact.all():
             # Every point has had a call: more calls near the minimizer are what is left to do.
-            return next(self._draws(lattice, centre, 0))[: search.workers]
+            return next(self._draws(lattice, centre, 0))[: context.workers]
         self._proposed.update(chosen)
         return np.array(list(chosen.values()))
 
     def _draws(self, lattice: Lattice, centre: np.ndarray, first_walk: int) -> Iterator[np.ndarray]:
         """Draws of x* + δ, then ever longer walks of such steps, then all of a small lattice."""
-        search, p = self.search, self.options.exploration
-        fair = 1 / max(search.space.n, 2)
-        start = np.tile(centre, (max(_DRAWS, 2 * search.workers), 1))
-        positions = lattice.explore(start, 1 / search.space.n if p is None else p, search.rng)
+        context, p = self.context, self.options.exploration
+        fair = 1 / max(context.space.n, 2)
+        start = np.tile(centre, (max(_DRAWS, 2 * context.workers), 1))
+        positions = lattice.explore(start, 1 / context.space.n if p is None else p, context.rng)
         for walk in range(_LONGEST_WALK):
             if walk >= first_walk:
                 yield lattice.points(positions)
-            positions = lattice.explore(positions, min(fair * (1 + walk // 4), 0.5), search.rng)
+            positions = lattice.explore(positions, min(fair * (1 + walk // 4), 0.5), context.rng)
         if lattice.size <= _LARGEST_LISTED_LATTICE:
             positions = lattice.everywhere()
             yield lattice.points(
                 positions[np.abs(positions - centre).sum(axis=1).argsort(kind="stable")]
             )
         else:
-            yield lattice.points(search.rng.integers(0, lattice.steps + 1, start.shape))
+            yield lattice.points(context.rng.integers(0, lattice.steps + 1, start.shape))
 
     def _next_box(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray] | None:
-        samples = self.search.samples
+        samples = self.context.samples
         inside = np.flatnonzero(lattice.holds(samples.points) & ~np.isnan(samples.objectives))
         if not len(inside):
             return None
         best = samples.points[inside[samples.values(inside).argmin()]]
-        return lattice.around(best, _FINEST_IN_NOISE if self.search.noisy else _FINEST)
+        return lattice.around(best, _FINEST_IN_NOISE if self.context.noisy else _FINEST)
 
     def report(self) -> Report:
         """The surrogate's last minimizer, then those that it has lately chosen most often."""

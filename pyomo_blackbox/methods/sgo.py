@@ -17,12 +17,12 @@ from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.model import Space
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Ending,
     Method,
     Outcomes,
     Proposals,
     Report,
-    Search,
     Steps,
 )
 from pyomo_blackbox.subsolvers import Program, VectorNode
@@ -261,8 +261,8 @@ class PolynomialMinimizer:
     One block serves every region, since a region only changes its Params.
     """
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._block: Any = None
 
     def minima(self, grid: Grid, window: Window, starts: int) -> np.ndarray:
@@ -291,12 +291,12 @@ class PolynomialMinimizer:
 
     def _compile(self, grid: Grid, window: Window) -> Any:
         block = self._block = minimization_block(grid.polynomial)
-        block.middle = pyo.Param(range(self._search.space.n), mutable=True, initialize=0)
+        block.middle = pyo.Param(range(self._context.space.n), mutable=True, initialize=0)
         block.half = pyo.Param(block.x.index_set(), mutable=True, initialize=1)
         point = list(block.middle.values())
         for i, axis in enumerate(window.axes.tolist()):
             point[axis] = point[axis] + block.half[i] * block.x[i]
-        self._search.constraints.add_to(block, point)
+        self._context.constraints.add_to(block, point)
         self._program = Program(block)
         return block
 
@@ -318,21 +318,21 @@ class Sgo(Method):
     Options = SgoOptions
     max_variables = 200
 
-    def __init__(self, search: Search, options: SgoOptions) -> None:
-        super().__init__(search, options)
-        self._multistart = PolynomialMinimizer(search)
-        space = search.space
+    def __init__(self, context: Context, options: SgoOptions) -> None:
+        super().__init__(context, options)
+        self._multistart = PolynomialMinimizer(context)
+        space = context.space
         middle = np.where(space.ordered, (space.lower + space.upper) / 2, space.lower)
         self._window = Window(space, middle, 1.0)
         self._centres: list[np.ndarray] = []
 
     def propose(self) -> Proposals:
         """The outer loop: approximate, minimize, shrink the region around the incumbent."""
-        search, options = self.search, self.options
+        context, options = self.context, self.options
         final_size = options.final_size or FINAL_SIZES[options.setting]
         regions = 1 + math.ceil(math.log(final_size) / math.log(options.reduction))
         yield from self._choose_categories(self._window.centre, 1.0)
-        if not search.space.ordered.any():
+        if not context.space.ordered.any():
             return Ending(False, "no change of one category gives a better point")
         shortfall = None
         for done in range(regions):
@@ -343,8 +343,8 @@ class Sgo(Method):
                 sure_level=options.initial_level + 1,
                 tolerance=options.improvement_tol,
             )
-            yield from self._approximate(grid, int(share * search.remaining()))
-            if search.samples.n_failed == len(search.samples):
+            yield from self._approximate(grid, int(share * context.remaining()))
+            if context.samples.n_failed == len(context.samples):
                 return Ending(False, "every node of the grid failed")
             if not (yield from self._minimize(grid)):
                 shortfall = "one of its polynomials could not be minimized"
@@ -359,22 +359,22 @@ class Sgo(Method):
 
     def _approximate(self, grid: Grid, allowance: int) -> Steps:
         """The inner loop (section 4.3), which also ends when the region's allowance is spent."""
-        search, options = self.search, self.options
+        context, options = self.context, self.options
         # One call stays in hand for the polynomial's minimizer, if there can be a polynomial.
-        affordable = search.remaining() - 1 if search.remaining() > 2 else 2 * search.space.n + 1
+        affordable = context.remaining() - 1 if context.remaining() > 2 else 2 * context.space.n + 1
         for _ in range(options.initial_level + 1):
             grid.fill_pool(affordable - len(grid.values))
             yield from self._simulate(
                 grid, np.arange(len(grid.pool))[: affordable - len(grid.values)]
             )
-        allowance = min(allowance, affordable, _MOST_SMOOTHED if search.noisy else allowance)
+        allowance = min(allowance, affordable, _MOST_SMOOTHED if context.noisy else allowance)
         while True:
-            is_blind = search.samples.n_failed == len(search.samples)
+            is_blind = context.samples.n_failed == len(context.samples)
             left = (affordable if is_blind else allowance) - len(grid.values)
-            grid.fill_pool(min(search.remaining(), 10 * left))
+            grid.fill_pool(min(context.remaining(), 10 * left))
             if left <= 0 or not len(grid.pool):
                 return
-            count = max(min(math.ceil(options.pool_share * len(grid.pool)), left), search.workers)
+            count = max(min(math.ceil(options.pool_share * len(grid.pool)), left), context.workers)
             yield from self._simulate(
                 grid, np.argsort(self._consensus_rank(grid), kind="stable")[:count]
             )
@@ -385,9 +385,9 @@ class Sgo(Method):
             np.searchsorted(np.sort(key), key) for key in (grid.finest_levels, grid.predictions)
         )
         rank = self.options.grid_weight * by_level + (1 - self.options.grid_weight) * by_value
-        if self.search.samples.n_failed:
+        if self.context.samples.n_failed:
             points = self._window.points(grid.polynomial.coordinates(grid.pool))
-            rank += len(rank) * self.search.likely_to_fail(points)
+            rank += len(rank) * self.context.likely_to_fail(points)
         return rank
 
     def _simulate(self, grid: Grid, chosen: np.ndarray) -> Steps:
@@ -397,16 +397,16 @@ class Sgo(Method):
 
     def _minimize(self, grid: Grid) -> Generator[Batch, Outcomes, bool]:
         """Section 4.4: simulate the polynomial's minima, if any, and note the new centre."""
-        search, samples = self.search, self.search.samples
-        minima = np.empty((0, search.space.n))
+        context, samples = self.context, self.context.samples
+        minima = np.empty((0, context.space.n))
         if np.count_nonzero(~np.isnan(grid.values)) > 1:
-            if search.noisy:
+            if context.noisy:
                 grid.smooth()
             minima = self._window.points(
                 self._multistart.minima(grid, self._window, self.options.starts)
             )
         outcomes = yield Batch(minima, "polynomial minimum")
-        if search.noisy and len(minima) and not np.isnan(outcomes.values[0]):
+        if context.noisy and len(minima) and not np.isnan(outcomes.values[0]):
             self._centres.append(outcomes.points[0])  # The best draw is mostly luck.
         else:
             self._centres.append(samples.points[np.nanargmin(samples.values())].copy())
@@ -414,7 +414,7 @@ class Sgo(Method):
 
     def _choose_categories(self, centre: np.ndarray, size: float) -> Steps:
         """Switch one category of the centre while that helps, and set the next window there."""
-        space = self.search.space
+        space = self.context.space
         for _ in space.categories:
             moves = space.moves(centre)
             switches = moves[moves[:, space.categories].any(axis=1)]

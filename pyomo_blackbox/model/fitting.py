@@ -68,7 +68,7 @@ class PooledCalls:
     def fit(self, box: BlackBox, centre: np.ndarray, tuning: Tuning) -> BlackBoxSurrogate | None:
         """Return the instance's surrogate; None if instances differ or an output has no value."""
         calls, instances = self._calls, self._shared_simulator.instances
-        if not len(calls) or not PARAMETERS.gp_share_between_members:
+        if not len(calls) or not PARAMETERS.gp_share_between_instances:
             return None
         self._transforms = self._transforms or self._transforms_of(instances, centre, calls.inputs)
         transforms = [replace(transform, centre=centre) for transform in self._transforms]
@@ -100,7 +100,7 @@ class PooledCalls:
     def _instances_differ(self) -> bool:
         regrets = self._shared_simulator.regrets[-_MOST_VERDICTS:]
         is_worse = len(regrets) >= _LEAST_VERDICTS and sum(regrets) > len(regrets) * np.log(_WORSE)
-        return is_worse and PARAMETERS.gp_unpool_unlike_members
+        return is_worse and PARAMETERS.gp_unpool_unlike_instances
 
 
 class JointOutputs:
@@ -128,7 +128,7 @@ class JointOutputs:
 
     def fit(self, box: BlackBox, centre: np.ndarray, tuning: Tuning) -> BlackBoxSurrogate | None:
         """Return the instance's surrogate, or None if no point has succeeded in every instance."""
-        is_first = box is self._instances[0] and PARAMETERS.gp_share_between_members
+        is_first = box is self._instances[0] and PARAMETERS.gp_share_between_instances
         if is_first and len(calls := self._common_calls()):
             transforms = self._transforms_of([box], centre, calls.inputs)
             if joint := self._trainer.fit(calls, transforms, tuning):

@@ -49,7 +49,7 @@ def multipliers_at(problem: Problem, x: np.ndarray, typical_change: float) -> Mu
     gradients = sparse.vstack(everything, "csr") @ scale
     gradient = (jacobian[0] @ scale).toarray().ravel()
     rooms = _rooms(problem, x, compiled.values(x)[1:], jacobian[1:])
-    # A descent stops once little is left to gain, which may be just short of a limit that binds.
+    # A local search stops once little is left to gain, perhaps just short of a limit that binds.
     fits = [_LeastSquares(gradients, gradient, rooms <= reach) for reach in (1, _NEARLY)]
     fit = fits[1] if fits[1].residual < fits[0].residual / 2 else fits[0]
     if not fit.residual <= _UNEXPLAINED * typical_change:

@@ -47,7 +47,7 @@ class Session:
             kind = Progress if objectives is None else FrontProgress
             progress = self.stack.enter_context(kind(self._console, self.history, study))
             study.rules.observers.append(progress.update)
-            study.search.optima.observers.append(progress.show_optimum)
+            study.context.optima.observers.append(progress.show_optimum)
         if options.callback is not None:
             study.rules.observers.append(self._call_back)
 

@@ -16,7 +16,7 @@ from pyomo_blackbox.model.algebra import Row
 from pyomo_blackbox.model.multipliers import Multipliers, multipliers_at
 from pyomo_blackbox.results.answer import Answer, active_constraints, full_vector
 from pyomo_blackbox.search import optimality
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.subsolvers import until
 
 _ACCURACY = 0.025  # A price is given if its standard deviation is a smaller share of it.
@@ -121,49 +121,49 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
     """Return the local optima and shadow prices that the calls show. No call is made."""
     if answer is None or study.archive is not None:
         return Explanation()
-    search = study.scheduler.configurations.of(answer.configuration).search
-    if (best := search.samples.best) is None:
+    context = study.scheduler.configurations.of(answer.configuration).context
+    if (best := context.samples.best) is None:
         return Explanation()
-    if search.noisy:
-        return Explanation(prices=without_prices(search.problem, answer, "the calls are noisy"))
-    optima, deadline = distinct_optima(search), study.rules.deadline
-    near = optimality.separations(search, search.samples.points[optima], best)
+    if context.noisy:
+        return Explanation(prices=without_prices(context.problem, answer, "the calls are noisy"))
+    optima, deadline = distinct_optima(context), study.rules.deadline
+    near = optimality.separations(context, context.samples.points[optima], best)
     is_optimum = is_priced = near.min(initial=np.inf) <= optimality.NEIGHBOURHOOD
     if not is_optimum and study.reason is not StopReason.INTERRUPTED:
         with until(deadline and deadline + _SECONDS_PAST_THE_LIMIT), np.errstate(all="ignore"):
-            is_optimum = is_priced = optimality.is_local_optimum(search, best)
-            if not is_optimum and search.space.n_discrete:  # Prices hold the integers anyway.
-                is_priced = optimality.is_stationary(search, best)
-    optima = distinct_optima(search, best) if is_optimum else optima
+            is_optimum = is_priced = optimality.is_local_optimum(context, best)
+            if not is_optimum and context.space.n_discrete:  # Prices hold the integers anyway.
+                is_priced = optimality.is_stationary(context, best)
+    optima = distinct_optima(context, best) if is_optimum else optima
     if is_priced:
-        prices = prices_at(search.problem, answer, optimality.typical_change(search, best))
+        prices = prices_at(context.problem, answer, optimality.typical_change(context, best))
     else:
-        prices = without_prices(search.problem, answer, "the answer is no confirmed local optimum")
-    reached = _first_to_reach(search, best)
+        prices = without_prices(context.problem, answer, "the answer is no confirmed local optimum")
+    reached = _first_to_reach(context, best)
     call = study.evaluations.call_of(answer.configuration.indices[reached])
     story = _story(best, reached, optima, call, study.evaluations.n_evals - call)
     return Explanation(optima, prices, story, call)
 
 
-def distinct_optima(search: Search, *further: int) -> list[int]:
+def distinct_optima(context: Context, *further: int) -> list[int]:
     """Return the samples that are local optima, best first, without repeats.
 
     Those that a later call refuted are left out. ``further`` are taken to be optima too.
     """
-    samples = search.samples
+    samples = context.samples
     kept: list[int] = []
     for index in sorted(
-        {*search.optima.indices, *further}, key=lambda i: (samples.objectives[i], i)
+        {*context.optima.indices, *further}, key=lambda i: (samples.objectives[i], i)
     ):
-        apart = optimality.separations(search, samples.points[kept], index).min(initial=np.inf)
-        if apart > optimality.NEIGHBOURHOOD and not optimality.is_refuted(search, index):
+        apart = optimality.separations(context, samples.points[kept], index).min(initial=np.inf)
+        if apart > optimality.NEIGHBOURHOOD and not optimality.is_refuted(context, index):
             kept.append(index)
     return kept
 
 
-def _first_to_reach(search: Search, best: int) -> int:
-    samples = search.samples
-    enough = samples.best_objective + _REACHED * optimality.least_reduction(search, best)
+def _first_to_reach(context: Context, best: int) -> int:
+    samples = context.samples
+    enough = samples.best_objective + _REACHED * optimality.least_reduction(context, best)
     return int((samples.feasible & (samples.objectives <= enough)).argmax())
 
 

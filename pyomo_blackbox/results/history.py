@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from pyomo_blackbox.engine.requests import Trial
+from pyomo_blackbox.engine.requests import PendingPoint
 from pyomo_blackbox.model import Configuration, Model
 from pyomo_blackbox.model.configuration import Condition
 from pyomo_blackbox.model.samples import FAILED_EARLIER, NOT_CALLED
@@ -224,20 +224,20 @@ def _received(configuration: Configuration, condition: Condition, own: int) -> A
     return condition.shown(float(log.inputs[row, condition.position]))
 
 
-def unfinished_rows(trials: Iterable[Trial]) -> list[dict[str, Any]]:
+def unfinished_rows(points: Iterable[PendingPoint]) -> list[dict[str, Any]]:
     """Rows of earlier data, for those of the points that have any result."""
     return [
-        _row(trial)
-        for trial in trials
-        if not trial.is_low_fidelity
-        and any(r and r.result and r.result.outputs for r in trial.requests)
+        _row(point)
+        for point in points
+        if not point.is_low_fidelity
+        and any(r and r.result and r.result.outputs for r in point.requests)
     ]
 
 
-def _row(trial: Trial) -> dict[str, Any]:
-    configuration = trial.configuration
-    requests = [trial.requests[number] for number in configuration.numbers]
-    row = configuration.values(np.array(configuration.own(trial.point)))
+def _row(point: PendingPoint) -> dict[str, Any]:
+    configuration = point.configuration
+    requests = [point.requests[number] for number in configuration.numbers]
+    row = configuration.values(np.array(configuration.own(point.point)))
     for condition in configuration.conditions:
         value, request = condition.value, requests[condition.box]
         if value is None and request is not None:

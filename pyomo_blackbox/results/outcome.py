@@ -129,8 +129,8 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
     objectives, ``best`` and the values are the front's end that is best in the first. The values
     are None if there is no answer.
     """
-    model, subspace = study.model, study.scheduler.leader()
-    leader = subspace.configuration if subspace else None
+    model, view = study.model, study.scheduler.leader()
+    leader = view.configuration if view else None
     answer, miss, violated = _answer_or_miss(study, leader, history)
     values = _values_at(answer) if answer else None
     explanation, report = explain(study, answer), study.report()
@@ -188,7 +188,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         knee=knee_of(records, list(maximized.values())),
         _maximized=maximized,
         _designs=Designs(study, history, answer),
-        _slices=Slices(subspace.search, answer, active) if subspace and answer else None,
+        _slices=Slices(view.context, answer, active) if view and answer else None,
         _drawn=Drawn(leader.space.columns, leader.indices, list(report.regions))
         if leader
         else Drawn({}, [], []),
@@ -240,8 +240,8 @@ def _optima(study: Study, leader: Configuration | None, explanation: Explanation
     optima = [leader.indices[own] for own in explanation.optima] if leader else []
     for other in study.model.sampled:
         if other is not leader:
-            search = study.scheduler.configurations.of(other).search
-            optima += [other.indices[own] for own in distinct_optima(search)]
+            context = study.scheduler.configurations.of(other).context
+            optima += [other.indices[own] for own in distinct_optima(context)]
     return sorted(optima, key=study.samples.objectives.__getitem__)
 
 

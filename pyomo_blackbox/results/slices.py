@@ -12,7 +12,7 @@ from pyomo_blackbox.model.algebra import violations
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.results.answer import Answer
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.optimality import NEIGHBOURHOOD
 from pyomo_blackbox.search.termination import clustered_points
 
@@ -54,9 +54,9 @@ class Slices:
     which are those that a slice may break.
     """
 
-    def __init__(self, search: Search, answer: Answer, active: list[str]) -> None:
-        problem, self._answer = search.problem, answer
-        self._search: Search | None = search
+    def __init__(self, context: Context, answer: Answer, active: list[str]) -> None:
+        problem, self._answer = context.problem, answer
+        self._context: Context | None = context
         self._known: dict[str, Slice] = {}
         self.variables = [axis.name for axis in problem.space.axes]
         inner, known = set(problem.inner_problem.indices), problem.sequence.known
@@ -71,55 +71,57 @@ class Slices:
         self.constraints = sorted(self._rows, key=set(active).__contains__, reverse=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_search": None}
+        return self.__dict__ | {"_context": None}
 
     def along(self, name: str) -> Slice:
         if name not in self._known:
-            if self._search is None:
+            if self._context is None:
                 raise OptionError(
                     "Pickled or copied results hold no model to draw slices of. Draw them first, "
                     "or solve again with initial_data=results.blackbox.history."
                 )
             with np.errstate(all="ignore"):
-                self._known[name] = self._compute(self._search, self.variables.index(name))
+                self._known[name] = self._compute(self._context, self.variables.index(name))
         return self._known[name]
 
     @cached_property
     def _crowded(self) -> np.ndarray:
-        assert self._search is not None
-        return clustered_points(self._search)
+        assert self._context is not None
+        return clustered_points(self._context)
 
     @cached_property
     def _overconfidence(self) -> np.ndarray:
         """For each place of a state, by how many of their deviations the surrogates miss a call
         that they were not shown; at least one. A fit to few calls is often too sure of itself.
         """
-        search, state = self._search, np.array(self._answer.state)
-        assert search is not None
-        if search.noisy:  # A noisy call is not what the regressions predict.
+        context, state = self._context, np.array(self._answer.state)
+        assert context is not None
+        if context.noisy:  # A noisy call is not what the regressions predict.
             return np.ones(len(state))
-        samples, centre = search.samples, state[: search.space.n]
-        apart = search.space.distances(samples.points, centre[None])[:, 0]
+        samples, centre = context.samples, state[: context.space.n]
+        apart = context.space.distances(samples.points, centre[None])[:, 0]
         far = np.flatnonzero((apart > NEIGHBOURHOOD) & ~np.isnan(samples.objectives))
-        predict, misses = search.problem.surrogate_model.predict_states, []
+        predict, misses = context.problem.surrogate_model.predict_states, []
         for index in far[np.argsort(-apart[far], kind="stable")][:_WITHHELD].tolist():
             point = samples.points[index][None]
-            if models := _fit_without(search, centre, np.vstack([self._crowded, point])):
+            if models := _fit_without(context, centre, np.vstack([self._crowded, point])):
                 mean, moved = (predict(models, point, d)[0] for d in (None, np.ones(len(state))))
                 misses.append(
-                    (samples.state(search.problem.sequence, index) - mean) / (moved - mean)
+                    (samples.state(context.problem.sequence, index) - mean) / (moved - mean)
                 )
         if not misses:
             return np.ones(len(state))
         typical = np.sqrt(np.mean(np.nan_to_num(misses, posinf=0, neginf=0) ** 2, axis=0))
         return np.clip(typical, 1, _MOST_OVERCONFIDENCE)
 
-    def _compute(self, search: Search, number: int) -> Slice:
-        problem, space, answer = search.problem, search.space, self._answer
+    def _compute(self, context: Context, number: int) -> Slice:
+        problem, space, answer = context.problem, context.space, self._answer
         axis, centre = space.axes[number], np.array(answer.state[: space.n])
         count = _SOLVED_POINTS if problem.inner_problem.indices else _POINTS
-        points = _line(search, centre, number, count)
-        mean, *moved = (_evaluate(search, s, answer) for s in self._states(search, points, number))
+        points = _line(context, centre, number, count)
+        mean, *moved = (
+            _evaluate(context, s, answer) for s in self._states(context, points, number)
+        )
         errors = np.sqrt(sum((each - mean) ** 2 for each in moved))
         bodies = problem.inner_problem.row_values(answer.state, answer.inner)
         constraints = {}
@@ -134,24 +136,24 @@ class Slices:
         missed = violations(problem.algebra.rows, mean[1:].T).max(axis=1, initial=0)
         is_feasible = ~(missed > 10 * problem.tolerance)
         # The surrogates know nothing of failures, and may promise much beyond their edge.
-        is_feasible &= ~search.likely_to_fail(points) | (points == centre).all(axis=1)
+        is_feasible &= ~context.likely_to_fail(points) | (points == centre).all(axis=1)
         return Slice(positions, own, axis.step > 0, is_feasible, objective, constraints)
 
-    def _states(self, search: Search, points: np.ndarray, number: int) -> np.ndarray:
+    def _states(self, context: Context, points: np.ndarray, number: int) -> np.ndarray:
         """The predicted states, and then those with each group of outputs one deviation off."""
-        problem, centre = search.problem, np.array(self._answer.state[: search.space.n])
+        problem, centre = context.problem, np.array(self._answer.state[: context.space.n])
         size, first = len(self._answer.state), problem.boxes[0].outputs.start
         groups = np.array_split(np.arange(first, size), min(size - first, _MOST_GROUPS))
         deviations = [
             None,
             *(np.isin(np.arange(size), group) * self._overconfidence for group in groups),
         ]
-        anchors = _line(search, centre, number, _ANCHORS)
+        anchors = _line(context, centre, number, _ANCHORS)
         predict = problem.surrogate_model.predict_states
         states = np.zeros((len(deviations), len(points), size))
         for anchor, is_own in zip(anchors, np.eye(len(anchors))):
             weights = np.interp(points[:, number], anchors[:, number], is_own)[:, None]
-            models = self._fit(search, anchor)
+            models = self._fit(context, anchor)
             if models is None:
                 own = np.full(states.shape, np.nan)
             else:
@@ -160,28 +162,28 @@ class Slices:
         exact = problem.sequence.blank_states(points)
         return np.where(np.isnan(exact), states, exact)
 
-    def _fit(self, search: Search, point: np.ndarray) -> list[Any] | None:
+    def _fit(self, context: Context, point: np.ndarray) -> list[Any] | None:
         """Fit the surrogates around a point. Clustered calls are kept only if they are noisy."""
-        return _fit_without(search, point, () if search.noisy else self._crowded)
+        return _fit_without(context, point, () if context.noisy else self._crowded)
 
 
-def _fit_without(search: Search, point: np.ndarray, hidden: Any) -> list[Any] | None:
-    return SurrogateFitter(search.problem.algebra, search.problem.sequence, hidden).fit(point)
+def _fit_without(context: Context, point: np.ndarray, hidden: Any) -> list[Any] | None:
+    return SurrogateFitter(context.problem.algebra, context.problem.sequence, hidden).fit(point)
 
 
-def _line(search: Search, centre: np.ndarray, number: int, count: int) -> np.ndarray:
+def _line(context: Context, centre: np.ndarray, number: int, count: int) -> np.ndarray:
     """Points that differ from the centre in one variable, in order, the centre among them."""
-    space = search.space
+    space = context.space
     count = count if space.ordered[number] else int(space.width[number]) + 1
     points = np.tile(centre, (count + 1, 1))
     points[1:, number] = np.linspace(space.lower[number], space.upper[number], count)
     return np.unique(space.snap(points), axis=0)
 
 
-def _evaluate(search: Search, states: np.ndarray, answer: Answer) -> np.ndarray:
+def _evaluate(context: Context, states: np.ndarray, answer: Answer) -> np.ndarray:
     """The minimized objective and then each row's body, with a column for each state."""
-    inner_problem = search.problem.inner_problem
-    columns = np.full((len(states), 1 + len(search.problem.algebra.rows)), np.nan)
+    inner_problem = context.problem.inner_problem
+    columns = np.full((len(states), 1 + len(context.problem.algebra.rows)), np.nan)
     for state, column in zip(states.tolist(), columns):
         if np.isfinite(state).all():
             objective, _, inner = inner_problem.solve(state, answer.inner, simulated=False)

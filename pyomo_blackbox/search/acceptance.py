@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Outcomes, Search
+from pyomo_blackbox.search.interface import Context, Outcomes
 from pyomo_blackbox.search.parallel import fill_batch
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
 
-_ROUNDED_SAMPLES = 20  # If so many objectives in a row have few digits, the simulator rounds them.
+_ROUNDED_SAMPLES = 20  # The latest objectives, whose digits show whether a simulator rounds.
 
 
 class Update(NamedTuple):
     """What follows from a simulated batch: the next centre, as a sample's index, and radius."""
 
-    centre: int
+    centre_index: int
     radius: float
     needs_geometry: bool = False
     has_converged: bool = False
@@ -53,10 +53,8 @@ class Acceptance(ABC):
         """Return the points to simulate, the trial point first."""
 
     @abstractmethod
-    def update(
-        self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, centre: int
-    ) -> Update:
-        """Judge the outcomes of the batch. ``centre`` is the best sample so far by merit."""
+    def update(self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, best: int) -> Update:
+        """Judge the outcomes of the batch. ``best`` is the best of it and the centre, by merit."""
 
 
 class RatioTest(Acceptance):
@@ -69,13 +67,13 @@ class RatioTest(Acceptance):
 
     is_exact = True
 
-    def __init__(self, search: Search) -> None:
-        self._search, self._samples = search, search.samples
-        self.penalty = PARAMETERS.first_penalty * search.samples.penalty_weight()
+    def __init__(self, context: Context) -> None:
+        self._context, self._samples = context, context.samples
+        self.penalty = PARAMETERS.first_penalty * context.samples.penalty_weight()
         self.last_reduction = self.distance_to_zero = np.inf
-        self._inner = search.problem.inner_problem.start
-        self._setbacks = 0  # Unsuccessful steps in a row.
-        self._were_poor: deque[bool] = deque(maxlen=max(8, 2 * search.space.n))
+        self._inner = context.problem.inner_problem.start
+        self._unsuccessful = 0  # Unsuccessful steps in a row.
+        self._were_poor: deque[bool] = deque(maxlen=max(8, 2 * context.space.n))
 
     def iterate(self, centre: int) -> Iterate:
         samples = self._samples
@@ -87,7 +85,7 @@ class RatioTest(Acceptance):
     def violation(self, index: int) -> float:
         """Return a sample's violation, or zero if that is within the tolerance."""
         violation = float(self._samples.violations[index])
-        return 0.0 if violation <= self._search.problem.tolerance else violation
+        return 0.0 if violation <= self._context.problem.tolerance else violation
 
     def merit(self, index: int) -> float:
         """Return a sample's merit, which is infinite for a failed call."""
@@ -95,7 +93,7 @@ class RatioTest(Acceptance):
         return np.inf if np.isnan(merit) else merit
 
     def predicted_reduction(self, centre: Iterate, trial: Iterate) -> float:
-        """Return the fall in merit, once the penalty is so high that nearing feasibility is one."""
+        """Raise the penalty until nearing feasibility lowers the merit, and return its fall."""
         if centre.violation - trial.violation > 0.01 * centre.violation:
             self.increase_penalty(centre, trial)
         return super().predicted_reduction(centre, trial)
@@ -111,13 +109,11 @@ class RatioTest(Acceptance):
     def batch(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
         return fill_batch(region, trial)
 
-    def update(
-        self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, centre: int
-    ) -> Update:
+    def update(self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, best: int) -> Update:
         index, is_fresh, radius = int(outcomes.indices[0]), bool(outcomes.fresh[0]), region.radius
         if index < 0 and is_fresh:  # It is still running, and a speculative point has won.
-            self._setbacks = 0
-            return Update(centre, _expanded(radius, region.length(self._samples.points[centre])))
+            self._unsuccessful = 0
+            return Update(best, _expanded(radius, region.length(self._samples.points[best])))
         predicted, length = (
             self.predicted_reduction(region.centre, trial),
             region.length(trial.point),
@@ -132,17 +128,27 @@ class RatioTest(Acceptance):
         is_success = is_fresh and ratio >= PARAMETERS.poor_ratio
         has_failed = is_fresh and bool(np.isnan(outcomes.values[0]))
         self._were_poor.append(not (is_success or has_failed))
-        self._setbacks = 0 if is_success else self._setbacks + 1
+        self._unsuccessful = 0 if is_success else self._unsuccessful + 1
         if is_success:
             is_good = ratio > PARAMETERS.good_ratio
-            return Update(centre, _expanded(radius, length) if is_good else max(radius / 2, length))
+            return Update(best, _expanded(radius, length) if is_good else max(radius / 2, length))
         if has_failed:
-            return Update(centre, radius * PARAMETERS.failed_call_shrink)
-        is_noise = self._setbacks > self._search.space.n + 3
-        shrink = PARAMETERS.fast_shrink if is_noise else PARAMETERS.slow_shrink
+            return Update(best, radius * PARAMETERS.failed_call_shrink)
+        is_persistent = self._unsuccessful > self._context.space.n + 3
+        shrink = PARAMETERS.fast_shrink if is_persistent else PARAMETERS.slow_shrink
         # Beside a hidden constraint, a geometry-improving call is likely to fail.
-        needs_geometry = self._setbacks > 1 or not region.cuts
-        return Update(centre, max(min(radius * shrink, 4 * length), radius / 5), needs_geometry)
+        needs_geometry = self._unsuccessful > 1 or not region.cuts
+        return Update(
+            best,
+            float(
+                np.clip(
+                    PARAMETERS.shrink_to_steps * length,
+                    radius * PARAMETERS.most_shrink,
+                    radius * shrink,
+                )
+            ),
+            needs_geometry,
+        )
 
     @property
     def is_stalled(self) -> bool:
@@ -155,19 +161,16 @@ class RatioTest(Acceptance):
     def negligible_reduction(self, objective: float) -> float:
         """Return a reduction that is not worth a call, or that roundoff would hide."""
         typical = np.nanmedian(np.abs(self._samples.objectives - objective))
-        hidden = self._relative_roundoff() * abs(objective)
-        return max(PARAMETERS.negligible_reduction * min(typical, abs(objective)), hidden)
+        roundoff = self._relative_roundoff() * abs(objective)
+        return max(PARAMETERS.negligible_reduction * min(typical, abs(objective)), roundoff)
 
     def _relative_roundoff(self) -> float:
-        """That of the objective: more than a float's if the simulator prints few digits."""
-        latest = self._samples.objectives[-_ROUNDED_SAMPLES:].tolist()
-        if (
-            len(set(latest)) > 2
-            and not self._search.space.is_discrete
-            and PARAMETERS.printed_digits
-        ):
+        """Return that of the objective: more than a float's if the simulator prints few digits."""
+        latest = self._samples.objectives[-_ROUNDED_SAMPLES:]
+        values = set(latest[~np.isnan(latest)].tolist())
+        if PARAMETERS.printed_digits and len(values) > 2 and not self._context.space.is_discrete:
             for digits in range(1, 13):
-                if all(float(f"{value:.{digits}g}") == value or value != value for value in latest):
+                if all(float(f"{value:.{digits}g}") == value for value in values):
                     return 0.5 * 10.0**-digits
         return 1e-13
 

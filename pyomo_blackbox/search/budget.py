@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Outcomes, Proposals, Steps
 
 # So many proposals in a row that cost no call mean that a method has nothing new to offer.
 _IDLE_BATCHES = 500
@@ -36,10 +36,10 @@ class BudgetedRun:
 
     unfinished = Ending(False, "its share of the budget is spent")
 
-    def __init__(self, search: Search, proposals: Proposals | Steps) -> None:
+    def __init__(self, context: Context, proposals: Proposals | Steps) -> None:
         self.spent = 0
         self.ending: Ending | None = None
-        self._search, self._proposals = search, proposals
+        self._context, self._proposals = context, proposals
         self._batch: Batch | None = None
         self._pieces: list[Outcomes] = []
         self._done = 0
@@ -54,7 +54,7 @@ class BudgetedRun:
             elif self.spent >= limit:
                 return
             else:
-                size = min(limit - self.spent, max(self._search.remaining(), 1), _LARGEST_PIECE)
+                size = min(limit - self.spent, max(self._context.remaining(), 1), _LARGEST_PIECE)
                 outcomes = yield self._piece(int(size))
                 self._pieces.append(outcomes)
                 self._done += len(outcomes.values)
@@ -67,7 +67,7 @@ class BudgetedRun:
             return batch
         # A piece that leaves workers idle takes as long as a full one.
         rows = slice(
-            self._done, self._done + -(-size // self._search.workers) * self._search.workers
+            self._done, self._done + -(-size // self._context.workers) * self._context.workers
         )
         guesses = None if batch.guesses is None else batch.guesses[rows]
         return replace(batch, points=batch.points[rows], guesses=guesses)
@@ -87,7 +87,7 @@ class BudgetedRun:
             self.ending = end.value or Ending(False, "it is done")
             return
         points = np.atleast_2d(np.asarray(batch.points, dtype=float))
-        points = points.reshape(-1, n) if (n := self._search.space.n) else points
+        points = points.reshape(-1, n) if (n := self._context.space.n) else points
         self._batch, self._pieces, self._done = replace(batch, points=points), [], 0
 
     def _joined(self) -> Outcomes:
@@ -95,7 +95,7 @@ class BudgetedRun:
             return self._pieces[0]
         nothing = np.empty(0)
         empty = Outcomes(
-            np.empty((0, self._search.space.n)), nothing, nothing.astype(int), nothing > 0
+            np.empty((0, self._context.space.n)), nothing, nothing.astype(int), nothing > 0
         )
         fields = ("points", "values", "indices", "fresh")
         pieces = [empty, *self._pieces]

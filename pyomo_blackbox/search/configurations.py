@@ -19,10 +19,10 @@ from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import next_by_rank
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Ending,
     Optima,
     Outcomes,
-    Search,
     Speculation,
     Steps,
 )
@@ -30,20 +30,20 @@ from pyomo_blackbox.search.interface import (
 _Result = TypeVar("_Result")
 
 
-class Subspace:
+class ConfigurationView:
     """The part of a run that lies in one configuration.
 
-    ``search`` has the configuration's own problem and samples. ``follow`` turns batches of its
+    ``context`` has the configuration's own problem and samples. ``follow`` turns batches of its
     points into batches of the run's.
     """
 
-    def __init__(self, run: Search, configuration: Configuration) -> None:
+    def __init__(self, run: Context, configuration: Configuration) -> None:
         self.configuration, self._run = configuration, run
         self.problem, self.samples = configuration.problem, configuration.samples
-        self.search = replace(
+        self.context = replace(
             run, configuration=configuration, pending=self._pending, optima=Optima()
         )
-        self.search.optima.observers.append(lambda i: run.optima.add(configuration.indices[i]))
+        self.context.optima.observers.append(lambda i: run.optima.add(configuration.indices[i]))
 
     @property
     def leader(self) -> int | None:
@@ -80,7 +80,7 @@ class Subspace:
         """Simulate a batch of the configuration's points."""
         if self.configuration is self._run.configuration:
             return (yield batch)
-        points, usable = project(self.problem, batch.points, batch.within, batch.project)
+        points, usable = project(self.problem, batch.points, batch.within, batch.close_recycles)
         answer = (yield self._lift(batch, points, usable)) if usable.any() else None
         return self._own_outcomes(points, usable, answer)
 
@@ -88,7 +88,7 @@ class Subspace:
         """Return a batch of the configuration's points as one of the run's, already projected."""
         if batch is None:
             return None
-        points, usable = project(self.problem, batch.points, batch.within, batch.project)
+        points, usable = project(self.problem, batch.points, batch.within, batch.close_recycles)
         return self._lift(batch, points, usable) if usable.any() else None
 
     def _lift(self, batch: Batch, points: np.ndarray, usable: np.ndarray) -> Batch:
@@ -99,7 +99,7 @@ class Subspace:
             batch,
             points=np.array([self.configuration.lift(row.tolist()) for row in rows])[usable],
             within=None,
-            project=False,
+            close_recycles=False,
             guesses=None if batch.guesses is None else batch.guesses[usable],
             speculation=batch.speculation and _LiftedSpeculation(self, batch.speculation),
         )
@@ -131,11 +131,11 @@ class Subspace:
 
 
 class _LiftedSpeculation:
-    def __init__(self, subspace: Subspace, own: Speculation) -> None:
-        self._subspace, self._own, self.is_overtaken = subspace, own, own.is_overtaken
+    def __init__(self, view: ConfigurationView, own: Speculation) -> None:
+        self._view, self._own, self.is_overtaken = view, own, own.is_overtaken
 
     def speculate(self) -> Batch | None:
-        return self._subspace.lift(self._own.speculate())
+        return self._view.lift(self._own.speculate())
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Start:
         inner: A guess of the inner variables at the point.
     """
 
-    subspace: Subspace
+    view: ConfigurationView
     point: np.ndarray
     label: str
     patience: int | None
@@ -158,32 +158,32 @@ class Start:
 class Configurations:
     """The configurations that a run has met. ``gdp.Flowsheets`` also proposes new ones."""
 
-    def __init__(self, run: Search) -> None:
+    def __init__(self, run: Context) -> None:
         self.run = run
-        self._subspaces: dict[Configuration, Subspace] = {}
+        self._views: dict[Configuration, ConfigurationView] = {}
 
-    def of(self, configuration: Configuration) -> Subspace:
-        if configuration not in self._subspaces:
-            self._subspaces[configuration] = Subspace(self.run, configuration)
-        return self._subspaces[configuration]
+    def of(self, configuration: Configuration) -> ConfigurationView:
+        if configuration not in self._views:
+            self._views[configuration] = ConfigurationView(self.run, configuration)
+        return self._views[configuration]
 
-    def at(self, point: np.ndarray) -> Subspace:
-        """Return the subspace that holds a point of the run."""
+    def at(self, point: np.ndarray) -> ConfigurationView:
+        """Return the configuration that holds a point of the run."""
         return self.of(self.run.model.configuration_at(point.tolist()))
 
-    def ranked(self) -> list[Subspace]:
-        """Return the subspaces that are searched, best first."""
+    def ranked(self) -> list[ConfigurationView]:
+        """Return the configurations that are searched, best first."""
         return [self.of(self.run.model.configurations[0])]
 
-    def leader(self) -> Subspace | None:
+    def leader(self) -> ConfigurationView | None:
         return next(iter(self.ranked()), None)
 
-    def contenders(self) -> list[Subspace]:
+    def contenders(self) -> list[ConfigurationView]:
         """Return those that get restarts and turns of the global method, best first."""
         return self.ranked()
 
-    def turn_length(self, subspace: Subspace, spent: int) -> float:
-        """Return the calls of a subspace's next turn, if it has had so many."""
+    def turn_length(self, view: ConfigurationView, spent: int) -> float:
+        """Return the calls of a configuration's next turn, if it has had so many."""
         return math.inf
 
     def cover(self) -> Steps:
@@ -202,8 +202,8 @@ class Configurations:
         """Hear that a turn is over, or that none is left. Return whether a start may follow."""
         return False
 
-    def least_sampled(self) -> Subspace | None:
-        """Return a subspace that has too few points to be ranked, if there is one."""
+    def least_sampled(self) -> ConfigurationView | None:
+        """Return a configuration that has too few points to be ranked, if there is one."""
         return None
 
     def qualify(self, ending: Ending | None) -> Ending | None:
@@ -211,13 +211,13 @@ class Configurations:
         return ending
 
 
-def sample_users_start(search: Search, speculation: Speculation | None = None) -> Steps:
+def sample_users_start(context: Context, speculation: Speculation | None = None) -> Steps:
     """Simulate the values that the model's variables came with, if they are new and allowed."""
-    start = search.problem.starting_point()
-    if start is None or search.samples.known(start[None])[0] or search.would_repeat(start):
+    start = context.problem.starting_point()
+    if start is None or context.samples.known(start[None])[0] or context.would_repeat(start):
         return
-    if search.constraints.admits(start):
-        yield Batch(start[None], "start", project=False, speculation=speculation)
+    if context.constraints.admits(start):
+        yield Batch(start[None], "start", close_recycles=False, speculation=speculation)
 
 
 class Rotation:
@@ -228,11 +228,11 @@ class Rotation:
 
     def __init__(self, configurations: Configurations) -> None:
         self._configurations = configurations
-        self.spent: Counter[Subspace] = Counter()
-        self.endings: dict[Subspace, Ending] = {}
+        self.spent: Counter[ConfigurationView] = Counter()
+        self.endings: dict[ConfigurationView, Ending] = {}
 
-    def next(self) -> Subspace | None:
-        """Return the subspace whose turn it is, or None once the activity has ended in all."""
+    def next(self) -> ConfigurationView | None:
+        """Return the configuration whose turn it is, or None once the activity has ended in all."""
         ranked = self._configurations.contenders()
         if not self._configurations.run.has_disjuncts:
             return None if ranked[0] in self.endings else ranked[0]
@@ -248,8 +248,8 @@ class Rotation:
         leader = self._configurations.leader()
         return self._configurations.qualify(self.endings.get(leader) if leader else None)
 
-    def _load(self, subspace: Subspace) -> float:
-        return self.spent[subspace] / subspace.search.simplex + PARAMETERS.shortest_turn
+    def _load(self, view: ConfigurationView) -> float:
+        return self.spent[view] / view.context.gradient_calls + PARAMETERS.shortest_turn
 
-    def _has_ended(self, subspace: Subspace) -> bool:
-        return subspace in self.endings or subspace.is_exhausted or not subspace.search.space.n
+    def _has_ended(self, view: ConfigurationView) -> bool:
+        return view in self.endings or view.is_exhausted or not view.context.space.n

@@ -24,8 +24,13 @@ from pyomo_blackbox.model.gdp.superstructure import Superstructure
 from pyomo_blackbox.model.problem import exhaustion_caveat
 from pyomo_blackbox.model.reading import Part
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.configurations import Configurations, Start, Subspace, sample_users_start
-from pyomo_blackbox.search.interface import Batch, Ending, Search, Steps
+from pyomo_blackbox.search.configurations import (
+    Configurations,
+    ConfigurationView,
+    Start,
+    sample_users_start,
+)
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Steps
 from pyomo_blackbox.search.sampling import design, first_design
 from pyomo_blackbox.subsolvers import seconds_left
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
@@ -37,7 +42,7 @@ _MOST_REJECTIONS = 20
 _DRAWS = 6  # Of a point in a mixed flowsheet. More would push it into the corners.
 
 
-def configurations_of(run: Search) -> Configurations:
+def configurations_of(run: Context) -> Configurations:
     """Return the configurations of a run's model."""
     return (
         Flowsheets(run, run.model) if isinstance(run.model, Superstructure) else Configurations(run)
@@ -55,10 +60,10 @@ class Flowsheets(Configurations):
     3. when nothing else is left, any flowsheet that the surrogates may be all wrong about.
     """
 
-    def __init__(self, run: Search, problem: Superstructure) -> None:
+    def __init__(self, run: Context, problem: Superstructure) -> None:
         super().__init__(run)
         self._problem, self._predictions = problem, _Predictions(problem, self)
-        self._sampled: dict[Subspace, None] = {}  # In the order of their first samples.
+        self._sampled: dict[ConfigurationView, None] = {}  # In the order of their first samples.
         self._n_seen = 0
         self._forget_starts()
 
@@ -66,43 +71,47 @@ class Flowsheets(Configurations):
         self._tried: set[Key] = set()
         self._searched_units: set[Unit] = set()
         self._setbacks: Counter[Key] = Counter()
-        self._followed: tuple[Subspace, float] | None = None  # The last of kind 1, and its cutoff.
+        self._followed: tuple[ConfigurationView, float] | None = (
+            None  # The last of kind 1, and its cutoff.
+        )
         self._chances = deque([self._unsearched_unit, self._optimistic_flowsheet])
         allowance = PARAMETERS.optimistic_starts * len(self._problem.boxes)
         self._optimistic_starts = self._last_chances = allowance
         self._is_last_chance = False
         self._free_starts, self._remaining = 0, -1
 
-    def ranked(self) -> list[Subspace]:
+    def ranked(self) -> list[ConfigurationView]:
         """Return the sampled flowsheets, best first. Under noise the surrogates decide."""
         for point in self.run.samples.points[self._n_seen :]:
             self._sampled.setdefault(self.at(point))
         self._n_seen = len(self.run.samples)
-        ranked = sorted(self._sampled, key=lambda subspace: subspace.standing)
+        ranked = sorted(self._sampled, key=lambda view: view.standing)
         if self.run.noisy:
-            ranked.sort(key=lambda subspace: self._predictions.of(subspace).objective)
+            ranked.sort(key=lambda view: self._predictions.of(view).objective)
         return ranked
 
-    def contenders(self) -> list[Subspace]:
+    def contenders(self) -> list[ConfigurationView]:
         """Return the two best flowsheets, and the best of each unit."""
-        found: list[Subspace] = []
-        for subspace in self.ranked():
+        found: list[ConfigurationView] = []
+        for view in self.ranked():
             seen = {unit for other in found for unit in other.configuration.units}
-            if len(found) < 2 or not seen.issuperset(subspace.configuration.units):
-                found.append(subspace)
+            if len(found) < 2 or not seen.issuperset(view.configuration.units):
+                found.append(view)
         return found
 
-    def turn_length(self, subspace: Subspace, spent: int) -> float:
-        return max(PARAMETERS.shortest_turn * subspace.search.simplex, spent // 2, self.run.workers)
+    def turn_length(self, view: ConfigurationView, spent: int) -> float:
+        return max(
+            PARAMETERS.shortest_turn * view.context.gradient_calls, spent // 2, self.run.workers
+        )
 
     def cover(self) -> Steps:
         self._forget_starts()  # A plan that begins anew may not have simulated the last of them.
         yield from _cover(self.run, self._problem, self)
 
-    def least_sampled(self) -> Subspace | None:
+    def least_sampled(self) -> ConfigurationView | None:
         covering = (self.of(flowsheet) for flowsheet in self._problem.covering)
-        counts = {each: len(each.samples) + len(each.search.pending()) for each in covering}
-        lacking = (each for each in counts if 1 < each.search.simplex > counts[each])
+        counts = {each: len(each.samples) + len(each.context.pending()) for each in covering}
+        lacking = (each for each in counts if 1 < each.context.gradient_calls > counts[each])
         return min(lacking, key=counts.__getitem__, default=None)
 
     def next_start(self) -> Start | None:
@@ -118,7 +127,7 @@ class Flowsheets(Configurations):
         if start is None and (self._is_last_chance or self.run.samples.best is None):
             start, self._is_last_chance = self._last_resort(), False
         if start is not None:
-            self._tried.add(start.subspace.configuration.key)
+            self._tried.add(start.view.configuration.key)
             self._free_starts += 1
         return start
 
@@ -130,7 +139,9 @@ class Flowsheets(Configurations):
         if is_last_chance and self._last_chances < 0 and not is_open:
             return False
         self._is_last_chance = is_last_chance
-        self._optimistic_starts = leader.search.simplex if leader and not is_last_chance else 1
+        self._optimistic_starts = (
+            leader.context.gradient_calls if leader and not is_last_chance else 1
+        )
         return True
 
     def qualify(self, ending: Ending | None) -> Ending:
@@ -146,17 +157,17 @@ class Flowsheets(Configurations):
     def _best_prediction(self) -> Start | None:
         cutoff = self._cutoff()
         if self._followed is not None:
-            (subspace, before), self._followed = self._followed, None
-            self._setbacks[subspace.configuration.key] += not cutoff < before
-            if subspace is self.leader():
-                self._searched_units.update(subspace.configuration.units)
+            (view, before), self._followed = self._followed, None
+            self._setbacks[view.configuration.key] += not cutoff < before
+            if view is self.leader():
+                self._searched_units.update(view.configuration.units)
                 cutoff = self._cutoff()
         barred = {
             key for key, count in self._setbacks.items() if count >= PARAMETERS.flowsheet_setbacks
         }
         if (prediction := self._predictions.best(cutoff, barred)) is None:
             return None
-        self._followed = prediction.subspace, cutoff
+        self._followed = prediction.view, cutoff
         return self._start(prediction, patience=0)
 
     def _unsearched_unit(self) -> Start | None:
@@ -165,12 +176,12 @@ class Flowsheets(Configurations):
             return None
         prediction = self._predictions.best(math.inf, set(), [unit.part for unit in waiting])
         sampled = (each for each in self.ranked() if {*waiting} & {*each.configuration.units})
-        if prediction is None and (subspace := next(sampled, None)):
-            prediction = _at_leader(subspace) or _guess(subspace)
+        if prediction is None and (view := next(sampled, None)):
+            prediction = _at_leader(view) or _guess(view)
         if prediction is None:
             self._searched_units.update(waiting)
             return None
-        new = [unit for unit in prediction.subspace.configuration.units if unit in waiting]
+        new = [unit for unit in prediction.view.configuration.units if unit in waiting]
         self._searched_units.update(new)
         return self._start(prediction, patience=max(len(unit.varying) for unit in new))
 
@@ -208,17 +219,17 @@ class Flowsheets(Configurations):
         return self._start(_guess(self.of(flowsheet)), patience=0) if is_blind or is_new else None
 
     def _start(self, prediction: _Prediction, patience: int | None) -> Start:
-        return Start(prediction.subspace, prediction.point, "flowsheet", patience, prediction.inner)
+        return Start(prediction.view, prediction.point, "flowsheet", patience, prediction.inner)
 
     def _seen(self) -> set[Key]:
-        return self._tried.union(subspace.configuration.key for subspace in self.ranked())
+        return self._tried.union(view.configuration.key for view in self.ranked())
 
     def _sampled_parts(self) -> set[Part]:
-        return {part for subspace in self.ranked() for part in subspace.configuration.parts}
+        return {part for view in self.ranked() for part in view.configuration.parts}
 
     def _is_finite(self) -> bool:
         """Whether every flowsheet so far had only a few points, which are all simulated."""
-        return all(subspace.is_exhausted for subspace in self.ranked())
+        return all(view.is_exhausted for view in self.ranked())
 
     def _cutoff(self) -> float:
         """Return the objective that another flowsheet must promise."""
@@ -243,7 +254,7 @@ class Flowsheets(Configurations):
 class _Prediction(NamedTuple):
     """A flowsheet's best point on the surrogates. The objective is infinite if none is feasible."""
 
-    subspace: Subspace
+    view: ConfigurationView
     objective: float
     point: np.ndarray
     inner: np.ndarray
@@ -257,7 +268,7 @@ class _Predictions:
     """
 
     def __init__(self, problem: Superstructure, configurations: Configurations) -> None:
-        self._search, self._problem, self._configurations = (
+        self._context, self._problem, self._configurations = (
             configurations.run,
             problem,
             configurations,
@@ -276,19 +287,17 @@ class _Predictions:
         standing = {
             key: prediction
             for key, (n_calls, prediction) in self._last.items()
-            if _n_calls(prediction.subspace) <= _SHELF_LIFE * n_calls
+            if _n_calls(prediction.view) <= _SHELF_LIFE * n_calls
         }
         fitting = (
             prediction
             for key, prediction in standing.items()
             if key not in barred
-            and (not one_of or {*one_of} & {*prediction.subspace.configuration.parts})
+            and (not one_of or {*one_of} & {*prediction.view.configuration.parts})
         )
         leading = sorted(fitting, key=lambda prediction: prediction.objective)[:_CANDIDATES]
         found = [
-            self.of(prediction.subspace)
-            for prediction in leading
-            if prediction.objective < math.inf
+            self.of(prediction.view) for prediction in leading if prediction.objective < math.inf
         ]
         master = self._master(0.0, barred | standing.keys(), one_of)
         for _ in range(_CANDIDATES):
@@ -306,12 +315,12 @@ class _Predictions:
         """Return the best flowsheet if the surrogates err by so many deviations in its favour."""
         return self._next(self._master(optimism, barred, one_of), cutoff)
 
-    def of(self, subspace: Subspace) -> _Prediction:
+    def of(self, view: ConfigurationView) -> _Prediction:
         """Return a flowsheet's prediction on all calls so far."""
-        n_calls, last = self._last.get(subspace.configuration.key, (-1, None))
-        if last is not None and n_calls == _n_calls(subspace):
+        n_calls, last = self._last.get(view.configuration.key, (-1, None))
+        if last is not None and n_calls == _n_calls(view):
             return last
-        return self._solve(_at_leader(subspace) or last or _guess(subspace))
+        return self._solve(_at_leader(view) or last or _guess(view))
 
     def _master(self, optimism: float, excluded: set[Key], one_of: Sequence[Part]) -> Master | None:
         layout, (envelopes, ranges) = self._problem.layout, self._envelopes.at(optimism)
@@ -326,13 +335,13 @@ class _Predictions:
             if suggestion is None or suggestion.objective >= cutoff:
                 break
             if flowsheet := self._problem.possible(suggestion.key):
-                subspace = self._configurations.of(flowsheet)
-                return self._solve(_guess(subspace, suggestion.values, suggestion.objective))
+                view = self._configurations.of(flowsheet)
+                return self._solve(_guess(view, suggestion.values, suggestion.objective))
         return None
 
     def _solve(self, start: _Prediction) -> _Prediction:
-        subspace, problem = start.subspace, start.subspace.problem
-        key, found = subspace.configuration.key, start
+        view, problem = start.view, start.view.problem
+        key, found = view.configuration.key, start
         if problem.space.n:
             models = self._models(start)
             region = problem.space.around(start.point, 1.0)
@@ -341,17 +350,17 @@ class _Predictions:
             )
             if candidate:
                 objective = candidate.objective if candidate.consistent else math.inf
-                found = _Prediction(subspace, objective, candidate.point, candidate.inner)
+                found = _Prediction(view, objective, candidate.point, candidate.inner)
             else:
                 found = start._replace(objective=math.inf)
-        elif len(subspace.samples):
-            values = subspace.samples.objectives[subspace.samples.feasible]
+        elif len(view.samples):
+            values = view.samples.objectives[view.samples.feasible]
             found = start._replace(objective=float(values.mean()) if len(values) else math.inf)
-        self._last[key] = _n_calls(subspace), found
+        self._last[key] = _n_calls(view), found
         return found
 
     def _models(self, start: _Prediction) -> list[BlackBoxSurrogate] | None:
-        problem, units = start.subspace.problem, start.subspace.configuration.units
+        problem, units = start.view.problem, start.view.configuration.units
         models = list(filter(None, map(self._envelopes.surrogate, units)))
         if len(models) == len(units):
             return models
@@ -359,7 +368,7 @@ class _Predictions:
 
     def _scale(self, objective: float) -> tuple[float, float]:
         """Return a typical objective, and how much it varies."""
-        seen = self._search.samples.objectives
+        seen = self._context.samples.objectives
         values = np.r_[seen, objective][np.isfinite(np.r_[seen, objective])]
         if not len(values):
             return 0.0, 1.0
@@ -367,21 +376,19 @@ class _Predictions:
         return float(low), float(max(middle - low, 1e-2 * abs(low)) or 1.0)
 
 
-def _at_leader(subspace: Subspace) -> _Prediction | None:
-    if subspace.leader is None:
+def _at_leader(view: ConfigurationView) -> _Prediction | None:
+    if view.leader is None:
         return None
     objective, point = (
-        subspace.samples.objectives[subspace.leader],
-        subspace.samples.points[subspace.leader],
+        view.samples.objectives[view.leader],
+        view.samples.points[view.leader],
     )
-    return _Prediction(
-        subspace, float(objective), point.copy(), subspace.problem.inner_problem.start
-    )
+    return _Prediction(view, float(objective), point.copy(), view.problem.inner_problem.start)
 
 
-def _guess(subspace: Subspace, values: Any = None, objective: float = math.inf) -> _Prediction:
+def _guess(view: ConfigurationView, values: Any = None, objective: float = math.inf) -> _Prediction:
     """Return the flowsheet's point and inner variables nearest to values of the user's Vars."""
-    problem, algebra = subspace.problem, subspace.problem.algebra
+    problem, algebra = view.problem, view.problem.algebra
     values = ComponentMap() if values is None else values
     x = np.array(
         [math.nan if isinstance(s, str) else values.get(s, math.nan) for s in algebra.sources]
@@ -392,31 +399,31 @@ def _guess(subspace: Subspace, values: Any = None, objective: float = math.inf) 
     point = x[problem.sequence.searched]
     point = space.snap(np.where(np.isnan(point), (space.lower + space.upper) / 2, point))
     others = usable_start(x[inner], algebra.lower[inner], algebra.upper[inner])
-    return _Prediction(subspace, objective, point, others)
+    return _Prediction(view, objective, point, others)
 
 
-def _n_calls(subspace: Subspace) -> int:
-    return len(subspace.samples) + sum(len(unit.calls) for unit in subspace.configuration.units)
+def _n_calls(view: ConfigurationView) -> int:
+    return len(view.samples) + sum(len(unit.calls) for unit in view.configuration.units)
 
 
-def _cover(search: Search, problem: Superstructure, configurations: Configurations) -> Steps:
+def _cover(context: Context, problem: Superstructure, configurations: Configurations) -> Steps:
     """Sample each covering flowsheet; but where units feed others, ever new flowsheets.
 
     A unit that is only ever fed by the same others would be known for those feeds alone.
     """
-    reserve = (1 - PARAMETERS.covering_share) * search.remaining()
+    reserve = (1 - PARAMETERS.covering_share) * context.remaining()
     n_fed = 0  # These get their share of the calls later, in mixed flowsheets.
     for done, flowsheet in enumerate(problem.covering):
-        subspace = configurations.of(flowsheet)
-        is_fed = any(box.links for box in subspace.problem.boxes)
-        share = (search.remaining() - reserve) / (len(problem.covering) - done + n_fed)
+        view = configurations.of(flowsheet)
+        is_fed = any(box.links for box in view.problem.boxes)
+        share = (context.remaining() - reserve) / (len(problem.covering) - done + n_fed)
         wanted = max(map(_calls_wanted, flowsheet.units), default=0)
         count = min(wanted, 1 if is_fed else max(int(share), 1))
         n_fed += is_fed
-        if count or not len(search.samples):
-            yield from subspace.follow(_sample(subspace, max(count, 1)))
+        if count or not len(context.samples):
+            yield from view.follow(_sample(view, max(count, 1)))
     if n_fed:
-        yield from _sample_mixed_flowsheets(search, problem, configurations, reserve)
+        yield from _sample_mixed_flowsheets(context, problem, configurations, reserve)
 
 
 def _calls_wanted(unit: Unit) -> int:
@@ -428,44 +435,44 @@ def _repeats(unit: Unit) -> int:
     return PARAMETERS.noisy_covering if unit.simulator.noisy else 1
 
 
-def _sample(subspace: Subspace, count: int) -> Steps:
+def _sample(view: ConfigurationView, count: int) -> Steps:
     """Simulate the user's own point, and a design."""
-    problem, size = subspace.problem, len(subspace.samples) + count
+    problem, size = view.problem, len(view.samples) + count
     if not problem.space.n:
         yield Batch(np.empty((count if problem.noisy else 1, 0)), "design")
         return
-    yield from sample_users_start(subspace.search)
-    yield from first_design(subspace.search, size)
+    yield from sample_users_start(view.context)
+    yield from first_design(view.context, size)
 
 
 def _sample_mixed_flowsheets(
-    search: Search, problem: Superstructure, configurations: Configurations, reserve: float
+    context: Context, problem: Superstructure, configurations: Configurations, reserve: float
 ) -> Steps:
     units = list(dict.fromkeys(unit for flowsheet in problem.covering for unit in flowsheet.units))
     covering = problem.new_covering()
     assert covering is not None
     for _ in range(sum(map(_calls_wanted, units))):
-        if search.remaining() <= reserve or not any(map(_calls_wanted, units)):
+        if context.remaining() <= reserve or not any(map(_calls_wanted, units)):
             return
-        rewards = {part: search.rng.uniform(-1, 1) for part in problem.layout.parts}
+        rewards = {part: context.rng.uniform(-1, 1) for part in problem.layout.parts}
         for unit in units:
             lack = _calls_wanted(unit) / _repeats(unit)
             rewards[unit.part] += lack + 0.5 * np.sign(lack)
         if flowsheet := problem.next_possible(covering, rewards):
-            subspace = configurations.of(flowsheet)
-            yield from subspace.follow(_sample_farthest(subspace))
+            view = configurations.of(flowsheet)
+            yield from view.follow(_sample_farthest(view))
 
 
-def _sample_farthest(subspace: Subspace) -> Steps:
+def _sample_farthest(view: ConfigurationView) -> Steps:
     """Simulate those of a few random points whose inputs lie farthest from the units' calls."""
-    search, sequence = subspace.search, subspace.problem.sequence
-    if not search.space.n:
+    context, sequence = view.context, view.problem.sequence
+    if not context.space.n:
         yield Batch(np.empty((1, 0)), "design")
         return
-    points = design(search, _DRAWS * search.workers)
+    points = design(context, _DRAWS * context.workers)
     states, room = sequence.blank_states(points), np.zeros(len(points))
     for box in (box for box in sequence.boxes if len(box.calls)):
         inputs = box.batch_inputs(states)
         gaps = (inputs[:, None] - box.calls.inputs) / np.ptp(inputs, axis=0)
         room += np.linalg.norm(np.nan_to_num(gaps, posinf=0, neginf=0), axis=2).min(axis=1)
-    yield Batch(points[np.argsort(-room, kind="stable")[: search.workers]], "design")
+    yield Batch(points[np.argsort(-room, kind="stable")[: context.workers]], "design")

@@ -15,12 +15,12 @@ from pyomo_blackbox.search.subproblem import TrustRegion
 
 def is_poised(region: TrustRegion) -> bool:
     """Whether the samples near the centre span every direction, as a reliable gradient needs."""
-    search, samples, ordered = region.search, region.search.samples, region.search.space.ordered
+    context, samples, ordered = region.context, region.context.samples, region.context.space.ordered
     offsets = (samples.points[~np.isnan(samples.objectives)] - region.centre.point) / region.reach
     offsets = offsets[np.abs(offsets).max(axis=1) <= PARAMETERS.poised_reach]
-    if spans_each_box(search.problem, offsets, ordered, PARAMETERS.poised_extent):
+    if spans_each_box(context.problem, offsets, ordered, PARAMETERS.poised_extent):
         return True
-    directions = ordered.sum() - search.constraints.n_equalities
+    directions = ordered.sum() - context.constraints.n_equalities
     if len(offsets) <= directions:
         return False
     extents = np.linalg.svd(offsets, compute_uv=False)
@@ -40,7 +40,7 @@ def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = 
     states = region.model.predict_states(region.surrogates, pool)
     covariances = [
         surrogate.posterior_covariance(box.features(box.batch_inputs(states)))
-        for box, surrogate in zip(region.search.problem.boxes, region.surrogates)
+        for box, surrogate in zip(region.context.problem.boxes, region.surrogates)
     ]
     covariance = np.nan_to_num(np.sum(covariances, axis=0))
     if PARAMETERS.greedy_geometry and region.model.can_screen and count == 1 and not n_given:
@@ -53,16 +53,16 @@ def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = 
 
 def _boundary_points(region: TrustRegion, count: int) -> np.ndarray:
     """Return random new points one radius from the centre; allowed ones if there are enough."""
-    search, space = region.search, region.search.space
-    directions = search.rng.standard_normal((30 + 4 * region.dimension + 2 * count, space.n))
+    context, space = region.context, region.context.space
+    directions = context.rng.standard_normal((30 + 4 * region.dimension + 2 * count, space.n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     directions *= np.sqrt(space.n / region.dimension)  # Instances move as far as if they were few.
     # Rounding would undo nearly every move of an integer that may change by one.
     directions[:, region.reach == space.step] *= 0.7 * np.sqrt(space.n)
     pool = space.snap(region.centre.point + directions * region.reach)
     pool = np.clip(pool, region.lower, region.upper)
-    pool = np.unique(pool[~search.samples.known(pool)], axis=0)
-    for is_preferred in (region.meets_cuts, search.constraints.satisfied):
+    pool = np.unique(pool[~context.samples.known(pool)], axis=0)
+    for is_preferred in (region.meets_cuts, context.constraints.satisfied):
         preferred = is_preferred(pool)
         pool = pool[preferred] if preferred.sum() >= count else pool
     return pool
@@ -83,7 +83,7 @@ def _greedy_pivots(covariance: np.ndarray, given: int, count: int) -> list[int]:
 def promising_neighbours(region: TrustRegion, count: int) -> np.ndarray:
     """Return the new integer neighbours of the centre that have the lowest confidence bounds."""
     pool = _new_points(region, region.integer_neighbours(region.centre.point))
-    pool = pool[region.search.constraints.satisfied(pool)]
+    pool = pool[region.context.constraints.satisfied(pool)]
     return _by_confidence_bound(region, pool, _random_signs(region))[:count]
 
 
@@ -95,15 +95,15 @@ def promising_points(
     The bounds lie ``optimism`` standard deviations below the predictions. With ``selective``,
     there is no point where the surrogates are sure that the centre is better.
     """
-    search, signs = region.search, _random_signs(region)
+    context, signs = region.context, _random_signs(region)
     pool = region.random_points(60 + 20 * region.dimension)
     # Half of them differ from the centre in only a few variables.
-    shares = search.rng.choice([1.5 / region.dimension, 1], (len(pool), 1))
-    pool = np.where(search.rng.random(pool.shape) < shares, pool, region.centre.point)
+    shares = context.rng.choice([1.5 / region.dimension, 1], (len(pool), 1))
+    pool = np.where(context.rng.random(pool.shape) < shares, pool, region.centre.point)
     pool = _new_points(region, pool)
     lengths = np.abs((pool - region.centre.point) / region.reach).max(axis=1)
     pool = pool[lengths > PARAMETERS.perturbation_core]
-    satisfied = search.constraints.satisfied(pool)
+    satisfied = context.constraints.satisfied(pool)
     pool = pool[satisfied] if satisfied.any() else pool
     if selective and region.model.can_screen and len(pool):
         bounds = _confidence_bounds(region, pool, PARAMETERS.hopeless_deviations * signs)
@@ -112,13 +112,13 @@ def promising_points(
 
 
 def _new_points(region: TrustRegion, pool: np.ndarray) -> np.ndarray:
-    pool = np.unique(np.clip(region.search.space.snap(pool), region.lower, region.upper), axis=0)
-    return pool[~region.search.samples.known(pool)]
+    pool = np.unique(np.clip(region.context.space.snap(pool), region.lower, region.upper), axis=0)
+    return pool[~region.context.samples.known(pool)]
 
 
 def _random_signs(region: TrustRegion) -> np.ndarray:
     """The algebra decides which error of an output is favourable, so random ones are tried."""
-    return region.search.rng.choice([-1, 1], len(region.search.problem.sequence.known))
+    return region.context.rng.choice([-1, 1], len(region.context.problem.sequence.known))
 
 
 def _confidence_bounds(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray) -> np.ndarray:
@@ -129,6 +129,6 @@ def _by_confidence_bound(
     region: TrustRegion, pool: np.ndarray, deviations: np.ndarray
 ) -> np.ndarray:
     if not region.model.can_screen or not len(pool):
-        return region.search.rng.permutation(pool)
+        return region.context.rng.permutation(pool)
     bounds = _confidence_bounds(region, pool, deviations)
-    return pool[np.lexsort((bounds, region.search.likely_to_fail(pool)))]
+    return pool[np.lexsort((bounds, region.context.likely_to_fail(pool)))]

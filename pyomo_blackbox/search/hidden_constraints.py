@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 
 from pyomo_blackbox.model.surrogate_model import Cut
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Batch, Outcomes, Proposals, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Outcomes, Proposals, Steps
 from pyomo_blackbox.search.sampling import design
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
@@ -23,13 +23,13 @@ _CANDIDATES, _MOST_NEIGHBOURS = 40, 500
 
 
 def failure_cuts(
-    search: Search, surrogates: Sequence[BlackBoxSurrogate], centre: np.ndarray, radius: float
+    context: Context, surrogates: Sequence[BlackBoxSurrogate], centre: np.ndarray, radius: float
 ) -> list[Cut]:
     """Return planes between the failures and the successes nearby, so that steps slide along them.
 
     A black box's planes are found in its own inputs, and linearized in the searched variables.
     """
-    samples, space, problem = search.samples, search.space, search.problem
+    samples, space, problem = context.samples, context.space, context.problem
     if not samples.n_failed:
         return []
     steps = np.where(space.ordered, space.reach(radius), 0)
@@ -43,7 +43,7 @@ def failure_cuts(
 
     def cuts(known: np.ndarray, failed: np.ndarray, moved: np.ndarray) -> Iterator[Cut]:
         jacobian = np.nan_to_num((moved[1:] - moved[0]).T / np.where(steps, steps, np.inf))
-        for normal, level in _planes_among(search, known - moved[0], failed, jacobian, radius):
+        for normal, level in _planes_among(context, known - moved[0], failed, jacobian, radius):
             if (normal := normal @ jacobian).any():
                 yield Cut(normal, float(normal @ centre + level))
 
@@ -58,10 +58,10 @@ def failure_cuts(
 
 
 def _planes_among(
-    search: Search, offsets: np.ndarray, failed: np.ndarray, jacobian: np.ndarray, radius: float
+    context: Context, offsets: np.ndarray, failed: np.ndarray, jacobian: np.ndarray, radius: float
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Yield normals and levels in the features, from the calls' offsets and their Jacobian."""
-    space = search.space
+    space = context.space
     width = np.linalg.norm(jacobian * space.width, axis=1)
     reach = np.linalg.norm(jacobian * space.reach(radius), axis=1)
     moves = width > 0
@@ -72,7 +72,7 @@ def _planes_among(
     near = near[np.argsort(distances[near], kind="stable")[: 10 * (moves.sum() + 1)]]
     scale = np.where(moves, radius * width, np.inf)
     # One plane for all can be wedged between two sides of a corner, and then hardly moves.
-    is_wedged = len(set(np.isnan(search.samples.objectives[-PARAMETERS.cut_streak :]))) == 1
+    is_wedged = len(set(np.isnan(context.samples.objectives[-PARAMETERS.cut_streak :]))) == 1
     for normal, level in _planes(offsets[near] / scale, failed[near], one_each=is_wedged):
         yield normal / scale, level
 
@@ -151,8 +151,8 @@ def _analytic_centre(points: np.ndarray, signs: np.ndarray, plane: np.ndarray) -
 class FailureFilter:
     """Looks for a point that works while none has, and skips points that will hardly work."""
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._hopeless = 0
 
     def guard(self, proposals: Proposals | Steps) -> Proposals:
@@ -164,15 +164,15 @@ class FailureFilter:
             except StopIteration as end:
                 return end.value
             if batch.low_fidelity or not self._may_skip(batch):
-                yield from find_first_success(self._search)
+                yield from find_first_success(self._context)
                 outcomes = yield batch
             else:
                 outcomes = yield from self._skip_hopeless(batch)
-            yield from find_first_success(self._search)
+            yield from find_first_success(self._context)
 
     def _may_skip(self, batch: Batch) -> bool:
         """Whether points may be skipped: not if projection will move them elsewhere."""
-        is_moved = batch.project and self._search.problem.has_recycle
+        is_moved = batch.close_recycles and self._context.problem.has_recycle
         return batch.may_skip and not is_moved and len(batch.points) > 0
 
     def _skip_hopeless(self, batch: Batch) -> Generator[Batch, Outcomes, Outcomes]:
@@ -186,7 +186,7 @@ class FailureFilter:
         )
         left = np.arange(count)
         while len(left):
-            yield from find_first_success(self._search)
+            yield from find_first_success(self._context)
             rows, left = self._next_rows(outcomes.points, left)
             if len(rows):
                 piece = yield replace(batch, points=outcomes.points[rows])
@@ -196,40 +196,43 @@ class FailureFilter:
 
     def _next_rows(self, points: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows to simulate next, and those to decide on afterwards."""
-        search, samples = self._search, self._search.samples
-        size = search.workers * (1 + len(samples) // (8 * search.workers))
+        context, samples = self._context, self._context.samples
+        size = context.workers * (1 + len(samples) // (8 * context.workers))
         if not samples.n_failed:
-            size = size if search.workers == 1 else len(left)
+            size = size if context.workers == 1 else len(left)
             return left[:size], left[size:]
         rows = left[: 4 * size]
         hopeless = (
-            search.chance_of_success(search.space.snap(points[rows])) < PARAMETERS.hopeless_chance
+            context.chance_of_success(context.space.snap(points[rows])) < PARAMETERS.hopeless_chance
         )
-        hopeless &= search.constraints.satisfied(points[rows]) & ~samples.known(points[rows])
+        hopeless &= context.constraints.satisfied(points[rows]) & ~samples.known(points[rows])
         is_kept = ~hopeless | ((self._hopeless + np.cumsum(hopeless)) % PARAMETERS.skip_audit == 0)
         decided = int(np.searchsorted(np.cumsum(is_kept), size)) + 1
         self._hopeless += int(hopeless[:decided].sum())
         return rows[:decided][is_kept[:decided]], left[min(decided, len(rows)) :]
 
 
-def find_first_success(search: Search) -> Steps:
+def find_first_success(context: Context) -> Steps:
     """Explore while every point has failed, since no method has anything to go on until then."""
-    samples = search.samples
-    while samples.n_failed == len(samples) > min(search.space.n, 4):
-        points = _unexplored_points(search)
-        if not len(points) or not (yield Batch(points, "foothold", project=False)).fresh.any():
+    samples = context.samples
+    while samples.n_failed == len(samples) > min(context.space.n, 4):
+        points = _unexplored_points(context)
+        if (
+            not len(points)
+            or not (yield Batch(points, "foothold", close_recycles=False)).fresh.any()
+        ):
             return
 
 
-def _unexplored_points(search: Search) -> np.ndarray:
+def _unexplored_points(context: Context) -> np.ndarray:
     """Return, for each worker, a point far from the failures and not known to fail."""
-    space, samples = search.space, search.samples
-    pool = design(search, _CANDIDATES + search.workers)
-    pool = np.vstack([pool, _with_working_inputs(search, pool)])
-    pool = pool[search.noisy | ~samples.known(pool)]
-    chances = search.chance_of_success(pool)
+    space, samples = context.space, context.samples
+    pool = design(context, _CANDIDATES + context.workers)
+    pool = np.vstack([pool, _with_working_inputs(context, pool)])
+    pool = pool[context.noisy | ~samples.known(pool)]
+    chances = context.chance_of_success(pool)
     taken, chosen = samples.points[-_MOST_NEIGHBOURS:], []
-    for _ in range(min(search.workers, len(pool))):
+    for _ in range(min(context.workers, len(pool))):
         # Distances wrap round. Plain ones would send every point to a corner of a large box.
         gaps = np.abs(pool[:, None] - taken) / (space.width + space.step)
         gaps = np.where(space.ordered, np.minimum(gaps, 1 - gaps), (gaps > 0) / 2)
@@ -238,15 +241,15 @@ def _unexplored_points(search: Search) -> np.ndarray:
     return np.array(chosen)
 
 
-def _with_working_inputs(search: Search, pool: np.ndarray) -> np.ndarray:
+def _with_working_inputs(context: Context, pool: np.ndarray) -> np.ndarray:
     """Return the points with inputs that have worked for each black box that has ever failed."""
     pool = pool.copy()
-    for number in search.rng.permutation(len(search.problem.boxes)):
-        box = search.problem.boxes[number]
+    for number in context.rng.permutation(len(context.problem.boxes)):
+        box = context.problem.boxes[number]
         worked = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))
         if len(worked) and box.calls.failures:
-            calls = box.calls.inputs[search.rng.choice(worked, len(pool))]
+            calls = box.calls.inputs[context.rng.choice(worked, len(pool))]
             for position, slot in enumerate(box.slots):
-                if slot is not None and slot < search.space.n:
+                if slot is not None and slot < context.space.n:
                     pool[:, slot] = calls[:, position]
-    return search.space.snap(pool)
+    return context.space.snap(pool)

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from pyomo_blackbox.model import Space
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Outcomes, Proposals, Steps
 from pyomo_blackbox.search.sampling import design
 from pyomo_blackbox.surrogates.integers import IntegerSurrogate
 
@@ -27,42 +27,42 @@ _ANNEALING_CANDIDATES = 60
 class IntegerSearch:
     """Alternates the two searches. ``ends`` has where the first ended each time, latest first."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, context: Context) -> None:
         self.ends: list[np.ndarray] = []
-        self._search = search
-        self._moves = Moves(search.space, search.rng)
-        space = search.space
+        self._context = context
+        self._moves = Moves(context.space, context.rng)
+        space = context.space
         self._surrogate = IntegerSurrogate(
             space.lower, space.upper, space.discrete, space.ordered, MOST_LEVELS
         )
 
     def propose(self) -> Proposals:
-        search, samples = self._search, self._search.samples
-        annealing = Annealing(search, self._moves)
-        yield Batch(design(search, max(_DESIGN, search.workers) - len(samples)), "design")
+        context, samples = self._context, self._context.samples
+        annealing = Annealing(context, self._moves)
+        yield Batch(design(context, max(_DESIGN, context.workers) - len(samples)), "design")
         while True:
             before = len(samples)
             if samples.n_failed < len(samples):
                 centre = yield from self._search_neighbourhoods()
                 calls = min(
-                    PARAMETERS.annealing_calls * search.space.n,
-                    search.remaining() - 2 * search.space.n,
+                    PARAMETERS.annealing_calls * context.space.n,
+                    context.remaining() - 2 * context.space.n,
                 )
                 yield from annealing.run(centre, calls)
             if len(samples) == before:
-                yield Batch(design(search, max(_DESIGN, search.workers)), "design")
+                yield Batch(design(context, max(_DESIGN, context.workers)), "design")
             if len(samples) == before:
                 return Ending(False, "it finds no point that is new and feasible")
 
     def _search_neighbourhoods(self) -> Generator[Batch, Outcomes, int]:
         """Go on from the best sample until progress stalls, and return the last centre."""
-        search, samples, n = self._search, self._search.samples, self._search.space.n
+        context, samples, n = self._context, self._context.samples, self._context.space.n
         centre = record = int(np.nanargmin(samples.values()))
         self.ends.insert(0, samples.points[centre].copy())
         window, seen, steps_left, last_gain = np.empty(0, int), len(samples), 0, len(samples)
         while (
             len(samples) - last_gain <= PARAMETERS.integer_patience * n + 10
-            or search.remaining() <= 2 * n
+            or context.remaining() <= 2 * n
         ):
             is_due = steps_left <= 0
             window = self._nearest(centre) if is_due else np.r_[window, seen : len(samples)]
@@ -70,33 +70,33 @@ class IntegerSearch:
             seen = len(samples)
             points, values = samples.points[window], _warped(samples.values(window))
             smooth = self._surrogate.fit(points, values, len(samples))
-            order = np.lexsort((-window, smooth if search.noisy else values))
+            order = np.lexsort((-window, smooth if context.noisy else values))
             centre, self.ends[0] = int(window[order[0]]), points[order[0]]
             if np.less(*samples.values(np.array([centre, record]))):
                 record, last_gain = centre, len(samples)
             outcomes = yield Batch(self._choose(points[order[:10]], int(order[0])), "neighbourhood")
-            steps_left -= search.workers
+            steps_left -= context.workers
             last_gain -= not outcomes.fresh.any()  # A step that finds nothing new tries patience.
             if not len(outcomes.fresh):
                 break
         return centre
 
     def _nearest(self, centre: int) -> np.ndarray:
-        points, space = self._search.samples.points, self._search.space
+        points, space = self._context.samples.points, self._context.space
         size = int(np.clip(2.5 * space.n, _SMALLEST_WINDOW, _LARGEST_WINDOW))
         distances = np.abs(space.offsets(points, points[centre])).sum(axis=1)
         return np.sort(np.argsort(distances, kind="stable")[:size])
 
     def _choose(self, good: np.ndarray, centre: int) -> np.ndarray:
         """Return the new neighbours, and neighbours of those, of the most expected improvement."""
-        search = self._search
-        parents, pool, scores = good[:1], np.empty((0, search.space.n)), np.empty(0)
+        context = self._context
+        parents, pool, scores = good[:1], np.empty((0, context.space.n)), np.empty(0)
         for generation in range(5 * _GENERATIONS):
             if generation >= _GENERATIONS and len(pool):
                 break
-            starts = parents[search.rng.integers(len(parents), size=_CANDIDATES)]
+            starts = parents[context.rng.integers(len(parents), size=_CANDIDATES)]
             moved = self._moves.mixed(starts, parents if len(pool) else good)
-            moved = moved[search.constraints.satisfied(moved) & ~search.samples.known(moved)]
+            moved = moved[context.constraints.satisfied(moved) & ~context.samples.known(moved)]
             if not len(moved):
                 parents = self._moves.single(starts)
                 continue
@@ -105,9 +105,9 @@ class IntegerSearch:
             improvement = deviation * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
             pool, scores = np.vstack([pool, moved]), np.r_[scores, improvement]
             parents = pool[np.argsort(-scores, kind="stable")[:_PARENTS]]
-        ranked = pool[np.argsort(-scores, kind="stable")[: 10 * search.workers]]
-        distinct = dict(zip(search.space.keys(ranked), ranked))
-        return np.array(list(distinct.values())[: search.workers])
+        ranked = pool[np.argsort(-scores, kind="stable")[: 10 * context.workers]]
+        distinct = dict(zip(context.space.keys(ranked), ranked))
+        return np.array(list(distinct.values())[: context.workers])
 
 
 def _warped(values: np.ndarray) -> np.ndarray:
@@ -188,9 +188,9 @@ class Moves:
 class Annealing:
     """Simulated annealing that favours the values of each variable that have fared well."""
 
-    def __init__(self, search: Search, moves: Moves) -> None:
-        self._search, self._moves = search, moves
-        space = search.space
+    def __init__(self, context: Context, moves: Moves) -> None:
+        self._context, self._moves = context, moves
+        space = context.space
         self._axes = np.flatnonzero(space.discrete)
         self._is_label = space.width < MOST_LEVELS
         self._rises: list[float] = []
@@ -201,8 +201,8 @@ class Annealing:
         self._harm[np.arange(MOST_LEVELS) > space.width[:, None]] = np.inf
 
     def run(self, centre: int, calls: int) -> Steps:
-        search, samples = self._search, self._search.samples
-        for heat in np.linspace(*PARAMETERS.annealing_heat, max(calls // search.workers, 0)):
+        context, samples = self._context, self._context.samples
+        for heat in np.linspace(*PARAMETERS.annealing_heat, max(calls // context.workers, 0)):
             origin, value = samples.points[centre].copy(), samples.values(np.array([centre]))[0]
             points = self._neighbours(origin)
             if not len(points):
@@ -213,11 +213,11 @@ class Annealing:
             typical = float(np.median(self._rises[-200:])) if self._rises else 1.0
             for point, change in zip(outcomes.points, changes):
                 self._learn(origin, point, change / typical if self._rises else 0.0)
-            if changes.min() < heat * typical * search.rng.exponential():
+            if changes.min() < heat * typical * context.rng.exponential():
                 centre = int(outcomes.indices[changes.argmin()])
 
     def _learn(self, origin: np.ndarray, point: np.ndarray, change: float) -> None:
-        space = self._search.space
+        space = self._context.space
         axes = np.flatnonzero((point != origin) & self._is_label & space.discrete)
         levels = (point - space.lower)[axes].astype(int)
         self._harm[axes, levels] += np.clip(change, -2, 2) - 0.7  # About zero for a usual move.
@@ -225,25 +225,25 @@ class Annealing:
 
     def _neighbours(self, origin: np.ndarray) -> np.ndarray:
         """Return a new point for each worker; farther ones only when the nearest are all known."""
-        search = self._search
-        pool = origins = np.tile(origin, (_ANNEALING_CANDIDATES + 2 * search.workers, 1))
+        context = self._context
+        pool = origins = np.tile(origin, (_ANNEALING_CANDIDATES + 2 * context.workers, 1))
         for _ in range(10):
             pool = self._change_one(pool)
             # One variable alone cannot keep an equality.
             moved = (
                 np.vstack([pool, self._moves.transfer(origins)])
-                if search.constraints.present
+                if context.constraints.present
                 else pool
             )
-            moved = moved[search.constraints.satisfied(moved) & ~search.samples.known(moved)]
+            moved = moved[context.constraints.satisfied(moved) & ~context.samples.known(moved)]
             if len(moved):
                 return np.array(
-                    list(dict(zip(search.space.keys(moved), moved)).values())[: search.workers]
+                    list(dict(zip(context.space.keys(moved), moved)).values())[: context.workers]
                 )
         return pool[:0]
 
     def _change_one(self, points: np.ndarray) -> np.ndarray:
-        space, rng = self._search.space, self._search.rng
+        space, rng = self._context.space, self._context.rng
         weights = np.sqrt(np.minimum(space.width[self._axes], MOST_LEVELS))
         axes = rng.choice(self._axes, len(points), p=weights / weights.sum())
         # Gumbel's trick draws each level with a weight of exp(-greed * mean harm).

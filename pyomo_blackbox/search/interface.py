@@ -31,19 +31,24 @@ from pyomo_blackbox.model import Configuration, InputConstraints, Model, Problem
 class Batch:
     """Points, one a row, that may be simulated side by side.
 
-    ``within`` is a box (lower, upper) that rounding and projection must not leave. With
-    ``project=False`` points are moved only as far as the constraints on inputs demand, and not
-    onto the surrogates' idea of a recycle. On a noisy model every row is a fresh replication.
-    ``guesses`` holds, for each point, a start for the model's other variables.
-    Only an asynchronous run uses ``speculation``. With ``may_skip``, a point that is almost sure
-    to fail may be rejected.
+    Attributes:
+        label: What the history shows as each point's step.
+        within: A box (lower, upper) that rounding and projection must not leave.
+        low_fidelity: Whether the cheap functions are called.
+        close_recycles: Whether points are also moved to where the surrogates close each recycle.
+            They are always moved as far as the constraints on inputs demand.
+        guesses: For each point, a start for the inner variables.
+        speculation: What an asynchronous run does while it waits.
+        may_skip: Whether a point that is almost sure to fail may be rejected.
+
+    On a noisy model every row is a fresh replication.
     """
 
     points: np.ndarray
-    step: str
+    label: str
     within: tuple[np.ndarray, np.ndarray] | None = None
     low_fidelity: bool = False
-    project: bool = True
+    close_recycles: bool = True
     guesses: np.ndarray | None = None
     speculation: Speculation | None = None
     may_skip: bool = False
@@ -65,7 +70,7 @@ class Outcomes:
 
     ``points`` are where the simulator really ran. ``values`` are merits, as in
     ``Samples.values``, and NaN for a failed call or a rejected point. ``indices`` are positions
-    in ``Search.samples``; -1 marks a point that was rejected, free of charge, because nothing
+    in ``Context.samples``; -1 marks a point that was rejected, free of charge, because nothing
     near it meets the constraints on inputs, or that was skipped. ``fresh`` is False where no
     budget was spent.
 
@@ -147,7 +152,7 @@ class Optima:
 
 
 @dataclass(frozen=True)
-class Search:
+class Context:
     """A method's view of the run.
 
     ``samples`` may hold points before the method starts (the user's own, earlier data) and may
@@ -191,7 +196,7 @@ class Search:
         return self.model.noisy if self.has_disjuncts else self.problem.noisy
 
     @property
-    def simplex(self) -> int:
+    def gradient_calls(self) -> int:
         """The n + 1 calls of a simplex gradient, which is the unit of most budgets."""
         return (self.model.n_searched if self.has_disjuncts else self.space.n) + 1
 
@@ -216,7 +221,7 @@ class Search:
         key, *pending = self.space.keys(np.vstack([point, self.pending()]))
         return key in pending or self.samples.find(key) is not None
 
-    def distances(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def step_lengths(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Return each point's distance from ``centre``: the largest share of a variable's range."""
         return np.abs(self.space.offsets(points, centre)).max(axis=-1, initial=0)
 
@@ -246,8 +251,8 @@ class Method(Strategy):
 
     takes_low_fidelity: ClassVar[bool] = False
 
-    def __init__(self, search: Search, options: Any) -> None:
-        self.search = search
+    def __init__(self, context: Context, options: Any) -> None:
+        self.context = context
         self.options = options
 
     @abstractmethod

@@ -15,11 +15,11 @@ import numpy as np
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import BudgetedRun, next_by_rank
-from pyomo_blackbox.search.configurations import Configurations, Rotation, Start, Subspace
+from pyomo_blackbox.search.configurations import Configurations, ConfigurationView, Rotation, Start
 from pyomo_blackbox.search.geometry import promising_points
 from pyomo_blackbox.search.hidden_constraints import find_first_success
 from pyomo_blackbox.search.integer import IntegerSearch
-from pyomo_blackbox.search.interface import Attempt, Batch, Ending, Proposals, Scope, Search, Steps
+from pyomo_blackbox.search.interface import Attempt, Batch, Context, Ending, Proposals, Scope, Steps
 from pyomo_blackbox.search.noise import PosteriorMean
 from pyomo_blackbox.search.restoration import precision_notes
 from pyomo_blackbox.search.sampling import design, first_design
@@ -30,13 +30,13 @@ from pyomo_blackbox.search.trust_region import TrustRegionSearch
 from pyomo_blackbox.surrogates import Tuning
 
 
-def suits_trust_region(search: Search) -> bool:
+def suits_trust_region(context: Context) -> bool:
     """Whether a trust-region search pays. Among many integers, only if the algebra guides it."""
-    if not search.has_many_integers:
-        return bool(search.space.ordered.any())
-    algebra, integers = search.problem.algebra, search.space.n_discrete
+    if not context.has_many_integers:
+        return bool(context.space.ordered.any())
+    algebra, integers = context.problem.algebra, context.space.n_discrete
     constrains_outputs = any(not algebra.outputs.isdisjoint(row.variables) for row in algebra.rows)
-    is_affordable = not search.noisy and integers <= PARAMETERS.most_branched_integers
+    is_affordable = not context.noisy and integers <= PARAMETERS.most_branched_integers
     return is_affordable and (constrains_outputs or len(algebra.outputs) > 1)
 
 
@@ -47,7 +47,7 @@ class _Entry:
     A restart has no ``start``. ``local`` is None until a call in the configuration has succeeded.
     """
 
-    subspace: Subspace
+    view: ConfigurationView
     start: Start | None = None
     local: TrustRegionSearch | None = None
     calls: int = 0
@@ -57,14 +57,14 @@ class _Entry:
 class _Record:
     """What the multistart remembers of one configuration, and its view of it."""
 
-    def __init__(self, subspace: Subspace, scope: Scope) -> None:
-        search = subspace.search
+    def __init__(self, view: ConfigurationView, scope: Scope) -> None:
+        context = view.context
         # An asynchronous search takes one step at a time, and speculation fills the other workers.
-        is_serial = search.asynchronous and not (search.noisy or search.has_many_integers)
-        self.search = replace(search, workers=1) if is_serial else search
+        is_serial = context.asynchronous and not (context.noisy or context.has_many_integers)
+        self.context = replace(context, workers=1) if is_serial else context
         self.searches: list[TrustRegionSearch] = []
-        self.stopping = StoppingRules(self.search, scope, self.searches)
-        self.categories = CategoryStarts(subspace, self.search)
+        self.stopping = StoppingRules(self.context, scope, self.searches)
+        self.categories = CategoryStarts(view, self.context)
         self.integer_search: tuple[IntegerSearch, BudgetedRun] | None = None
         self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
@@ -81,7 +81,7 @@ class Multistart:
 
     def __init__(self, configurations: Configurations, scope: Scope) -> None:
         self._configurations, self._run, self._scope = configurations, configurations.run, scope
-        self._records: dict[Subspace, _Record] = {}
+        self._records: dict[ConfigurationView, _Record] = {}
         self._active: list[_Entry] = []
 
     def propose(self) -> Proposals:
@@ -91,18 +91,18 @@ class Multistart:
             record.fruitless = 0
         yield from self.run_local_searches()
         while True:
-            if subspace := rotation.next():
+            if view := rotation.next():
                 before = self._run.remaining()
-                if ending := (yield from self._restart(subspace, rotation.spent[subspace])):
+                if ending := (yield from self._restart(view, rotation.spent[view])):
                     # Restarts that end with calls to spare have found all that they can.
                     is_sure = self._scope is not Scope.LOCAL and self._run.remaining() > 0
-                    rotation.endings[subspace] = Ending(ending.converged or is_sure, ending.reason)
-                rotation.spent[subspace] += max(before - self._run.remaining(), 1)
-            may_start = self._configurations.allow_more_starts(is_last_chance=subspace is None)
+                    rotation.endings[view] = Ending(ending.converged or is_sure, ending.reason)
+                rotation.spent[view] += max(before - self._run.remaining(), 1)
+            may_start = self._configurations.allow_more_starts(is_last_chance=view is None)
             if may_start and (start := self._configurations.next_start()):
                 yield from self._simulate_starts([start])
                 yield from self.run_local_searches()
-            elif subspace is None:
+            elif view is None:
                 return rotation.ending() or BudgetedRun.unfinished
 
     def first_searches(self) -> Steps:
@@ -113,31 +113,31 @@ class Multistart:
         if self._run.has_disjuncts:
             yield from self.run_local_searches()
             return
-        [subspace] = self._configurations.ranked()
-        search = self._record(subspace).search
-        yield from first_design(search, max(map(first_design_size, search.problem.boxes)))
-        yield from find_first_success(search)
-        is_guided = not search.is_bound_constrained or len(search.space.categories)
+        [view] = self._configurations.ranked()
+        context = self._record(view).context
+        yield from first_design(context, max(map(first_design_size, context.problem.boxes)))
+        yield from find_first_success(context)
+        is_guided = not context.is_bound_constrained or len(context.space.categories)
         radius = PARAMETERS.wide_radius if is_guided else PARAMETERS.restart_radius
-        best = self._mlsl_start(subspace)
-        own = users_start(search) if PARAMETERS.search_from_users_start else None
-        is_waiting, record = own not in (None, best), self._record(subspace)
-        yield from self._search_from(subspace, best, radius, is_brief=is_waiting)
+        best = self._mlsl_start(view)
+        own = users_start(context) if PARAMETERS.search_from_users_start else None
+        is_waiting, record = own not in (None, best), self._record(view)
+        yield from self._search_from(view, best, radius, is_brief=is_waiting)
         if is_waiting and record.search_through(own) is None:
-            yield from self._search_from(subspace, own, PARAMETERS.users_start_radius)
+            yield from self._search_from(view, own, PARAMETERS.users_start_radius)
         if is_waiting and (first := record.search_through(best)):
             first.refines_toward_zero = PARAMETERS.refine_toward_zero
             first.has_converged &= first.is_at_resolution()
-            yield from self.run_local_searches(subspace)
+            yield from self.run_local_searches(view)
 
     def one_search(self) -> Steps:
         """Search from the best sample that lies in no known basin."""
-        subspace = self._configurations.leader()
-        if subspace is not None and not subspace.search.has_many_integers:
-            start = self._mlsl_start(subspace)
-            yield from self._search_from(subspace, start, PARAMETERS.restart_radius)
+        view = self._configurations.leader()
+        if view is not None and not view.context.has_many_integers:
+            start = self._mlsl_start(view)
+            yield from self._search_from(view, start, PARAMETERS.restart_radius)
 
-    def run_local_searches(self, focus: Subspace | None = None) -> Steps:
+    def run_local_searches(self, focus: ConfigurationView | None = None) -> Steps:
         """Share the steps among the searches by rank, and begin those in new configurations.
 
         Categories are tried in ``focus``, or else in the best configuration. The master problem of
@@ -145,10 +145,10 @@ class Multistart:
         """
         while True:
             leader = self._configurations.leader()
-            if leader is not None and self._run.remaining() <= self._polish_reserve(leader.search):
+            if leader is not None and self._run.remaining() <= self._polish_reserve(leader.context):
                 yield from self._polish(leader)
-            subspace = focus or leader
-            starts = self._record(subspace).categories.next_starts() if subspace else []
+            view = focus or leader
+            starts = self._record(view).categories.next_starts() if view else []
             contenders = [entry for entry in self._active if self._is_contender(entry)]
             if not (starts or contenders or focus):
                 starts = list(filter(None, [self._configurations.next_start()]))
@@ -161,77 +161,75 @@ class Multistart:
             elif not self._resume_incumbent(leader):
                 return
 
-    def noisy_leader(self, subspace: Subspace) -> TrustRegionSearch | None:
+    def noisy_leader(self, view: ConfigurationView) -> TrustRegionSearch | None:
         """Return the search whose centre is best by a cautious estimate, if the calls are noisy."""
-        searches = self._record(subspace).searches if subspace.search.noisy else []
+        searches = self._record(view).searches if view.context.noisy else []
         return min(searches, key=lambda local: _confidence_bound(local, 1.0), default=None)
 
-    def nominees(self, subspace: Subspace) -> list[np.ndarray]:
+    def nominees(self, view: ConfigurationView) -> list[np.ndarray]:
         """Return the points at which the search over many integers ended, latest first."""
-        found = self._record(subspace).integer_search
+        found = self._record(view).integer_search
         return found[0].ends if found else []
 
-    def notes(self, subspace: Subspace) -> list[str]:
-        searches = self._record(subspace).searches
-        return precision_notes(
-            subspace.search, [r for local in searches for r in local.restorations]
-        )
+    def notes(self, view: ConfigurationView) -> list[str]:
+        searches = self._record(view).searches
+        return precision_notes(view.context, [r for local in searches for r in local.restorations])
 
     # The searches that are under way
 
-    def _record(self, subspace: Subspace) -> _Record:
-        if subspace not in self._records:
-            self._records[subspace] = _Record(subspace, self._scope)
-        return self._records[subspace]
+    def _record(self, view: ConfigurationView) -> _Record:
+        if view not in self._records:
+            self._records[view] = _Record(view, self._scope)
+        return self._records[view]
 
     def _new_search(
-        self, subspace: Subspace, start: int, radius: float, hidden: Sequence[int] = ()
+        self, view: ConfigurationView, start: int, radius: float, excluded: Sequence[int] = ()
     ) -> TrustRegionSearch:
-        """Begin a search at a sample. Its surrogates leave out the ``hidden`` samples."""
-        record, problem = self._record(subspace), subspace.problem
-        acceptance = PosteriorMean(record.search, start) if problem.noisy else None
+        """Begin a search at a sample. Its surrogates leave out the ``excluded`` samples."""
+        record, problem = self._record(view), view.problem
+        acceptance = PosteriorMean(record.context, start) if problem.noisy else None
         if problem.noisy and record.searches:
             fitter = record.searches[0].fitter.fork()
         else:
-            points = subspace.samples.points[list(hidden)]
+            points = view.samples.points[list(excluded)]
             fitter = SurrogateFitter(problem.algebra, problem.sequence, points)
-        record.searches.append(TrustRegionSearch(record.search, start, radius, acceptance, fitter))
+        record.searches.append(TrustRegionSearch(record.context, start, radius, acceptance, fitter))
         return record.searches[-1]
 
-    def _mlsl_start(self, subspace: Subspace) -> int | None:
-        record = self._record(subspace)
-        return mlsl_start(subspace.search, record.used.union(*(s.visited for s in record.searches)))
+    def _mlsl_start(self, view: ConfigurationView) -> int | None:
+        record = self._record(view)
+        return mlsl_start(view.context, record.used.union(*(s.visited for s in record.searches)))
 
     def _search_from(
-        self, subspace: Subspace, start: int | None, radius: float, is_brief: bool = False
+        self, view: ConfigurationView, start: int | None, radius: float, is_brief: bool = False
     ) -> Steps:
         """Run a search from a sample, and those in other categories that it leads to.
 
         A brief one leaves its last digits for later, since another start is waiting.
         """
-        search, samples, record = subspace.search, subspace.samples, self._record(subspace)
+        context, samples, record = view.context, view.samples, self._record(view)
         if start is None:
             # Every sample has a better one nearby, which points to one funnel.
             record.fruitless, record.returns = record.fruitless + 1, max(record.returns, 1)
             return
         before, incumbent, is_first = samples.best_objective, samples.best, not record.searches
         local = None
-        if suits_trust_region(search):
-            values, hidden = samples.values(), []
+        if suits_trust_region(context):
+            values, excluded = samples.values(), []
             if (
                 PARAMETERS.hide_earlier_searches
-                and search.is_bound_constrained
-                and not search.noisy
+                and context.is_bound_constrained
+                and not context.noisy
             ):
                 # A surrogate through the better samples of earlier searches leads back to them.
-                hidden = [
+                excluded = [
                     i for s in record.searches for i in s.visited if values[i] < values[start]
                 ]
-            local = self._new_search(subspace, start, radius, hidden)
+            local = self._new_search(view, start, radius, excluded)
             local.refines_toward_zero &= not is_brief
             own = record.categories.start_at(samples.points[start].copy()) if is_first else None
-            self._active.append(_Entry(subspace, own, local))
-        yield from self.run_local_searches(subspace)
+            self._active.append(_Entry(view, own, local))
+        yield from self.run_local_searches(view)
         point = samples.points[start if incumbent is None else incumbent]
         is_back = local is not None and local.distance(point) < 2 * PARAMETERS.same_basin
         has_improved = before - samples.best_objective > 1e-6 * abs(samples.best_objective)
@@ -239,19 +237,21 @@ class Multistart:
         record.fruitless = 0 if has_improved else record.fruitless + 1
 
     def _simulate_starts(self, starts: list[Start]) -> Steps:
-        """Simulate starts of one subspace, and enter those that are to get a local search."""
-        subspace, points = starts[0].subspace, np.array([start.point for start in starts])
+        """Simulate starts of one configuration, and enter those that are to get a local search."""
+        view, points = starts[0].view, np.array([start.point for start in starts])
         guesses = None if starts[0].inner is None else starts[0].inner[None]
-        yield from subspace.simulate(Batch(points, starts[0].label, project=False, guesses=guesses))
-        if suits_trust_region(subspace.search):
-            self._active += [_Entry(subspace, s, calls=1) for s in starts if s.patience is not None]
+        yield from view.simulate(
+            Batch(points, starts[0].label, close_recycles=False, guesses=guesses)
+        )
+        if suits_trust_region(view.context):
+            self._active += [_Entry(view, s, calls=1) for s in starts if s.patience is not None]
 
     def _is_contender(self, entry: _Entry) -> bool:
         """Whether a search gets steps. It waits while two of its categories are not the best's."""
-        categories = self._record(entry.subspace).categories
+        categories = self._record(entry.view).categories
         return entry.start is None or categories.is_neighbour(entry.start.point)
 
-    def _resume_incumbent(self, leader: Subspace | None) -> bool:
+    def _resume_incumbent(self, leader: ConfigurationView | None) -> bool:
         """Take up the incumbent's search, if that paused for the sake of other starts."""
         local = leader and self._record(leader).search_through(leader.samples.best)
         if not (leader and local) or local.has_converged or _has_had_enough(local):
@@ -261,39 +261,39 @@ class Multistart:
 
     def _advance(self, entry: _Entry) -> Steps:
         """Give a search its next step, or retire it."""
-        subspace, before = entry.subspace, len(entry.subspace.samples)
+        view, before = entry.view, len(entry.view.samples)
         if entry.local is None:
             if not (yield from self._find_first_centre(entry)):
                 self._active.remove(entry)
-        elif subspace.is_exhausted or entry.local.has_converged or self._should_stop(entry):
-            entry.local.has_converged |= subspace.is_exhausted
+        elif view.is_exhausted or entry.local.has_converged or self._should_stop(entry):
+            entry.local.has_converged |= view.is_exhausted
             self._active.remove(entry)
-            self._retire(subspace, entry.local)
+            self._retire(view, entry.local)
         else:
-            yield from subspace.follow(entry.local.step())
-        entry.calls += len(subspace.samples) - before
+            yield from view.follow(entry.local.step())
+        entry.calls += len(view.samples) - before
 
     def _find_first_centre(self, entry: _Entry) -> Attempt:
         """Begin a search at the best sample of its categories, or try more points if all failed."""
         assert entry.start is not None
-        search, samples, point = entry.subspace.search, entry.subspace.samples, entry.start.point
-        is_own = (samples.points == point)[:, search.space.categories].all(axis=1)
+        context, samples, point = entry.view.context, entry.view.samples, entry.start.point
+        is_own = (samples.points == point)[:, context.space.categories].all(axis=1)
         if len(own := np.flatnonzero(is_own & ~np.isnan(samples.objectives))):
             best = int(own[samples.values(own).argmin()])
-            entry.local = self._new_search(entry.subspace, best, PARAMETERS.wide_radius)
+            entry.local = self._new_search(entry.view, best, PARAMETERS.wide_radius)
             return True
         if entry.calls > max(entry.start.patience or 0, 2):
             return False
-        box = search.space.around(point, 1.0)
-        batch = Batch(design(search, search.workers, box), entry.start.label, box)
-        return bool((yield from entry.subspace.simulate(batch)).fresh.any())
+        box = context.space.around(point, 1.0)
+        batch = Batch(design(context, context.workers, box), entry.start.label, box)
+        return bool((yield from entry.view.simulate(batch)).fresh.any())
 
-    def _retire(self, subspace: Subspace, local: TrustRegionSearch) -> None:
+    def _retire(self, view: ConfigurationView, local: TrustRegionSearch) -> None:
         """Test an exact search's end for optimality. Of two noisy ones in a basin, keep one."""
-        record = self._record(subspace)
+        record = self._record(view)
         if local.acceptance.is_exact:
-            if local.has_converged or local.centre == subspace.samples.best:
-                record.stopping.examine(local.centre)
+            if local.has_converged or local.centre_index == view.samples.best:
+                record.stopping.examine(local.centre_index)
         elif local in record.searches and (twin := _in_same_basin(local, record.searches)):
             younger = max(local, twin, key=record.searches.index)
             record.searches.remove(younger)
@@ -308,9 +308,9 @@ class Multistart:
         return float(merit - np.nan_to_num(entry.local.last_prediction, posinf=0))
 
     def _should_stop(self, entry: _Entry) -> bool:
-        local, samples = entry.local, entry.subspace.samples
+        local, samples = entry.local, entry.view.samples
         assert local is not None
-        searches = self._record(entry.subspace).searches
+        searches = self._record(entry.view).searches
         if _has_had_enough(local):
             return True
         if not local.acceptance.is_exact:
@@ -325,15 +325,18 @@ class Multistart:
 
     def _cannot_beat_incumbent(self, entry: _Entry, start: Start, local: TrustRegionSearch) -> bool:
         """Whether a search in another configuration has had its calls, and promises little."""
-        search, best = local.search, self._run.samples.best_objective
+        context, best = local.context, self._run.samples.best_objective
         _, objective, violation, _ = local.iterate
         if not 0 < entry.halved[1] / 2 < violation:
             entry.halved = entry.calls, violation
         if entry.calls <= (start.patience or 0):
             return False
         if violation:
-            window = max(start.patience or 0, 2 * search.workers)
-            return entry.calls - entry.halved[0] >= window + (best == math.inf) * search.simplex
+            window = max(start.patience or 0, 2 * context.workers)
+            return (
+                entry.calls - entry.halved[0]
+                >= window + (best == math.inf) * context.gradient_calls
+            )
         reduction = local.predicted_reduction()
         is_behind = (
             objective > best and objective - PARAMETERS.prediction_margin * reduction >= best
@@ -342,63 +345,65 @@ class Multistart:
 
     # Restarts
 
-    def _restart(self, subspace: Subspace, spent: int) -> Review:
+    def _restart(self, view: ConfigurationView, spent: int) -> Review:
         """Make one round of restarts in a configuration that has had so many calls for them."""
-        search, record = subspace.search, self._record(subspace)
-        turn = self._configurations.turn_length(subspace, 0)
-        yield from subspace.follow(BudgetedRun(search, find_first_success(search)).take(turn))
-        if search.has_many_integers or not search.space.ordered.any():
-            return (yield from self._integer_round(subspace))
-        if search.noisy:
-            return (yield from self._noisy_round(subspace, spent))
-        if ending := (yield from subspace.follow(record.stopping.review())):
+        context, record = view.context, self._record(view)
+        turn = self._configurations.turn_length(view, 0)
+        yield from view.follow(BudgetedRun(context, find_first_success(context)).take(turn))
+        if context.has_many_integers or not context.space.ordered.any():
+            return (yield from self._integer_round(view))
+        if context.noisy:
+            return (yield from self._noisy_round(view, spent))
+        if ending := (yield from view.follow(record.stopping.review())):
             return ending
-        if self._run.remaining() <= self._polish_reserve(search):
-            yield from self._polish(self._configurations.leader() or subspace)
-        points = self._restart_points(subspace, is_first=not spent)
-        has_room = (yield from subspace.simulate(Batch(points, "refinement: start"))).fresh.any()
-        yield from self._search_from(
-            subspace, self._mlsl_start(subspace), PARAMETERS.restart_radius
-        )
+        if self._run.remaining() <= self._polish_reserve(context):
+            yield from self._polish(self._configurations.leader() or view)
+        points = self._restart_points(view, is_first=not spent)
+        has_room = (yield from view.simulate(Batch(points, "refinement: start"))).fresh.any()
+        yield from self._search_from(view, self._mlsl_start(view), PARAMETERS.restart_radius)
         is_open = has_room or record.fruitless < 2  # A small discrete space soon has no new point.
         if is_open and record.stopping.wants_perturbations and PARAMETERS.perturbations:
-            yield from subspace.follow(self._perturb_incumbent(subspace))
-        yield from self.run_local_searches(subspace)
+            yield from view.follow(self._perturb_incumbent(view))
+        yield from self.run_local_searches(view)
         if record.fruitless < PARAMETERS.fruitless_restarts:
             return None
-        yield from self._polish(subspace)
+        yield from self._polish(view)
         reason = f"{record.fruitless} restarts in a row found nothing better"
-        return (yield from subspace.follow(record.stopping.conclude(reason)))
+        return (yield from view.follow(record.stopping.conclude(reason)))
 
-    def _restart_points(self, subspace: Subspace, is_first: bool) -> np.ndarray:
+    def _restart_points(self, view: ConfigurationView, is_first: bool) -> np.ndarray:
         """Return the new points of a restart, among which and the old ones it takes its start."""
-        record = self._record(subspace)
-        search = record.search
-        count = max(search.simplex // 2, search.workers)
+        record = self._record(view)
+        context = record.context
+        count = max(context.gradient_calls // 2, context.workers)
         if is_first and self._run.has_disjuncts:  # No phase of the plan has sampled a flowsheet.
             count = max(
-                min(PARAMETERS.second_design * search.simplex, search.remaining() // 4), count
+                min(PARAMETERS.second_design * context.gradient_calls, context.remaining() // 4),
+                count,
             )
         elif not (record.searches or record.fruitless):
             # Bounds are often drawn around a known design.
-            return search.space.from_unit(np.full((1, search.space.n), 0.5))
-        return design(search, count)
+            return context.space.from_unit(np.full((1, context.space.n), 0.5))
+        return design(context, count)
 
-    def _noisy_round(self, subspace: Subspace, spent: int) -> Review:
+    def _noisy_round(self, view: ConfigurationView, spent: int) -> Review:
         """Begin one of a few searches, or else give a step to the one that may be best."""
-        search, samples, record = subspace.search, subspace.samples, self._record(subspace)
+        context, samples, record = view.context, view.samples, self._record(view)
         wanted = min(
-            PARAMETERS.noisy_design * search.simplex, len(samples) + search.remaining() // 3
+            PARAMETERS.noisy_design * context.gradient_calls,
+            len(samples) + context.remaining() // 3,
         )
         if not spent:
-            yield from subspace.follow(first_design(search, wanted))
-        budget = min(spent + search.remaining(), PARAMETERS.most_noisy_calls * search.simplex)
+            yield from view.follow(first_design(context, wanted))
+        budget = min(
+            spent + context.remaining(), PARAMETERS.most_noisy_calls * context.gradient_calls
+        )
         most = 1 if self._scope is Scope.LOCAL else PARAMETERS.noisy_starts
         is_exploring = record.fruitless < most and spent < PARAMETERS.noisy_exploring_share * budget
         if is_exploring or not record.searches:
-            if (start := self._mlsl_start(subspace)) is None and not record.searches:
-                outcomes = yield from subspace.simulate(
-                    Batch(design(search, search.simplex), "refinement: start")
+            if (start := self._mlsl_start(view)) is None and not record.searches:
+                outcomes = yield from view.simulate(
+                    Batch(design(context, context.gradient_calls), "refinement: start")
                 )
                 return (
                     None
@@ -406,76 +411,81 @@ class Multistart:
                     else Ending(False, "no distinct good point is left")
                 )
             count = record.fruitless
-            yield from self._search_from(subspace, start, PARAMETERS.restart_radius)
+            yield from self._search_from(view, start, PARAMETERS.restart_radius)
             record.fruitless = count + 1  # Luck decides which call is best, so every start counts.
             return None
         local = min(record.searches, key=lambda each: _confidence_bound(each, -PARAMETERS.optimism))
         before = len(samples)
-        yield from subspace.follow(local.step())
-        self._retire(subspace, local)
+        yield from view.follow(local.step())
+        self._retire(view, local)
         spent += len(samples) - before
-        return record.stopping.review_noisy_search(self.noisy_leader(subspace) or local, spent)
+        return record.stopping.review_noisy_search(self.noisy_leader(view) or local, spent)
 
-    def _integer_round(self, subspace: Subspace) -> Review:
+    def _integer_round(self, view: ConfigurationView) -> Review:
         """Give the search over many integers a turn, and then polish the continuous variables."""
-        search, record = subspace.search, self._record(subspace)
+        context, record = view.context, self._record(view)
         if record.integer_search is None:
-            if suits_trust_region(search) and not (record.searches or self._run.has_disjuncts):
+            if suits_trust_region(context) and not (record.searches or self._run.has_disjuncts):
                 calls = min(
-                    PARAMETERS.integer_search_calls * search.simplex, search.remaining() * 2 // 3
+                    PARAMETERS.integer_search_calls * context.gradient_calls,
+                    context.remaining() * 2 // 3,
                 )
-                yield from BudgetedRun(search, self.first_searches()).take(calls)
+                yield from BudgetedRun(context, self.first_searches()).take(calls)
                 self._active.clear()
-            method = IntegerSearch(search)
-            record.integer_search = method, BudgetedRun(search, method.propose())
+            method = IntegerSearch(context)
+            record.integer_search = method, BudgetedRun(context, method.propose())
         run = record.integer_search[1]
-        yield from subspace.follow(run.take(min(5 * search.space.n, search.remaining() // 2 + 1)))
-        yield from BudgetedRun(self._run, self._polish(subspace)).take(search.remaining() // 2 + 1)
-        return (yield from subspace.follow(record.stopping.review_integer_search())) or run.ending
+        yield from view.follow(run.take(min(5 * context.space.n, context.remaining() // 2 + 1)))
+        yield from BudgetedRun(self._run, self._polish(view)).take(context.remaining() // 2 + 1)
+        return (yield from view.follow(record.stopping.review_integer_search())) or run.ending
 
-    def _perturb_incumbent(self, subspace: Subspace) -> Steps:
+    def _perturb_incumbent(self, view: ConfigurationView) -> Steps:
         """Look for a better optimum beside the best: longer if restarts have led back to it."""
-        search, record, best = subspace.search, self._record(subspace), subspace.samples.best
+        context, record, best = view.context, self._record(view), view.samples.best
         local = record.search_through(best)
         # Rounding makes false optima in a narrow valley, so with integers it always pays to look.
-        least = 2 if search.space.n_discrete else int(best not in record.perturbed)
+        least = 2 if context.space.n_discrete else int(best not in record.perturbed)
         record.perturbed.add(best)
-        calls = min(least + 2 * record.returns, PARAMETERS.most_perturbations) * search.simplex
+        calls = (
+            min(least + 2 * record.returns, PARAMETERS.most_perturbations) * context.gradient_calls
+        )
         selective = record.fruitless < PARAMETERS.selective_restarts
         while local is not None:
-            spare = search.remaining() - (0 if record.polished else self._polish_reserve(search))
+            spare = context.remaining() - (0 if record.polished else self._polish_reserve(context))
             if not (
-                yield from perturb(local, min(calls, spare) // local.search.workers, selective)
+                yield from perturb(local, min(calls, spare) // local.context.workers, selective)
             ):
                 return
             yield from local.run()
 
-    def _polish_reserve(self, search: Search) -> int:
+    def _polish_reserve(self, context: Context) -> int:
         """Return the last calls, which are kept for the polish: at most a fifth of the run's."""
         calls = len(self._run.samples) + self._run.remaining()
-        return min(PARAMETERS.polish_reserve * search.simplex, calls // 5)
+        return min(PARAMETERS.polish_reserve * context.gradient_calls, calls // 5)
 
-    def _polish(self, subspace: Subspace) -> Steps:
+    def _polish(self, view: ConfigurationView) -> Steps:
         """Take the best point of a configuration to full precision."""
-        search, record, best = subspace.search, self._record(subspace), subspace.samples.best
-        is_left_to_others = search.noisy or (search.has_many_integers and search.space.is_discrete)
+        context, record, best = view.context, self._record(view), view.samples.best
+        is_left_to_others = context.noisy or (
+            context.has_many_integers and context.space.is_discrete
+        )
         if (
             best is None
             or best in record.polished
             or is_left_to_others
-            or not search.space.ordered.any()
+            or not context.space.ordered.any()
         ):
             return
         local = record.search_through(best) or self._new_search(
-            subspace, best, PARAMETERS.restart_radius
+            view, best, PARAMETERS.restart_radius
         )
         local.resume(
             max(local.radius, 3 * PARAMETERS.coarse_resolution), PARAMETERS.fine_resolution
         )
-        yield from subspace.follow(local.run())
+        yield from view.follow(local.run())
         local.resolution, local.has_converged = PARAMETERS.coarse_resolution, True
         record.polished.update(local.visited)
-        record.stopping.examine(local.centre)
+        record.stopping.examine(local.centre_index)
 
 
 def perturb(local: TrustRegionSearch, count: int, selective: bool) -> Attempt:
@@ -483,20 +493,20 @@ def perturb(local: TrustRegionSearch, count: int, selective: bool) -> Attempt:
 
     This is the perturbation of basin hopping (Wales and Doye), screened on the surrogates.
     """
-    search, space = local.search, local.search.space
+    context, space = local.context, local.context.space
     shortest, longest = PARAMETERS.perturbation_radii
     least = np.where(space.discrete, 2 / space.width, shortest)
     shortest = min(float(least[space.ordered].max(initial=0)) or 0.1, 0.1)
     region, fitted = None, 0
     for number in range(count):
-        radius = shortest * (longest / shortest) ** search.rng.random()
-        if len(search.samples) > fitted:  # A hopeless radius gets no call, and teaches nothing.
+        radius = shortest * (longest / shortest) ** context.rng.random()
+        if len(context.samples) > fitted:  # A hopeless radius gets no call, and teaches nothing.
             tuning = Tuning.KEEP if number % 3 else Tuning.IMPROVE
-            region, fitted = local.fit_region(radius, tuning), len(search.samples)
+            region, fitted = local.fit_region(radius, tuning), len(context.samples)
         if region is None:
             break
-        region, optimism = region.resized(radius), PARAMETERS.optimism * search.rng.random()
-        points = promising_points(region, search.workers, optimism, selective)
+        region, optimism = region.resized(radius), PARAMETERS.optimism * context.rng.random()
+        points = promising_points(region, context.workers, optimism, selective)
         if local.move_to_best((yield Batch(points, "refinement: hop"))):
             local.resume(local.distance(region.centre.point))
             return True
@@ -505,18 +515,18 @@ def perturb(local: TrustRegionSearch, count: int, selective: bool) -> Attempt:
 
 def _is_futile(local: TrustRegionSearch, searches: list[TrustRegionSearch]) -> bool:
     """Whether a restart is entering a known basin, or getting nowhere above the incumbent."""
-    search, samples, values = local.search, local.search.samples, local.search.samples.values()
-    value, first = values[local.centre], local.visited[0]
-    if _in_same_basin(local, [other for other in searches if values[other.centre] <= value]):
+    context, samples, values = local.context, local.context.samples, local.context.samples.values()
+    value, first = values[local.centre_index], local.visited[0]
+    if _in_same_basin(local, [other for other in searches if values[other.centre_index] <= value]):
         return True
-    if not samples.feasible[local.centre]:
-        is_dearer = samples.objectives[local.centre] > samples.best_objective
+    if not samples.feasible[local.centre_index]:
+        is_dearer = samples.objectives[local.centre_index] > samples.best_objective
         return bool(is_dearer) and (local.ratio_test.is_stalled or local.predicted_reduction() < 0)
     if local.last_length >= PARAMETERS.settling_step:
         return False
     lag = value - samples.best_objective
-    if len(local.visited) <= PARAMETERS.young_search * search.simplex:
-        if first == users_start(search):
+    if len(local.visited) <= PARAMETERS.young_search * context.gradient_calls:
+        if first == users_start(context):
             return False  # The user may know of a basin that the samples do not show.
         lag = min(lag, values[first] - value)
     hopeless = PARAMETERS.hopeless_reduction * lag
@@ -525,11 +535,11 @@ def _is_futile(local: TrustRegionSearch, searches: list[TrustRegionSearch]) -> b
 
 def _has_had_enough(local: TrustRegionSearch) -> bool:
     """Whether a search that may never converge, under noise or among many integers, must pause."""
-    search = local.search
-    if search.has_many_integers:
-        return len(local.visited) > PARAMETERS.integer_search_calls * search.simplex
-    batch = max(search.simplex, 3, search.workers)
-    return search.noisy and len(local.visited) > PARAMETERS.noisy_search_steps * batch
+    context = local.context
+    if context.has_many_integers:
+        return len(local.visited) > PARAMETERS.integer_search_calls * context.gradient_calls
+    batch = max(context.gradient_calls, 3, context.workers)
+    return context.noisy and len(local.visited) > PARAMETERS.noisy_search_steps * batch
 
 
 def _in_same_basin(
@@ -546,4 +556,4 @@ def _confidence_bound(local: TrustRegionSearch, errors: float) -> tuple[float, f
     """Return a noisy search's violation, and its objective plus so many standard errors."""
     _, objective, violation, _ = local.iterate
     error = local.acceptance.error if math.isfinite(local.acceptance.error) else 0.0
-    return max(violation, local.search.problem.tolerance), objective + errors * error
+    return max(violation, local.context.problem.tolerance), objective + errors * error

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_blackbox.model.fitting import processes_at, sample_surrogates
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.acceptance import Acceptance, Update
-from pyomo_blackbox.search.interface import Outcomes, Search
+from pyomo_blackbox.search.interface import Context, Outcomes
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
@@ -29,21 +29,21 @@ class PosteriorMean(Acceptance):
 
     is_exact = False
 
-    def __init__(self, search: Search, start: int) -> None:
-        self._search = search
+    def __init__(self, context: Context, start: int) -> None:
+        self._context = context
         self.error = self._violation = math.inf
-        self._objective = float(search.samples.objectives[start])
-        self._inner = search.problem.inner_problem.start
+        self._objective = float(context.samples.objectives[start])
+        self._inner = context.problem.inner_problem.start
         self._draws: deque[np.ndarray] = deque(maxlen=_RECENT_DRAWS)
         self._deviations: deque[float] = deque(maxlen=_RECENT_DRAWS)  # Of the draws' objectives.
         self._n_calls = 0
 
     @property
     def penalty(self) -> float:  # type: ignore[override]
-        return self._search.samples.penalty_weight()
+        return self._context.samples.penalty_weight()
 
     def iterate(self, centre: int) -> Iterate:
-        point = self._search.samples.points[centre].copy()
+        point = self._context.samples.points[centre].copy()
         return Iterate(point, self._objective, self._violation, self._inner)
 
     def trial_point(self, region: TrustRegion) -> Iterate | None:
@@ -53,23 +53,21 @@ class PosteriorMean(Acceptance):
 
     def batch(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
         """Return the trial point, a draw, and the points that best tell the draws apart."""
-        search, calls = self._search, self._batch_size()
+        context, calls = self._context, self._batch_size()
         self._draws.append(self._draw(region, trial))
         # Judging an equality takes the noise's size, which a run that is cut short learns here.
-        repeats = 2 if search.problem.has_recycle else 1
+        repeats = 2 if context.problem.has_recycle else 1
         points = np.array([*[trial.point] * repeats, self._draws[-1]][: max(calls - 1, 1)])
         draws, count = np.array(self._draws), calls - len(points)
         return np.vstack(
-            [points, optimal_design(search, region.surrogates, trial.point, draws, count)]
+            [points, optimal_design(context, region.surrogates, trial.point, draws, count)]
         )
 
-    def update(
-        self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, centre: int
-    ) -> Update:
+    def update(self, region: TrustRegion, trial: Iterate, outcomes: Outcomes, best: int) -> Update:
         self._n_calls += len(outcomes.values)
         radius, least = region.radius, PARAMETERS.smallest_noisy_radius
         if trial is region.centre or np.isnan(outcomes.values[0]):
-            return Update(centre, max(0.6 * radius, least), has_converged=trial is region.centre)
+            return Update(best, max(0.6 * radius, least), has_converged=trial is region.centre)
         length = self._length(region.centre.point, outcomes.points[0])
         is_hidden = abs(self._objective - trial.objective) < self.error and not trial.violation
         has_settled = math.isfinite(self._violation) and (length < 0.3 * radius or is_hidden)
@@ -81,17 +79,17 @@ class PosteriorMean(Acceptance):
 
     def _batch_size(self) -> int:
         """Batches grow with the calls so far, since it takes that many to move the estimate."""
-        search = self._search
-        calls = max(PARAMETERS.noisy_batch_growth * self._n_calls, search.simplex, 3)
-        calls = search.workers * math.ceil(calls / search.workers)
-        return max(search.remaining(), 1) if search.remaining() < 1.5 * calls else calls
+        context = self._context
+        calls = max(PARAMETERS.noisy_batch_growth * self._n_calls, context.gradient_calls, 3)
+        calls = context.workers * math.ceil(calls / context.workers)
+        return max(context.remaining(), 1) if context.remaining() < 1.5 * calls else calls
 
     def _length(self, centre: np.ndarray, point: np.ndarray) -> float:
-        space = self._search.space
+        space = self._context.space
         return float(np.abs(space.offsets(point, centre)[space.ordered]).max())
 
     def _has_other_categories(self, region: TrustRegion, point: np.ndarray) -> bool:
-        return bool((point != region.centre.point)[self._search.space.categories].any())
+        return bool((point != region.centre.point)[self._context.space.categories].any())
 
     def _around(
         self, region: TrustRegion, surrogates: Sequence[BlackBoxSurrogate], point: np.ndarray
@@ -100,7 +98,7 @@ class PosteriorMean(Acceptance):
         is_other = self._has_other_categories(region, point)
         centre = region.centre._replace(point=point, violation=0.0)
         radius = PARAMETERS.wide_radius if is_other else region.radius
-        return TrustRegion(self._search, surrogates, centre, radius, self.penalty)
+        return TrustRegion(self._context, surrogates, centre, radius, self.penalty)
 
     def _best_of(
         self,
@@ -110,7 +108,7 @@ class PosteriorMean(Acceptance):
     ) -> Iterate | None:
         """Return the optimum on these surrogates, over the regions around the centres."""
         found = (self._around(region, surrogates, point).solve_subproblem() for point in centres)
-        tolerance = self._search.problem.tolerance
+        tolerance = self._context.problem.tolerance
         return min(
             filter(None, found),
             key=lambda trial: (max(trial.violation, tolerance), trial.objective),
@@ -119,8 +117,8 @@ class PosteriorMean(Acceptance):
 
     def _draw(self, region: TrustRegion, trial: Iterate) -> np.ndarray:
         """Return the optimum of a posterior sample, which is offered a few other categories too."""
-        space, rng, best = self._search.space, self._search.rng, trial.point
-        moves, sequence = space.moves(best), self._search.problem.sequence
+        space, rng, best = self._context.space, self._context.rng, trial.point
+        moves, sequence = space.moves(best), self._context.problem.sequence
         switches = rng.permutation(moves[moves[:, space.categories].any(axis=1)])
         centres = [best, *(best + switches[:_CATEGORIES_A_DRAW])]
         regions = (self._around(region, region.surrogates, point) for point in centres)
@@ -135,7 +133,7 @@ class PosteriorMean(Acceptance):
 
 
 def optimal_design(
-    search: Search,
+    context: Context,
     surrogates: Sequence[BlackBoxSurrogate],
     best: np.ndarray,
     draws: np.ndarray,
@@ -146,17 +144,17 @@ def optimal_design(
     One is that of its differences between ``best`` and the ``draws``, which decide where the
     optimum lies. The other is that of its value at ``best``, which decides the constraints.
     """
-    space = search.space
+    space = context.space
     if count <= 0:
         return np.empty((0, space.n))
     offsets = space.offsets(draws, best)[:, space.ordered]
     spread = max(math.sqrt((offsets**2).sum(axis=1).mean()), 1e-6)
-    directions = _points_around(search, best, np.full(_DIRECTIONS, spread / math.sqrt(space.n)))
+    directions = _points_around(context, best, np.full(_DIRECTIONS, spread / math.sqrt(space.n)))
     targets = np.vstack([best, draws, directions])
-    points = np.vstack([targets, _candidates(search, best, draws, spread)])
+    points = np.vstack([targets, _candidates(context, best, draws, spread)])
     contrasts = np.eye(len(targets)) / math.sqrt(len(targets) - 1)
     contrasts[:, 0] = -contrasts[0, 0]
-    contrasts[0, 0] = 0.3 if search.is_bound_constrained else 1.0
+    contrasts[0, 0] = 0.3 if context.is_bound_constrained else 1.0
 
     repeats = math.ceil(count / (4 * space.n + 12))
     covariances = [
@@ -165,7 +163,7 @@ def optimal_design(
             process.noise_variance(inputs) / repeats,
             contrasts,
         )
-        for process, inputs in processes_at(search.problem.sequence, surrogates, points)
+        for process, inputs in processes_at(context.problem.sequence, surrogates, points)
         if process.variance.any()
     ]
     picks = []
@@ -199,29 +197,29 @@ class _PlannedCovariance:
         self._covariance -= np.outer(column, column / variance)
 
 
-def _candidates(search: Search, best: np.ndarray, draws: np.ndarray, spread: float) -> np.ndarray:
+def _candidates(context: Context, best: np.ndarray, draws: np.ndarray, spread: float) -> np.ndarray:
     """Return the draws, recent samples, and new points at every distance from the best."""
-    samples, rng = search.samples, search.rng
+    samples, rng = context.samples, context.rng
     known = samples.points[-_RECENT_SAMPLES:][~np.isnan(samples.objectives[-_RECENT_SAMPLES:])]
     known = rng.permutation(known)[:_KNOWN_CANDIDATES]
     widest = PARAMETERS.widest_noisy_design
     shortest = min(spread, widest / 4)
     radii = shortest * (widest / shortest) ** rng.random(4 * _CANDIDATES)
-    fresh = _points_around(search, best, radii)
-    allowed = search.constraints.satisfied(fresh)
+    fresh = _points_around(context, best, radii)
+    allowed = context.constraints.satisfied(fresh)
     fresh = fresh[allowed] if allowed.sum() > _CANDIDATES / 4 else fresh
     pool = np.vstack([draws, known, fresh[:_CANDIDATES]])
-    return np.vstack([best, pool[~search.likely_to_fail(pool)]])
+    return np.vstack([best, pool[~context.likely_to_fail(pool)]])
 
 
-def _points_around(search: Search, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _points_around(context: Context, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Return a random point at about each radius, in directions that the constraints allow."""
-    space, rng = search.space, search.rng
+    space, rng = context.space, context.rng
     moves = rng.uniform(-1, 1, (len(radii), space.n))
-    if search.constraints.n_equalities:
-        spanned = space.offsets(search.samples.points[-_RECENT_SAMPLES:], centre)
+    if context.constraints.n_equalities:
+        spanned = space.offsets(context.samples.points[-_RECENT_SAMPLES:], centre)
         axes = np.linalg.svd(spanned, full_matrices=False)[2]
-        axes = axes[: max(space.n - search.constraints.n_equalities, 1)]
+        axes = axes[: max(space.n - context.constraints.n_equalities, 1)]
         moves = moves @ axes.T @ axes
     moves *= radii[:, None] / np.abs(moves).max(axis=1, keepdims=True) * space.ordered
     dither = space.step * space.ordered * rng.uniform(-0.5, 0.5, moves.shape)

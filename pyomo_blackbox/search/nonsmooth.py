@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_blackbox.model.variables import Bounds
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.subproblem import TrustRegion
 from pyomo_blackbox.surrogates.hinges import HingeFit, Hinges
 
@@ -20,16 +20,16 @@ _POPULATION, _ELITE, _GENERATIONS = 60, 10, 40
 _STRICT = 30.0
 
 
-def can_fit_hinges(search: Search) -> bool:
+def can_fit_hinges(context: Context) -> bool:
     """Whether the calls are exact, and the variables few enough for a model of several pieces."""
-    is_small = 1 < search.space.ordered.sum() <= PARAMETERS.most_hinged_variables
-    can_screen = search.problem.surrogate_model.can_screen
-    return PARAMETERS.nonsmooth_steps and not search.noisy and bool(is_small) and can_screen
+    is_small = 1 < context.space.ordered.sum() <= PARAMETERS.most_hinged_variables
+    can_screen = context.problem.surrogate_model.can_screen
+    return PARAMETERS.nonsmooth_steps and not context.noisy and bool(is_small) and can_screen
 
 
-def has_hard_constraints(search: Search) -> bool:
+def has_hard_constraints(context: Context) -> bool:
     """Whether the algebra has more than inequalities on inputs, which a filter could handle."""
-    problem, outputs = search.problem, search.problem.algebra.outputs
+    problem, outputs = context.problem, context.problem.algebra.outputs
     rows = (
         row.is_equality or not outputs.isdisjoint(row.variables) for row in problem.algebra.rows
     )
@@ -39,9 +39,9 @@ def has_hard_constraints(search: Search) -> bool:
 class PiecewiseModel:
     """A function of the ordered variables near a centre, as a quadratic with hinges."""
 
-    def __init__(self, search: Search) -> None:
-        self._search, space = search, search.space
-        self.simplex = int(space.ordered.sum()) + 1
+    def __init__(self, context: Context) -> None:
+        self._context, space = context, context.space
+        self.gradient_calls = int(space.ordered.sum()) + 1
         self._is_ordered = np.repeat(space.ordered, [axis.n_features for axis in space.axes])
         self.hinges: Hinges | None = None
         self._centre, self._origin = space.lower, space.encode(space.lower)
@@ -53,7 +53,7 @@ class PiecewiseModel:
 
     def _offsets(self, points: np.ndarray) -> np.ndarray:
 
-        return (self._search.space.encode(points) - self._origin)[:, self._is_ordered]
+        return (self._context.space.encode(points) - self._origin)[:, self._is_ordered]
 
     def refit(
         self, centre: np.ndarray, points: np.ndarray | None = None, values: np.ndarray | None = None
@@ -62,22 +62,22 @@ class PiecewiseModel:
 
         They do if hinges explain them far better than a quadratic does.
         """
-        search, space = self._search, self._search.space
+        context, space = self._context, self._context.space
         if points is None or values is None:
-            points, values = search.samples.points, search.samples.objectives
+            points, values = context.samples.points, context.samples.objectives
         is_same = (points == centre)[:, space.categories].all(axis=1)
         usable = np.flatnonzero(is_same & ~np.isnan(values))
         order = np.argsort(space.distances(centre[None], points[usable])[0], kind="stable")
-        near = usable[order[: PARAMETERS.hinge_calls * self.simplex]]
-        if len(near) < 2 * self.simplex or not np.ptp(values[near]):
+        near = usable[order[: PARAMETERS.hinge_calls * self.gradient_calls]]
+        if len(near) < 2 * self.gradient_calls or not np.ptp(values[near]):
             return False
         was_open = self.hinges.open_at(self._offsets(points[near])) if self.hinges else None
         self._centre, self._origin = centre, space.encode(centre)
         # With the calls weighted at random, steps try whatever the calls leave open: Rubin, "The
         # Bayesian Bootstrap".
-        counts = search.rng.exponential(size=len(near)) if self.hinges else np.ones(len(near))
+        counts = context.rng.exponential(size=len(near)) if self.hinges else np.ones(len(near))
         fit = HingeFit(self._offsets(points[near]), values[near] - values[near[0]], counts)
-        self.hinges = fit.best(search.rng, was_open)
+        self.hinges = fit.best(context.rng, was_open)
         return self.hinges.misfit < PARAMETERS.hinge_evidence * fit.smooth.misfit
 
     def trial_point(self, radius: float, region: TrustRegion | None) -> np.ndarray:
@@ -85,12 +85,12 @@ class PiecewiseModel:
 
         ``region`` predicts the violation. Without one, points must meet the constraints on inputs.
         """
-        search, reach = self._search, self._search.space.reach(radius)
+        context, reach = self._context, self._context.space.reach(radius)
 
         def merits(points: np.ndarray) -> np.ndarray:
             lengths = np.abs((points - self._centre) / reach).max(axis=1)
             if region is None:
-                price = np.where(search.constraints.satisfied(points), 0, np.inf)
+                price = np.where(context.constraints.satisfied(points), 0, np.inf)
             else:
                 # As in the subproblem, the constraints are all but strict.
                 price = np.nan_to_num(
@@ -98,25 +98,25 @@ class PiecewiseModel:
                 )
             return np.where(lengths > PARAMETERS.perturbation_core, self(points) + price, np.inf)
 
-        pool = differential_evolution(search, merits, search.space.around(self._centre, radius))
-        return pool[np.lexsort((search.likely_to_fail(pool), search.samples.known(pool)))[0]]
+        pool = differential_evolution(context, merits, context.space.around(self._centre, radius))
+        return pool[np.lexsort((context.likely_to_fail(pool), context.samples.known(pool)))[0]]
 
 
-def random_radii(search: Search, length: float, count: int) -> list[float]:
+def random_radii(context: Context, length: float, count: int) -> list[float]:
     """Return radii from a third of the last step's length up, drawn evenly in the logarithm."""
     shortest = min(length, PARAMETERS.nonsmooth_radius) / 3
     ratio = PARAMETERS.perturbation_radii[1] / shortest
-    return [shortest * ratio ** search.rng.random() for _ in range(count)]
+    return [shortest * ratio ** context.rng.random() for _ in range(count)]
 
 
 def differential_evolution(
-    search: Search, values: Callable[[np.ndarray], np.ndarray], box: Bounds
+    context: Context, values: Callable[[np.ndarray], np.ndarray], box: Bounds
 ) -> np.ndarray:
     """Return a final population, best first, of Zhang and Sanderson's current-to-pbest.
 
     The valleys are too sharp for IPOPT, and SciPy's version takes five times as long.
     """
-    space, rng = search.space, search.rng
+    space, rng = context.space, context.rng
     pool = space.sample(rng.random((_POPULATION, space.n)), box)
     heights = values(pool)
     for _ in range(_GENERATIONS):

@@ -17,7 +17,7 @@ from pyomo_blackbox.model.pareto.scalarization import Scalarization
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import BudgetedRun
 from pyomo_blackbox.search.configurations import Configurations
-from pyomo_blackbox.search.interface import Batch, Ending, Proposals, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Proposals, Steps
 from pyomo_blackbox.search.pareto_subproblem import ParetoSubproblem, Prediction
 from pyomo_blackbox.search.pareto_targets import Target, Targets, tolerated_error
 from pyomo_blackbox.search.sampling import design, farthest_points
@@ -51,7 +51,7 @@ class ParetoSearch:
 
     def __init__(self, configurations: Configurations, archive: Archive) -> None:
         self._run, self._configurations, self._archive = configurations.run, configurations, archive
-        self._targets = Targets(archive, self._run.simplex)
+        self._targets = Targets(archive, self._run.gradient_calls)
         self._subproblems: dict[Configuration, ParetoSubproblem] = {}
         for configuration in self._run.model.varied_configurations(_MOST_CONFIGURATIONS):
             self._subproblem(configuration)
@@ -71,32 +71,32 @@ class ParetoSearch:
         yield from self._first_samples(BudgetedRun(run, opening), n_given)
         self.has_begun = bool(self._archive.designs)
         while self.has_begun and seconds_left():
-            if not run.has_budget and self._fruitless > run.simplex:
+            if not run.has_budget and self._fruitless > run.gradient_calls:
                 return Ending(False, "further calls promise little gain in hypervolume")
             points: list[np.ndarray] = []
             for _ in range(1 if run.asynchronous else min(run.workers, run.remaining())):
                 points += [] if (point := self._next_point(points)) is None else [point]
             if not points and run.remaining():
                 break
-            yield Batch(np.array(points or run.samples.points[:1]), "front", project=False)
+            yield Batch(np.array(points or run.samples.points[:1]), "front", close_recycles=False)
         return Ending(False, "it finds no point that is new and feasible")
 
     def speculate(self) -> Batch | None:
         """Return a point for an idle worker."""
         point = self._next_point([])
-        return None if point is None else Batch(point[None], "front", project=False)
+        return None if point is None else Batch(point[None], "front", close_recycles=False)
 
     def _first_samples(self, opening: BudgetedRun, n_given: int) -> Steps:
         """Seek a feasible point and a gradient, and then fill the space up to two simplices."""
         run = self._run
-        yield from opening.take(max(n_given + 1, run.simplex + 1 - len(run.samples)))
+        yield from opening.take(max(n_given + 1, run.gradient_calls + 1 - len(run.samples)))
         while not self._archive.designs and opening.ending is None:
             yield from opening.take(run.workers)
         points: list[np.ndarray] = []
-        for _ in range(min(2 * run.simplex - len(run.samples), run.remaining() // 4)):
+        for _ in range(min(2 * run.gradient_calls - len(run.samples), run.remaining() // 4)):
             points += [] if (point := self._explore(points)) is None else [point]
         if points:
-            yield Batch(np.array(points), "design", project=False)
+            yield Batch(np.array(points), "design", close_recycles=False)
 
     def _next_point(self, chosen: list[np.ndarray]) -> np.ndarray | None:
         """Return the next point to simulate, given those ``chosen`` for the same batch."""
@@ -144,7 +144,7 @@ class ParetoSearch:
         """Solve from one of a target's neighbours, in a region that reaches toward the others."""
         start = target.neighbours[self._run.rng.integers(len(target.neighbours))]
         subproblem, scalarization = self._subproblem(start.configuration), target.scalarization()
-        space, centre = subproblem.search.space, start.point
+        space, centre = subproblem.context.space, start.point
         points = np.array(
             [each.point for each in target.neighbours if each.configuration is start.configuration]
         )
@@ -159,11 +159,11 @@ class ParetoSearch:
     def _solve_from_anywhere(self, widest: list[Target]) -> _Trial | None:
         """Solve for a wide target in any category or configuration, which no region reaches."""
         rng, subproblems = self._run.rng, list(self._subproblems.values())
-        if len(subproblems) == 1 and subproblems[0].search.space.ordered.all():
+        if len(subproblems) == 1 and subproblems[0].context.space.ordered.all():
             return None
         target = widest[rng.integers(min(len(widest), PARAMETERS.random_start_targets))]
         subproblem = subproblems[rng.integers(len(subproblems))]
-        [centre] = design(subproblem.search, 1) if subproblem.search.space.n else [np.empty(0)]
+        [centre] = design(subproblem.context, 1) if subproblem.context.space.n else [np.empty(0)]
         scalarization = target.scalarization()
         prediction = subproblem.solve(scalarization, centre, subproblem.radius, None)
         trial = self._trial(target, scalarization, subproblem, prediction)
@@ -175,12 +175,12 @@ class ParetoSearch:
         [anchor], objective, archive = target.neighbours, target.objective, self._archive
         assert objective is not None
         subproblem, centre = self._subproblem(anchor.configuration), anchor.point
-        search, is_linear = subproblem.search, subproblem.objectives.is_linear(objective)
-        if not search.space.n or target.potential < PARAMETERS.negligible_hypervolume:
+        context, is_linear = subproblem.context, subproblem.objectives.is_linear(objective)
+        if not context.space.n or target.potential < PARAMETERS.negligible_hypervolume:
             return None
         if subproblem.model.has_kink(objective):  # The smooth pieces serve it better.
             return None
-        if search.problem.inner_problem.has_freedom and not is_linear:
+        if context.problem.inner_problem.has_freedom and not is_linear:
             return None  # Sampling holds the inner variables, which would have to move.
 
         def sample(radius: float, replaced: dict) -> _Trial | None:
@@ -201,8 +201,8 @@ class ParetoSearch:
             values = np.array([archive.best_values(each.sample)[objective] for each in designs])
             if hinges := subproblem.fit_hinges(centre, points, values):
                 # Hinges hold only among the nearest calls, which close in with each attempt.
-                nearest = np.sort(search.space.distances(centre[None], points)[0])
-                radius = min(nearest[: search.space.n + 2][-1], PARAMETERS.widest_kink_radius)
+                nearest = np.sort(context.space.distances(centre[None], points)[0])
+                radius = min(nearest[: context.space.n + 2][-1], PARAMETERS.widest_kink_radius)
                 trial = sample(radius, {objective: hinges})
         return trial and trial._replace(improvement=min(trial.improvement, target.potential))
 
@@ -216,7 +216,7 @@ class ParetoSearch:
         """Return a prediction as a trial point, if it is new and worth a call."""
         if prediction is None:
             return None
-        batch = subproblem.subspace.lift(Batch(prediction.point[None], "", project=False))
+        batch = subproblem.view.lift(Batch(prediction.point[None], "", close_recycles=False))
         if batch is None or (key := self._key(batch.points[0])) in self._pending:
             return None
         if (index := self._run.samples.find(key)) is not None:
@@ -245,11 +245,11 @@ class ParetoSearch:
     def _update(self, trial: _Trial, index: int) -> None:
         """Compare a sample with its prediction, and queue a restoration step if it needs one."""
         archive, subproblem, prediction = self._archive, trial.subproblem, trial.prediction
-        search, target = subproblem.search, trial.target
-        own = search.samples.find(search.space.keys(prediction.point[None])[0])
+        context, target = subproblem.context, trial.target
+        own = context.samples.find(context.space.keys(prediction.point[None])[0])
         state, is_accurate = None, False
-        if own is not None and not np.isnan(search.samples.objectives[own]):
-            state, scale = search.samples.state(search.problem.sequence, own), archive.scale()
+        if own is not None and not np.isnan(context.samples.objectives[own]):
+            state, scale = context.samples.state(context.problem.sequence, own), archive.scale()
             values = subproblem.objectives.values(state, prediction.inner)
             error = np.abs(scale(values) - scale(prediction.values)).max()
             is_accurate = error < tolerated_error(trial.improvement, len(values))
@@ -289,18 +289,18 @@ class ParetoSearch:
             taken[configuration].append(configuration.own(point))
 
         def density(configuration: Configuration) -> float:
-            search = self._subproblems[configuration].search
-            return (len(search.samples) + len(taken[configuration])) / (search.space.n + 1)
+            context = self._subproblems[configuration].context
+            return (len(context.samples) + len(taken[configuration])) / (context.space.n + 1)
 
         for configuration in sorted(self._subproblems, key=density):
-            subspace = self._subproblems[configuration].subspace
+            view = self._subproblems[configuration].view
             designs = self._archive.designs if along_front else []
             front = np.array(
                 [each.point for each in designs if each.configuration is configuration]
             )
-            pool = _pool(subspace.search, front)
-            for point in _farthest_first(subspace.search, pool, taken[configuration]):
-                if (batch := subspace.lift(Batch(point[None], ""))) is not None:
+            pool = _pool(view.context, front)
+            for point in _farthest_first(view.context, pool, taken[configuration]):
+                if (batch := view.lift(Batch(point[None], ""))) is not None:
                     key = self._key(batch.points[0])
                     if key not in under_way and run.samples.find(key) is None:
                         return batch.points[0]
@@ -308,9 +308,9 @@ class ParetoSearch:
 
     def _subproblem(self, configuration: Configuration) -> ParetoSubproblem:
         if configuration not in self._subproblems:
-            subspace = self._configurations.of(configuration)
+            view = self._configurations.of(configuration)
             objectives = self._archive.objectives_of(configuration)
-            self._subproblems[configuration] = ParetoSubproblem(subspace, objectives)
+            self._subproblems[configuration] = ParetoSubproblem(view, objectives)
         return self._subproblems[configuration]
 
     def _pending_values(self) -> list[np.ndarray]:
@@ -327,19 +327,19 @@ def _better(first: _Trial | None, second: _Trial | None) -> _Trial | None:
     return max(filter(None, (first, second)), key=lambda each: each.improvement, default=None)
 
 
-def _pool(search: Search, front: np.ndarray) -> np.ndarray:
+def _pool(context: Context, front: np.ndarray) -> np.ndarray:
     """Return candidates for exploration.
 
     Given points of the ``front``, only the variables in which those differ are drawn anew. A
     further part of a front often shares the others, and a point anywhere would be dominated.
     """
-    space, rng = search.space, search.rng
+    space, rng = context.space, context.rng
     if not space.n:
         return np.empty((1, 0))
     if len(front) < 2 and space.size <= _MOST_LISTED:  # A design would avoid likely failures.
         pool = space.lower + rng.permutation(list(np.ndindex(*(space.width + 1).astype(int))))
-        return pool[search.constraints.satisfied(pool)]
-    pool = design(search, _POOL_SIZE)
+        return pool[context.constraints.satisfied(pool)]
+    pool = design(context, _POOL_SIZE)
     if len(front) < 2:
         return pool
     spread = np.std(space.offsets(front, front[0]), axis=0)
@@ -349,9 +349,9 @@ def _pool(search: Search, front: np.ndarray) -> np.ndarray:
     return np.where(is_drawn, pool, rng.choice(front, len(pool)))
 
 
-def _farthest_first(search: Search, pool: np.ndarray, chosen: list) -> Iterator[np.ndarray]:
+def _farthest_first(context: Context, pool: np.ndarray, chosen: list) -> Iterator[np.ndarray]:
     """Yield the pool's new points, for as long as the caller rejects them."""
-    taken = np.reshape(chosen, (len(chosen), search.space.n))
-    while len(pool) and len(found := farthest_points(search, pool, 1, taken)):
+    taken = np.reshape(chosen, (len(chosen), context.space.n))
+    while len(pool) and len(found := farthest_points(context, pool, 1, taken)):
         yield found[0]
         pool = pool[(pool != found[0]).any(axis=1)]

@@ -16,7 +16,7 @@ from pyomo_blackbox.model.pareto.scalarization import (
     VectorObjective,
 )
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.configurations import Subspace
+from pyomo_blackbox.search.configurations import ConfigurationView
 from pyomo_blackbox.search.nonsmooth import PiecewiseModel, differential_evolution
 from pyomo_blackbox.search.restoration import restoration_step
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
@@ -44,10 +44,10 @@ class ParetoSubproblem:
     follow the errors of recent predictions.
     """
 
-    def __init__(self, subspace: Subspace, objectives: VectorObjective) -> None:
-        self.subspace, self.search, self.objectives = subspace, subspace.search, objectives
+    def __init__(self, view: ConfigurationView, objectives: VectorObjective) -> None:
+        self.view, self.context, self.objectives = view, view.context, objectives
         self.radius = PARAMETERS.wide_radius
-        self._fitter = SurrogateFitter(subspace.problem.algebra, subspace.problem.sequence)
+        self._fitter = SurrogateFitter(view.problem.algebra, view.problem.sequence)
         self._errors: deque[np.ndarray] = deque(maxlen=PARAMETERS.pareto_back_off_memory)
         self._tuned_at = -1
 
@@ -64,7 +64,7 @@ class ParetoSubproblem:
     ) -> Prediction | None:
         """Return the optimum on the surrogates within a radius, if they see a feasible one."""
         found = self._solve_once(scalarization, centre, radius, inner)
-        length = 0.0 if found is None else float(self.search.distances(found.point, centre))
+        length = 0.0 if found is None else float(self.context.step_lengths(found.point, centre))
         if found is not None and length > PARAMETERS.pareto_long_step:
             # The surrogates are local, and may have left out the calls that lie there.
             found = self._solve_once(scalarization, found.point, length / 2, found.inner)
@@ -82,7 +82,7 @@ class ParetoSubproblem:
 
         ``replaced`` has functions of the points that predict some objectives, by their numbers.
         """
-        search, problem = self.search, self.search.problem
+        context, problem = self.context, self.context.problem
         region = self._region(scalarization, centre, radius, inner)
         if region is None or not self.model.can_screen:
             return None
@@ -97,12 +97,12 @@ class ParetoSubproblem:
 
         def merits(points: np.ndarray) -> np.ndarray:
             _, values = predict(points)
-            is_allowed = search.constraints.satisfied(points) & np.isfinite(values).all(axis=1)
+            is_allowed = context.constraints.satisfied(points) & np.isfinite(values).all(axis=1)
             if problem.algebra.rows:
                 is_allowed &= region.predict(points)[1] <= problem.tolerance
             return np.where(is_allowed & region.meets_cuts(points), scalarization(values), np.inf)
 
-        best = differential_evolution(search, merits, (region.lower, region.upper))[:1]
+        best = differential_evolution(context, merits, (region.lower, region.upper))[:1]
         if np.isinf(merits(best)[0]) or self._distance(best[0]) < _SAME_POINT:
             return None
         [state], [values] = predict(best)
@@ -112,14 +112,14 @@ class ParetoSubproblem:
         self, centre: np.ndarray, points: np.ndarray, values: np.ndarray
     ) -> _Function | None:
         """Return a piecewise model of one objective's values, if those near a point show a kink."""
-        search = self.search
-        if search.noisy or not 0 < search.space.ordered.sum() <= PARAMETERS.most_hinged_variables:
+        context = self.context
+        if context.noisy or not 0 < context.space.ordered.sum() <= PARAMETERS.most_hinged_variables:
             return None
-        model = PiecewiseModel(search)
+        model = PiecewiseModel(context)
         model.refit(centre, points, values)
         if model.hinges is None or len(model.hinges.pieces) == 1:
             return None
-        level = values[search.distances(points, centre).argmin()] - model(centre[None])[0]
+        level = values[context.step_lengths(points, centre).argmin()] - model(centre[None])[0]
         return lambda others: level + model(others)
 
     def restore(self, index: int, inner: np.ndarray) -> Prediction | None:
@@ -127,12 +127,12 @@ class ParetoSubproblem:
 
         If it can, the step leaves variables on their bounds, so that an anchor point stays one.
         """
-        search, space, point = self.search, self.search.space, self.search.samples.points[index]
+        context, space, point = self.context, self.context.space, self.context.samples.points[index]
         is_on_bound = (point == space.lower) | (point == space.upper)
         step = None
         if is_on_bound.any():
-            step = restoration_step(search, self._fitter, index, inner, held=is_on_bound)
-        step = step or restoration_step(search, self._fitter, index, inner)
+            step = restoration_step(context, self._fitter, index, inner, held=is_on_bound)
+        step = step or restoration_step(context, self._fitter, index, inner)
         if step is None or (surrogates := self._fit(point)) is None:
             return None
         return self._predict(surrogates, step.point, step.inner)
@@ -154,9 +154,9 @@ class ParetoSubproblem:
         radius: float,
         inner: np.ndarray | None,
     ) -> Prediction | None:
-        space, region = self.search.space, self._region(scalarization, centre, radius, inner)
+        space, region = self.context.space, self._region(scalarization, centre, radius, inner)
         trial = region.solve_subproblem() if region else None
-        if region is None or trial is None or not trial.violation <= self.search.problem.tolerance:
+        if region is None or trial is None or not trial.violation <= self.context.problem.tolerance:
             return None
         # IPOPT stops short of a bound, and a point just inside an anchor would never be dominated.
         unit, bounds = space.to_unit(trial.point), (space.lower, space.upper)
@@ -172,28 +172,30 @@ class ParetoSubproblem:
         inner: np.ndarray | None,
     ) -> TrustRegion | None:
         """Return the trust region, in which only a feasible point has a good merit."""
-        problem, surrogates = self.search.problem, self._fit(centre)
+        problem, surrogates = self.context.problem, self._fit(centre)
         if surrogates is None:
             return None
         self.model.load(scalarization)
         iterate = Iterate(centre, 0.0, 0.0, problem.inner_problem.start if inner is None else inner)
         penalty = 1 / max(problem.tolerance, PARAMETERS.negligible_reduction)
-        return TrustRegion(self.search, surrogates, iterate, radius, penalty, self.model)
+        return TrustRegion(self.context, surrogates, iterate, radius, penalty, self.model)
 
     def _fit(self, centre: np.ndarray) -> list[BlackBoxSurrogate] | None:
         """Return the surrogates around a point. They are tuned once for each new sample."""
-        count, tuned_at = len(self.search.samples), self._tuned_at
+        count, tuned_at = len(self.context.samples), self._tuned_at
         self._tuned_at = count
         return self._fitter.fit(centre, Tuning.KEEP if count == tuned_at else Tuning.IMPROVE)
 
     def _predict(
         self, surrogates: Sequence[BlackBoxSurrogate], point: np.ndarray, inner: np.ndarray
     ) -> Prediction | None:
-        point = self.search.space.snap(point)
+        point = self.context.space.snap(point)
         [state] = self.model.predict_states(surrogates, point[None])
         values = self.objectives.values(state, inner)
         return Prediction(point, state, inner, values) if np.isfinite(values).all() else None
 
     def _distance(self, point: np.ndarray) -> float:
         """Return the distance to the nearest sample."""
-        return float(self.search.distances(self.search.samples.points, point).min(initial=np.inf))
+        return float(
+            self.context.step_lengths(self.context.samples.points, point).min(initial=np.inf)
+        )

@@ -51,9 +51,9 @@ class Target(NamedTuple):
 class Targets:
     """Lists and ranks the targets. ``errors`` has the scaled error of each predicted sample."""
 
-    def __init__(self, archive: Archive, simplex: int) -> None:
+    def __init__(self, archive: Archive, gradient_calls: int) -> None:
         self.errors: dict[int, float] = {}
-        self._archive, self._simplex = archive, simplex
+        self._archive, self._gradient_calls = archive, gradient_calls
         self._attempts: dict[Hashable, Attempts] = defaultdict(Attempts)
         self._kink_potentials: dict[int, float] = defaultdict(lambda: PARAMETERS.anchor_potential)
 
@@ -71,7 +71,7 @@ class Targets:
         A solve is local, so poor ones are forgotten as samples come in.
         """
         attempts = target.attempts
-        forgotten = (len(self._archive.recorded) - attempts.n_samples) // self._simplex
+        forgotten = (len(self._archive.recorded) - attempts.n_samples) // self._gradient_calls
         count = max(attempts.poor_solves - forgotten, 0) + attempts.poor_calls
         # Hinges need calls on both sides of a kink, so a poor attempt there is no waste.
         rate = 0.5 if target.is_nonsmooth else 1 if target.objective is None else 3

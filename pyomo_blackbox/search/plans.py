@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Method, Scope, Search, Strategy
+from pyomo_blackbox.search.interface import Context, Method, Scope, Strategy
 from pyomo_blackbox.search.multistart import suits_trust_region
 
 
@@ -27,18 +27,18 @@ class Activity(enum.Enum):
 class Phase(NamedTuple):
     """An activity, for at most ``calls`` and at most ``share`` of the calls then left.
 
-    It leaves at least ``spared`` calls to the later phases.
+    It leaves at least ``reserved`` calls to the later phases.
     """
 
     activity: Activity
     calls: float = math.inf
     share: float = 1.0
-    spared: int = 0
+    reserved: int = 0
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The ``opening`` runs once, and then the ``cycle`` repeats until the ``leader`` has ended.
+    """The ``opening`` runs once, and the ``cycle`` repeats until the ``main`` activity ends.
 
     ``choice`` explains a plan that was not asked for by its method's name.
     """
@@ -47,7 +47,7 @@ class Plan:
     options: Any
     opening: tuple[Phase, ...] = (Phase(Activity.METHOD),)
     cycle: tuple[Phase, ...] = ()
-    leader: Activity = Activity.METHOD
+    main: Activity = Activity.METHOD
     choice: str = ""
     scope: Scope = Scope.BUDGET
 
@@ -57,32 +57,32 @@ class Planner(Strategy):
 
     @staticmethod
     @abstractmethod
-    def plan(search: Search, options: Any, refine: bool) -> Plan:
+    def plan(context: Context, options: Any, refine: bool) -> Plan:
         """Return the plan that suits this model and budget."""
 
 
-def plan_for(strategy: type[Strategy], search: Search, options: Any, refine: bool) -> Plan:
+def plan_for(strategy: type[Strategy], context: Context, options: Any, refine: bool) -> Plan:
     """Return the plan of a solver for this model and budget."""
     if issubclass(strategy, Planner):
-        return strategy.plan(search, options, refine)
+        return strategy.plan(context, options, refine)
     assert issubclass(strategy, Method)
-    return _with_refinement(strategy, search, options) if refine else Plan(strategy, options)
+    return _with_refinement(strategy, context, options) if refine else Plan(strategy, options)
 
 
-def _with_refinement(method: type[Method], search: Search, options: Any) -> Plan:
+def _with_refinement(method: type[Method], context: Context, options: Any) -> Plan:
     """Return a paper's plan: its method for at least a third of the budget, and refinement last."""
-    budget, simplex = search.remaining(), search.simplex
-    fewest, most = (simplices * simplex for simplices in PARAMETERS.refinement_calls)
+    budget, gradient_calls = context.remaining(), context.gradient_calls
+    fewest, most = (count * gradient_calls for count in PARAMETERS.refinement_calls)
     allowance = min(max(fewest, budget // 4), most, 2 * budget // 3)
-    if search.noisy:
+    if context.noisy:
         # Under noise every call sharpens the optimum, and the replications take their share too.
         allowance = min(budget // 2, most)
-    own, early = budget - allowance, PARAMETERS.method_opening * simplex
+    own, early = budget - allowance, PARAMETERS.method_opening * gradient_calls
     opening: tuple[Phase, ...] = (Phase(Activity.METHOD, own),)
-    if search.has_many_integers and suits_trust_region(search):
-        calls = min(PARAMETERS.integer_search_calls * simplex, allowance)
+    if context.has_many_integers and suits_trust_region(context):
+        calls = min(PARAMETERS.integer_search_calls * gradient_calls, allowance)
         opening = Phase(Activity.FIRST_SEARCHES, calls), *opening
-    elif not (search.is_bound_constrained or search.noisy or search.has_many_integers):
+    elif not (context.is_bound_constrained or context.noisy or context.has_many_integers):
         opening = _in_turns(own, allowance)
     elif own > 2 * early:
         # An early local search makes a long run good even if it is stopped by the clock.
@@ -92,7 +92,7 @@ def _with_refinement(method: type[Method], search: Search, options: Any) -> Plan
             Phase(Activity.METHOD, own - early),
         )
     # The method's own test ends only the search of one flowsheet, so restarts need theirs.
-    has_stopping_rules = search.has_disjuncts and not search.has_budget
+    has_stopping_rules = context.has_disjuncts and not context.has_budget
     return Plan(
         method,
         options,
@@ -110,10 +110,10 @@ def _in_turns(own: int, allowance: int) -> tuple[Phase, ...]:
     turn's finds. It never touches the method's calls, and keeps some for each of its later turns.
     """
     reserve = allowance // (2 * PARAMETERS.method_turns)
-    phases = [Phase(Activity.FIRST_SEARCHES, spared=own + reserve)]
+    phases = [Phase(Activity.FIRST_SEARCHES, reserved=own + reserve)]
     for turns_left in range(PARAMETERS.method_turns, 0, -1):
         phases += [
-            Phase(Activity.REFINEMENT, 2 * reserve, spared=own + turns_left * reserve),
+            Phase(Activity.REFINEMENT, 2 * reserve, reserved=own + turns_left * reserve),
             Phase(Activity.METHOD, own // turns_left),
         ]
         own -= own // turns_left

@@ -24,7 +24,7 @@ from pyomo_blackbox.search.estimates import (
     ranked_groups,
     replicates_at,
 )
-from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Outcomes, Proposals, Steps
 from pyomo_blackbox.search.noise import PosteriorMean
 from pyomo_blackbox.search.subproblem import TrustRegion
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
@@ -53,21 +53,21 @@ class Replication:
     """
 
     def __init__(
-        self, search: Search, nominated: Sequence[np.ndarray], leader: TrustRegionSearch | None
+        self, context: Context, nominated: Sequence[np.ndarray], leader: TrustRegionSearch | None
     ) -> None:
-        self._search, self._local = search, leader
-        self._estimator = Estimator(search.problem, search.samples)
-        self._race = SuccessiveHalving(search, nominated, self._estimator)
+        self._context, self._local = context, leader
+        self._estimator = Estimator(context.problem, context.samples)
+        self._race = SuccessiveHalving(context, nominated, self._estimator)
         self._trials: list[tuple[np.ndarray, int]] = []  # A point, and where its fresh calls begin.
 
     def propose(self) -> Proposals:
-        search, errors = self._search, 1.0
+        context, errors = self._context, 1.0
         yield from self._choose()
         for _ in range(_MOST_TRIALS):
-            if not search.remaining() or (point := self._next_point(errors)) is None:
+            if not context.remaining() or (point := self._next_point(errors)) is None:
                 break
-            self._trials.insert(0, (point, len(search.samples)))
-            look = _FEWEST_FRESH if search.remaining() >= 3 * _FEWEST_FRESH else 2
+            self._trials.insert(0, (point, len(context.samples)))
+            look = _FEWEST_FRESH if context.remaining() >= 3 * _FEWEST_FRESH else 2
             estimate = yield from self._repeat(2 if self._estimator.is_limited else look)
             if estimate is None or estimate.verdict is Verdict.BROKEN:
                 continue  # The surrogates were wrong here, and now know better.
@@ -75,11 +75,11 @@ class Replication:
                 self._local is not None
                 and PARAMETERS.noisy_challenger
                 and errors == 1
-                and search.remaining() >= look
+                and context.remaining() >= look
             ):
                 yield from self._try_a_challenger(estimate, look)
             if not self._estimator.is_limited:
-                yield from self._repeat(search.remaining())
+                yield from self._repeat(context.remaining())
             elif (yield from self._test_limits()):
                 break
             errors += 0.5
@@ -87,7 +87,7 @@ class Replication:
 
     def best(self) -> Estimate | None:
         """Return the answer. It may be asked for at any time."""
-        estimator, samples = self._estimator, self._search.samples
+        estimator, samples = self._estimator, self._context.samples
         fresh = [replicates_at(samples, *trial) for trial in self._trials]
         groups = [
             replicates for replicates in fresh if len(replicates) >= _FEWEST_FRESH
@@ -122,20 +122,20 @@ class Replication:
 
     def _fallbacks(self) -> Iterator[Estimate]:
         yield from map(self._estimator.estimate, self._race.groups())
-        groups = ranked_groups(self._search.samples, _FALLBACKS, self._estimator.is_limited)
+        groups = ranked_groups(self._context.samples, _FALLBACKS, self._estimator.is_limited)
         yield from map(self._estimator.estimate, groups)
 
     def _choose(self) -> Steps:
         """Run the race, unless surrogates choose. They must where the answer needs a back-off."""
-        search, space = self._search, self._search.space
+        context, space = self._context, self._context.space
         can_model = (
             self._estimator.is_limited and space.ordered.any() and not space.has_many_integers
         )
-        if self._local is None and can_model and (best := ranked_groups(search.samples, 1)):
+        if self._local is None and can_model and (best := ranked_groups(context.samples, 1)):
             start, radius = int(best[0][0]), PARAMETERS.restart_radius
-            self._local = TrustRegionSearch(search, start, radius, PosteriorMean(search, start))
+            self._local = TrustRegionSearch(context, start, radius, PosteriorMean(context, start))
         if self._local is None:
-            yield from self._race.run(int(_RACE_SHARE * search.remaining()) if space.n else 0)
+            yield from self._race.run(int(_RACE_SHARE * context.remaining()) if space.n else 0)
 
     def _next_point(self, errors: float) -> np.ndarray | None:
         if self._local is None:
@@ -146,13 +146,13 @@ class Replication:
             return self._local.iterate.point
         if self._back_off.is_needed:
             # The errors are taken at the limits, since noise may be far larger or smaller off them.
-            sequence, calls = self._search.problem.sequence, self._search.remaining()
+            sequence, calls = self._context.problem.sequence, self._context.remaining()
             changes = propagate_errors(sequence, region.surrogates, trial.point, calls)
             [state] = region.model.predict_states(region.surrogates, trial.point[None])
             self._back_off.set(state, trial.inner, errors * changes)
             radius, centre = max(region.radius, 0.1), trial._replace(violation=0.0)
             backed_off = TrustRegion(
-                self._search,
+                self._context,
                 region.surrogates,
                 centre,
                 radius,
@@ -166,26 +166,26 @@ class Replication:
 
     @cached_property
     def _back_off(self) -> BackOff:
-        return BackOff(self._search.problem)
+        return BackOff(self._context.problem)
 
     def _repeat(self, calls: int) -> Generator[Batch, Outcomes, Estimate | None]:
         """Call the point on trial, in whole rounds of the workers. None if all its calls failed."""
-        search, (point, since) = self._search, self._trials[0]
-        calls = min(search.workers * math.ceil(calls / search.workers), search.remaining())
+        context, (point, since) = self._context, self._trials[0]
+        calls = min(context.workers * math.ceil(calls / context.workers), context.remaining())
         if calls > 0:
-            outcomes = yield Batch(np.tile(point, (calls, 1)), "replication", project=False)
+            outcomes = yield Batch(np.tile(point, (calls, 1)), "replication", close_recycles=False)
             self._trials[0] = outcomes.points[0], since
-        replicates = replicates_at(search.samples, *self._trials[0])
+        replicates = replicates_at(context.samples, *self._trials[0])
         if len(replicates) and self._local is not None:
-            self._local.centre = int(replicates[0])
+            self._local.centre_index = int(replicates[0])
         return self._estimator.estimate(replicates) if len(replicates) else None
 
     def _test_limits(self) -> Generator[Batch, Outcomes, bool]:
         """True if the point holds. Its calls go on only while they are unlikely to undo that."""
-        search = self._search
-        estimate = yield from self._repeat(math.ceil(_TRIAL_SHARE * search.remaining()))
-        while estimate is not None and search.remaining():
-            calls, count = search.remaining(), len(estimate.replicates)
+        context = self._context
+        estimate = yield from self._repeat(math.ceil(_TRIAL_SHARE * context.remaining()))
+        while estimate is not None and context.remaining():
+            calls, count = context.remaining(), len(estimate.replicates)
             if estimate.verdict is Verdict.HOLDS:
                 survives = self._estimator.survives
                 while calls and not survives(estimate, _FREAK * math.sqrt(calls) / (count + calls)):
@@ -199,7 +199,7 @@ class Replication:
 
     def _try_a_challenger(self, estimate: Estimate, calls: int) -> Steps:
         """Try a sample that beats the estimate by far: the surrogates can miss a narrow optimum."""
-        samples, estimator = self._search.samples, self._estimator
+        samples, estimator = self._context.samples, self._estimator
         deviation = float(deviations(samples.objectives[estimate.replicates]))
         goal = estimate.objective - 2 * deviation / math.sqrt(len(estimate.replicates))
         for replicates in ranked_groups(samples, _FALLBACKS, estimator.is_limited):
@@ -221,9 +221,9 @@ class SuccessiveHalving:
     The calls that nominated a point flatter it, so they do not count in ``ranking``.
     """
 
-    def __init__(self, search: Search, nominated: Sequence[np.ndarray], estimator: Estimator):
-        self._search, self._nominated, self._estimator = search, nominated, estimator
-        self._first = len(search.samples)
+    def __init__(self, context: Context, nominated: Sequence[np.ndarray], estimator: Estimator):
+        self._context, self._nominated, self._estimator = context, nominated, estimator
+        self._first = len(context.samples)
         self.ranking: list[np.ndarray] = []
 
     def run(self, calls: int) -> Steps:
@@ -232,7 +232,9 @@ class SuccessiveHalving:
         rounds = math.ceil(math.log2(len(field))) if field else 0
         for left in range(rounds, 0, -1):
             repeats = max(calls // (left * len(field)), 1)
-            outcomes = yield Batch(np.repeat(field, repeats, axis=0), "replication", project=False)
+            outcomes = yield Batch(
+                np.repeat(field, repeats, axis=0), "replication", close_recycles=False
+            )
             calls -= len(outcomes.values)
             field = sorted(outcomes.points[::repeats], key=self._score)
             self.ranking[: len(field)] = field
@@ -240,12 +242,14 @@ class SuccessiveHalving:
 
     def groups(self) -> list[np.ndarray]:
         """Return its own calls at each point, best first."""
-        groups = (replicates_at(self._search.samples, point, self._first) for point in self.ranking)
+        groups = (
+            replicates_at(self._context.samples, point, self._first) for point in self.ranking
+        )
         return [group for group in groups if len(group)]
 
     def _candidates(self, count: int) -> list[np.ndarray]:
         """Return the nominated points, in turn with the best of the samples."""
-        samples, space = self._search.samples, self._search.space
+        samples, space = self._context.samples, self._context.space
         groups = ranked_groups(samples, count, thinning=self._estimator.is_limited)
         sampled = [samples.points[group[0]].copy() for group in groups]
         named = [space.snap(point) for point in self._nominated] if sampled else []
@@ -258,7 +262,7 @@ class SuccessiveHalving:
 
     def _score(self, point: np.ndarray) -> tuple[float, float]:
         """Sort first the points that keep a standard error from their limits, cheapest first."""
-        samples = self._search.samples
+        samples = self._context.samples
         replicates = replicates_at(samples, point, self._first)
         if not len(replicates):
             return math.inf, math.inf

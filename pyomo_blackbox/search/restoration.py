@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_blackbox.model.fitting import SurrogateFitter, tangents_at
 from pyomo_blackbox.model.surrogate_model import Candidate
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Batch, Outcomes, Search
+from pyomo_blackbox.search.interface import Batch, Context, Outcomes
 from pyomo_blackbox.surrogates import Surrogate
 
 
@@ -26,7 +26,7 @@ class Restoration(NamedTuple):
     """
 
     visited: list[int]
-    closest: int
+    least_infeasible: int
     scatter: float = 0.0
 
 
@@ -36,36 +36,38 @@ def calls_to_restore(violation: float, tolerance: float) -> int:
 
 
 def restore_feasibility(
-    search: Search, fitter: SurrogateFitter, start: int, inner: np.ndarray, persist: bool
+    context: Context, fitter: SurrogateFitter, start: int, inner: np.ndarray, persist: bool
 ) -> Generator[Batch, Outcomes, Restoration]:
     """Take restoration steps while they halve the violation; with ``persist``, a little longer."""
-    samples, visited, closest, latest = search.samples, [start], start, start
+    samples, visited, least_infeasible, latest = context.samples, [start], start, start
     stalls: list[float] = []  # The violations since the last one that was halved.
     is_short = True
-    while not samples.feasible[closest] and len(stalls) < PARAMETERS.restoration_stalls:
-        step = restoration_step(search, fitter, latest, inner, substitute=bool(stalls) and is_short)
+    while not samples.feasible[least_infeasible] and len(stalls) < PARAMETERS.restoration_stalls:
+        step = restoration_step(
+            context, fitter, latest, inner, substitute=bool(stalls) and is_short
+        )
         if step is None:
-            return Restoration(visited, closest)
+            return Restoration(visited, least_infeasible)
         outcomes = yield Batch(
-            step.point[None], "refinement: closing", project=False, guesses=step.inner[None]
+            step.point[None], "refinement: closing", close_recycles=False, guesses=step.inner[None]
         )
         if np.isnan(outcomes.values[0]):
-            return Restoration(visited, closest)
-        length = float(search.distances(step.point, samples.points[latest]))
+            return Restoration(visited, least_infeasible)
+        length = float(context.step_lengths(step.point, samples.points[latest]))
         is_short = length < PARAMETERS.coarse_resolution
         visited.append(int(outcomes.indices[0]))
-        violation, least = samples.violations[[visited[-1], closest]].tolist()
-        closest = visited[-1] if violation < least else closest
-        latest = visited[-1] if is_short else closest
+        violation, least = samples.violations[[visited[-1], least_infeasible]].tolist()
+        least_infeasible = visited[-1] if violation < least else least_infeasible
+        latest = visited[-1] if is_short else least_infeasible
         stalls = [] if violation < least / 2 else [*stalls, violation]
         if stalls and not (is_short or persist):
             break
-    is_imprecise = is_short and not samples.feasible[closest]
-    return Restoration(visited, closest, max(stalls) if is_imprecise else 0)
+    is_imprecise = is_short and not samples.feasible[least_infeasible]
+    return Restoration(visited, least_infeasible, max(stalls) if is_imprecise else 0)
 
 
 def restoration_step(
-    search: Search,
+    context: Context,
     fitter: SurrogateFitter,
     index: int,
     inner: np.ndarray,
@@ -78,7 +80,7 @@ def restoration_step(
     printed with few digits do not follow a short step at all, so ``substitute`` first tries direct
     substitution, which holds them constant. ``held`` marks variables that must not move.
     """
-    problem, space, point = search.problem, search.space, search.samples.points[index].copy()
+    problem, space, point = context.problem, context.space, context.samples.points[index].copy()
     surrogates = fitter.fit(point)
     if surrogates is None:
         return None
@@ -91,8 +93,8 @@ def restoration_step(
         if step is None:
             return None, 0.0
         _, violation = problem.surrogate_model.evaluate(models, step.point, step.inner)
-        is_promising = violation <= search.samples.violations[index] / 2
-        return step if is_promising else None, float(search.distances(step.point, point))
+        is_promising = violation <= context.samples.violations[index] / 2
+        return step if is_promising else None, float(context.step_lengths(step.point, point))
 
     step, length = solve(surrogates, PARAMETERS.wide_radius)
     if step is not None and length > PARAMETERS.coarse_resolution:
@@ -111,23 +113,24 @@ def restoration_step(
     return None
 
 
-def precision_notes(search: Search, restorations: list[Restoration]) -> list[str]:
+def precision_notes(context: Context, restorations: list[Restoration]) -> list[str]:
     """Return a note if the simulator's precision kept a point from being the answer."""
-    samples = search.samples
+    samples = context.samples
     margin = 1e-3 * abs(samples.best_objective) if samples.best is not None else 0.0
     lost = [
         each
         for each in restorations
-        if each.scatter and samples.objectives[each.closest] < samples.best_objective - margin
+        if each.scatter
+        and samples.objectives[each.least_infeasible] < samples.best_objective - margin
     ]
     if not lost:
         return []
-    cheapest = min(lost, key=lambda each: samples.objectives[each.closest])
-    objective = search.problem.algebra.sign * samples.objectives[cheapest.closest]
+    cheapest = min(lost, key=lambda each: samples.objectives[each.least_infeasible])
+    index, problem = cheapest.least_infeasible, context.problem
     return [
-        f"A point with the objective {objective:.7g} violates the constraints by only "
-        f"{samples.violations[cheapest.closest]:.2g}, and shorter steps did no better: the "
-        f"simulator seems not to be precise enough for feasibility_tol="
-        f"{search.problem.tolerance:g}. Tighten its own tolerance or have it print more digits, or "
+        f"A point with the objective {problem.algebra.sign * samples.objectives[index]:.7g} "
+        f"violates the constraints by only {samples.violations[index]:.2g}, and shorter steps did "
+        "no better: the simulator seems not to be precise enough for feasibility_tol="
+        f"{problem.tolerance:g}. Tighten its own tolerance or have it print more digits, or "
         f"set feasibility_tol={10.0 ** math.ceil(math.log10(cheapest.scatter)):g}."
     ]

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from pyomo_blackbox.search.interface import Batch, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Steps
 from pyomo_blackbox.search.shared_simulators import parallel_axes
 
 _POOL_SIZE, _MOST_NEIGHBOURS = 20_000, 2000
@@ -41,7 +41,7 @@ def _draw_hypercube(rng: np.random.Generator, count: int, n: int) -> np.ndarray:
 
 
 def design(
-    search: Search,
+    context: Context,
     count: int,
     within: tuple[np.ndarray, np.ndarray] | None = None,
     tries: int = 1,
@@ -52,65 +52,65 @@ def design(
     as those can be found: projection would put them all on the region's edge. So are points that
     will probably fail.
     """
-    space = search.space
+    space = context.space
     if count <= 0:
         return np.empty((0, space.n))
-    unit = latin_hypercube(search.rng, count, space.n, tries)
-    for axes in parallel_axes(search.problem):
+    unit = latin_hypercube(context.rng, count, space.n, tries)
+    for axes in parallel_axes(context.problem):
         # The calls of all members together are one design for their function.
-        shared = latin_hypercube(search.rng, count * len(axes), axes.shape[1], tries)
+        shared = latin_hypercube(context.rng, count * len(axes), axes.shape[1], tries)
         unit[:, axes] = shared.reshape(count, *axes.shape)
     points = space.sample(unit, within)
-    outside = np.flatnonzero(~search.constraints.satisfied(points))
+    outside = np.flatnonzero(~context.constraints.satisfied(points))
     if len(outside):
-        unit = search.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
+        unit = context.rng.random((min(_POOL_SIZE, 2000 * len(outside)), space.n))
         pool = space.sample(unit, within)
         inside = pool[:0]
-        for part in search.problem.sequence.in_parts(pool):
+        for part in context.problem.sequence.in_parts(pool):
             if len(inside) < len(outside):
-                inside = np.vstack([inside, part[search.constraints.satisfied(part)]])[
+                inside = np.vstack([inside, part[context.constraints.satisfied(part)]])[
                     : len(outside)
                 ]
         points[outside[: len(inside)]] = inside
-    doubtful = np.flatnonzero(search.chance_of_success(points) < _DOUBTFUL)
+    doubtful = np.flatnonzero(context.chance_of_success(points) < _DOUBTFUL)
     if len(doubtful):
-        unit = search.rng.random((_DRAWS_FOR_A_DOUBTFUL_POINT * len(doubtful), space.n))
+        unit = context.rng.random((_DRAWS_FOR_A_DOUBTFUL_POINT * len(doubtful), space.n))
         pool = space.sample(unit, within)
-        pool = pool[search.constraints.satisfied(pool)]
-        hopeful = pool[search.chance_of_success(pool) >= _DOUBTFUL][: len(doubtful)]
+        pool = pool[context.constraints.satisfied(pool)]
+        hopeful = pool[context.chance_of_success(pool) >= _DOUBTFUL][: len(doubtful)]
         points[doubtful[: len(hopeful)]] = hopeful
     return points
 
 
 def farthest_points(
-    search: Search, pool: np.ndarray, count: int, taken: np.ndarray | None = None
+    context: Context, pool: np.ndarray, count: int, taken: np.ndarray | None = None
 ) -> np.ndarray:
     """Choose up to ``count`` new points of the pool by greedy maximin distance.
 
     Distances are to the samples, to the points being simulated, to the rows of ``taken`` and to
     each other. Points that are likely to fail come last.
     """
-    space, samples = search.space, search.samples
-    others = [samples.points[-_MOST_NEIGHBOURS:], search.pending()]
+    space, samples = context.space, context.samples
+    others = [samples.points[-_MOST_NEIGHBOURS:], context.pending()]
     others += [] if taken is None else [taken]
     gaps = space.distances(pool, np.vstack(others)).min(axis=1, initial=np.inf)
-    is_unsafe = search.likely_to_fail(pool)
+    is_unsafe = context.likely_to_fail(pool)
     chosen: list[int] = []
-    while len(chosen) < count and (search.noisy or gaps.max(initial=0) > 0):
+    while len(chosen) < count and (context.noisy or gaps.max(initial=0) > 0):
         chosen.append(int(np.lexsort((-gaps, is_unsafe, gaps == 0))[0]))
         gaps = np.minimum(gaps, space.distances(pool, pool[chosen[-1:]])[:, 0])
     return pool[chosen]
 
 
-def first_design(search: Search, size: int) -> Steps:
+def first_design(context: Context, size: int) -> Steps:
     """Bring the samples to ``size``, beginning with the middle of the box.
 
     Not so if black boxes of one function would all be called there.
     """
-    size = math.ceil((size - len(search.samples)) / search.workers) * search.workers
-    if size > 0 and parallel_axes(search.problem):
-        yield Batch(design(search, size, tries=10), "design")
+    size = math.ceil((size - len(context.samples)) / context.workers) * context.workers
+    if size > 0 and parallel_axes(context.problem):
+        yield Batch(design(context, size, tries=10), "design")
     elif size > 0:
-        middle = search.space.from_unit(np.full(search.space.n, 0.5))
-        first = [] if search.would_repeat(middle) else [middle]
-        yield Batch(np.vstack([*first, design(search, size - len(first), tries=10)]), "design")
+        middle = context.space.from_unit(np.full(context.space.n, 0.5))
+        first = [] if context.would_repeat(middle) else [middle]
+        yield Batch(np.vstack([*first, design(context, size - len(first), tries=10)]), "design")

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.search.budget import BudgetedRun
-from pyomo_blackbox.search.configurations import Rotation, Subspace, sample_users_start
+from pyomo_blackbox.search.configurations import ConfigurationView, Rotation, sample_users_start
 from pyomo_blackbox.search.estimates import Estimate
 from pyomo_blackbox.search.gdp import configurations_of
 from pyomo_blackbox.search.hidden_constraints import FailureFilter
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Ending,
     Method,
     Proposals,
     Report,
     Scope,
-    Search,
     Steps,
     Strategy,
 )
@@ -50,16 +50,16 @@ class Scheduler:
     ``propose`` may be started anew, if a replay leaves the journal's path.
     """
 
-    def __init__(self, run: Search, strategy: type[Strategy], options: Any, refine: bool) -> None:
+    def __init__(self, run: Context, strategy: type[Strategy], options: Any, refine: bool) -> None:
         self._run, self._strategy, self._options, self._refine = run, strategy, options, refine
         self.configurations = configurations_of(run)
         self._plan: Plan | None = None
         self._multistart = Multistart(self.configurations, Scope.BUDGET)
-        self._methods: dict[Subspace, Method] = {}
+        self._methods: dict[ConfigurationView, Method] = {}
         self._activities: dict[Activity, BudgetedRun] = {}
         self._promised = 0.0  # The calls that the method will have had by the end of its phases.
-        self._speculations: dict[Subspace, SpeculativeStarts] = {}
-        self._replicated: tuple[Subspace, Replication] | None = None
+        self._speculations: dict[ConfigurationView, SpeculativeStarts] = {}
+        self._replicated: tuple[ConfigurationView, Replication] | None = None
 
     def propose(self, untried: np.ndarray) -> Proposals:
         """Simulate the user's start and earlier data's ``untried`` points, then run the plan."""
@@ -79,25 +79,25 @@ class Scheduler:
 
     def replicate(self) -> Proposals:
         """Choose the answer of a noisy run, and measure it by fresh calls."""
-        subspace = self.leader()
-        if subspace is not None and subspace.search.noisy:
-            nominated = _in_turns(self.report().candidates, self._multistart.nominees(subspace))
-            leader = self._multistart.noisy_leader(subspace)
-            self._replicated = subspace, Replication(subspace.search, nominated, leader)
-            yield from subspace.follow(self._replicated[1].propose())
+        view = self.leader()
+        if view is not None and view.context.noisy:
+            nominated = _in_turns(self.report().candidates, self._multistart.nominees(view))
+            leader = self._multistart.noisy_leader(view)
+            self._replicated = view, Replication(view.context, nominated, leader)
+            yield from view.follow(self._replicated[1].propose())
         return Ending(False, "the best point was replicated")
 
     def speculate(self) -> Batch | None:
         """Return work for a worker that the plan leaves idle."""
-        subspace = self.configurations.least_sampled() or self.leader()
-        if self._replicated or subspace is None or not subspace.search.space.n:
+        view = self.configurations.least_sampled() or self.leader()
+        if self._replicated or view is None or not view.context.space.n:
             return None
-        if subspace not in self._speculations:
-            self._speculations[subspace] = SpeculativeStarts(subspace.search, self._refine)
-        return subspace.lift(self._speculations[subspace].speculate())
+        if view not in self._speculations:
+            self._speculations[view] = SpeculativeStarts(view.context, self._refine)
+        return view.lift(self._speculations[view].speculate())
 
-    def leader(self) -> Subspace | None:
-        """Return the subspace that holds the answer."""
+    def leader(self) -> ConfigurationView | None:
+        """Return the configuration that holds the answer."""
         with np.errstate(all="ignore"):
             return self._replicated[0] if self._replicated else self.configurations.leader()
 
@@ -106,43 +106,43 @@ class Scheduler:
         with np.errstate(all="ignore"):
             if self._replicated:
                 return self._replicated[1].best()
-            if (subspace := self.leader()) is None:
+            if (view := self.leader()) is None:
                 return None
-            return Replication(subspace.search, (), self._multistart.noisy_leader(subspace)).best()
+            return Replication(view.context, (), self._multistart.noisy_leader(view)).best()
 
     def report(self) -> Report:
         """Return what the method and the local searches know of the best configuration."""
-        if self._plan is None or (subspace := self.leader()) is None:
+        if self._plan is None or (view := self.leader()) is None:
             return Report()
         with np.errstate(all="ignore"):
-            report = self._methods[subspace].report() if subspace in self._methods else Report()
+            report = self._methods[view].report() if view in self._methods else Report()
         if choice := self._plan.choice:
             # A method that only takes turns has no bound or regions worth showing.
             report = Report(
                 candidates=report.candidates, details={"choice": choice}, notes=[choice]
             )
-        return replace(report, notes=[*report.notes, *self._multistart.notes(subspace)])
+        return replace(report, notes=[*report.notes, *self._multistart.notes(view)])
 
     def _simulate_untried(self, points: np.ndarray) -> Steps:
-        subspaces = [self.configurations.at(point) for point in points]
-        for subspace in dict.fromkeys(subspaces):
-            rows = points[[each is subspace for each in subspaces]].tolist()
-            own = np.array([subspace.configuration.own(row) for row in rows])
-            if len(own := own[~subspace.samples.known(own)]):
-                yield from subspace.simulate(Batch(own, "initial data", project=False))
+        views = [self.configurations.at(point) for point in points]
+        for view in dict.fromkeys(views):
+            rows = points[[each is view for each in views]].tolist()
+            own = np.array([view.configuration.own(row) for row in rows])
+            if len(own := own[~view.samples.known(own)]):
+                yield from view.simulate(Batch(own, "initial data", close_recycles=False))
 
     def _run_plan(self, plan: Plan) -> Proposals:
         run = self._run
         for phase in plan.opening:
             yield from self._run_phase(plan, phase)
-        while plan.cycle and self._activities[plan.leader].ending is None:
+        while plan.cycle and self._activities[plan.main].ending is None:
             before = run.remaining()
             for phase in plan.cycle:
                 yield from self._run_phase(plan, phase)
             if run.remaining() == before:
                 break
-        ending = self._activities[plan.leader].ending
-        if plan.leader is not Activity.METHOD and ending is not None:
+        ending = self._activities[plan.main].ending
+        if plan.main is not Activity.METHOD and ending is not None:
             if run.samples.best is not None:
                 return ending
             yield from self._run_phase(plan, Phase(Activity.METHOD))  # No point is feasible yet.
@@ -153,7 +153,7 @@ class Scheduler:
         calls, remaining = phase.calls, self._run.remaining()
         if phase.share < 1:
             calls = min(calls, math.ceil(phase.share * remaining))
-        return min(calls, max(remaining - phase.spared, 0)) if phase.spared else calls
+        return min(calls, max(remaining - phase.reserved, 0)) if phase.reserved else calls
 
     def _run_phase(self, plan: Plan, phase: Phase) -> Steps:
         activity, calls = phase.activity, self._calls(phase)
@@ -162,7 +162,7 @@ class Scheduler:
             begun = BudgetedRun(self._run, self._begin(plan, activity, calls))
             self._activities[activity] = begun
         if activity is Activity.METHOD and phase in plan.cycle:
-            self._promised = begun.spent + calls if plan.leader is activity else math.inf
+            self._promised = begun.spent + calls if plan.main is activity else math.inf
         yield from begun.take(calls)
 
     def _begin(self, plan: Plan, activity: Activity, calls: float) -> Proposals | Steps:
@@ -190,42 +190,36 @@ class Scheduler:
         Without refinement, each new configuration gets a turn of it in place of a local search.
         """
         configurations, rotation = self.configurations, Rotation(self.configurations)
-        runs: dict[Subspace, BudgetedRun] = {}
+        runs: dict[ConfigurationView, BudgetedRun] = {}
         start = None
         while True:
             start = start or (None if self._refine else configurations.next_start())
-            subspace = start.subspace if start else rotation.next()
+            view = start.view if start else rotation.next()
             if start and not start.point.size:
-                yield from start.subspace.simulate(Batch(start.point[None], start.label))
-            elif subspace is not None:
-                if subspace not in runs:
-                    runs[subspace] = BudgetedRun(
-                        subspace.search, self._start_method(plan, subspace)
-                    )
-                run = runs[subspace]
-                yield from subspace.follow(
-                    run.take(configurations.turn_length(subspace, run.spent))
-                )
-                rotation.spent[subspace] = run.spent
+                yield from start.view.simulate(Batch(start.point[None], start.label))
+            elif view is not None:
+                if view not in runs:
+                    runs[view] = BudgetedRun(view.context, self._start_method(plan, view))
+                run = runs[view]
+                yield from view.follow(run.take(configurations.turn_length(view, run.spent)))
+                rotation.spent[view] = run.spent
                 if run.ending is not None:
-                    rotation.endings[subspace] = run.ending
-            may_start = not (start or self._refine) and configurations.allow_more_starts(
-                not subspace
-            )
+                    rotation.endings[view] = run.ending
+            may_start = not (start or self._refine) and configurations.allow_more_starts(not view)
             start = configurations.next_start() if may_start else None
-            if subspace is None and start is None:
+            if view is None and start is None:
                 return rotation.ending() or BudgetedRun.unfinished
 
-    def _start_method(self, plan: Plan, subspace: Subspace) -> Proposals:
+    def _start_method(self, plan: Plan, view: ConfigurationView) -> Proposals:
         def remaining() -> int:
             expected = self._promised - self._activities[Activity.METHOD].spent
             return int(max(min(expected, self._run.remaining()), 1))
 
-        view = replace(subspace.search, remaining=remaining)
+        own = replace(view.context, remaining=remaining)
         if not plan.method.takes_low_fidelity:
-            view = replace(view, low_fidelity_remaining=lambda: 0)
-        self._methods[subspace] = method = plan.method(view, plan.options)
-        return FailureFilter(subspace.search).guard(method.propose())
+            own = replace(own, low_fidelity_remaining=lambda: 0)
+        self._methods[view] = method = plan.method(own, plan.options)
+        return FailureFilter(view.context).guard(method.propose())
 
 
 def _in_turns(first: Any, second: Any) -> list[np.ndarray]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.configurations import Start, Subspace
+from pyomo_blackbox.search.configurations import ConfigurationView, Start
 from pyomo_blackbox.search.estimates import ranked_groups
-from pyomo_blackbox.search.interface import Batch, Search
+from pyomo_blackbox.search.interface import Batch, Context
 from pyomo_blackbox.search.parallel import is_redundant
 from pyomo_blackbox.search.sampling import design, farthest_points
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
@@ -20,13 +20,13 @@ from pyomo_blackbox.search.trust_region import TrustRegionSearch
 _START_CANDIDATES, _EXPLORATION_CANDIDATES, _MOST_RANKED = 400, 200, 200
 
 
-def mlsl_start(search: Search, used: Collection[int]) -> int | None:
+def mlsl_start(context: Context, used: Collection[int]) -> int | None:
     """Return the best sample, apart from the ``used`` ones, that has no better one close by.
 
     This is the rule of multi-level single linkage (Rinnooy Kan and Timmer), at a fixed distance.
     """
-    samples, space = search.samples, search.space
-    if search.noisy:
+    samples, space = context.samples, context.space
+    if context.noisy:
         groups = ranked_groups(samples, _START_CANDIDATES)
         order = np.array([group[0] for group in groups], dtype=int)
     else:
@@ -42,69 +42,71 @@ def mlsl_start(search: Search, used: Collection[int]) -> int | None:
     return None
 
 
-def users_start(search: Search) -> int | None:
+def users_start(context: Context) -> int | None:
     """Return the sample at the values that the model came with, unless that call failed."""
-    point = search.problem.starting_point()
-    index = None if point is None else search.samples.find(search.space.keys(point[None])[0])
-    return None if index is None or np.isnan(search.samples.objectives[index]) else index
+    point = context.problem.starting_point()
+    index = None if point is None else context.samples.find(context.space.keys(point[None])[0])
+    return None if index is None or np.isnan(context.samples.objectives[index]) else index
 
 
 class CategoryStarts:
     """Offers the best point with one option changed, once for each combination of categories."""
 
-    def __init__(self, subspace: Subspace, search: Search) -> None:
-        self._subspace, self._search = subspace, search
-        self._axes = self._search.space.categories
+    def __init__(self, view: ConfigurationView, context: Context) -> None:
+        self._view, self._context = view, context
+        self._axes = self._context.space.categories
         self._tried: set[bytes] = set()
         self._fitter: SurrogateFitter | None = None
 
     @property
     def _applies(self) -> bool:
         """Under noise the posterior draws compare categories, and so does the integer search."""
-        return bool(len(self._axes)) and not (self._search.noisy or self._search.has_many_integers)
+        return bool(len(self._axes)) and not (
+            self._context.noisy or self._context.has_many_integers
+        )
 
     def start_at(self, point: np.ndarray) -> Start | None:
         """Return the start of a search that competes with other categories, if there are any."""
-        patience = PARAMETERS.category_patience * (int(self._search.space.ordered.sum()) + 1)
+        patience = PARAMETERS.category_patience * (int(self._context.space.ordered.sum()) + 1)
         if not self._applies:
             return None
         self._tried.add(point[self._axes].tobytes())
-        return Start(self._subspace, point, "refinement: category", patience)
+        return Start(self._view, point, "refinement: category", patience)
 
     def is_neighbour(self, point: np.ndarray) -> bool:
         """Whether a point's categories differ from the best sample's in at most one option."""
         if (best := self._best_sample()) is None:
             return True
-        return bool((point != self._search.samples.points[best])[self._axes].sum() <= 1)
+        return bool((point != self._context.samples.points[best])[self._axes].sum() <= 1)
 
     def next_starts(self) -> list[Start]:
         """Return the most promising new starts, one for each worker."""
-        search, samples, starts = self._search, self._search.samples, list[Start]()
+        context, samples, starts = self._context, self._context.samples, list[Start]()
         if (best := self._best_sample()) is None:
             return starts
         self._tried.add(samples.points[best, self._axes].tobytes())
-        moves = search.space.moves(samples.points[best])
+        moves = context.space.moves(samples.points[best])
         pool = samples.points[best] + moves[moves[:, self._axes].any(axis=1)]
         pool = pool[[point[self._axes].tobytes() not in self._tried for point in pool]]
-        pool = search.rng.permutation(pool)
+        pool = context.rng.permutation(pool)
         pool[:_MOST_RANKED] = self._by_confidence_bound(pool[:_MOST_RANKED], best)
         for point in pool:
             self._tried.add(point[self._axes].tobytes())
-            box = search.space.around(point, 1.0)
-            [point], [is_allowed] = search.constraints.project(point[None], *box)
+            box = context.space.around(point, 1.0)
+            [point], [is_allowed] = context.constraints.project(point[None], *box)
             if is_allowed and (start := self.start_at(point)):
                 starts.append(start)
-            if len(starts) == search.workers:
+            if len(starts) == context.workers:
                 break
         return starts
 
     def _best_sample(self) -> int | None:
-        samples = self._search.samples
+        samples = self._context.samples
         has_one = self._applies and samples.n_failed < len(samples)
         return int(np.nanargmin(samples.values())) if has_one else None
 
     def _by_confidence_bound(self, pool: np.ndarray, best: int) -> np.ndarray:
-        search, problem = self._search, self._search.problem
+        context, problem = self._context, self._context.problem
         if (
             len(pool) < 2
             or not problem.surrogate_model.can_screen
@@ -112,10 +114,10 @@ class CategoryStarts:
         ):
             return pool
         self._fitter = self._fitter or SurrogateFitter(problem.algebra, problem.sequence)
-        centre = Iterate(search.samples.points[best].copy(), 0.0, 0.0, problem.inner_problem.start)
+        centre = Iterate(context.samples.points[best].copy(), 0.0, 0.0, problem.inner_problem.start)
         if (surrogates := self._fitter.fit(centre.point)) is None:
             return pool
-        region = TrustRegion(search, surrogates, centre, 1.0, search.samples.penalty_weight())
+        region = TrustRegion(context, surrogates, centre, 1.0, context.samples.penalty_weight())
         deviations = np.full(len(problem.sequence.known), PARAMETERS.optimism)
         bounds = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
         return pool[np.argsort(bounds, kind="stable")]
@@ -124,9 +126,9 @@ class CategoryStarts:
 class SpeculativeStarts:
     """Work for idle workers of an asynchronous run, away from what the plan is waiting for."""
 
-    def __init__(self, search: Search, refine: bool) -> None:
-        self._search = search
-        self._may_step = refine and not (search.noisy or search.has_many_integers)
+    def __init__(self, context: Context, refine: bool) -> None:
+        self._context = context
+        self._may_step = refine and not (context.noisy or context.has_many_integers)
         self._starts: set[int] = set()
         self._tried_at = 0
 
@@ -134,20 +136,22 @@ class SpeculativeStarts:
         """Return a trust-region step from the best point of some basin, or else a far point."""
         if self._may_step and (batch := self._first_step()):
             return batch
-        pool = design(self._search, _EXPLORATION_CANDIDATES)
-        return Batch(farthest_points(self._search, pool, 1), "spare: exploration")
+        pool = design(self._context, _EXPLORATION_CANDIDATES)
+        return Batch(farthest_points(self._context, pool, 1), "spare: exploration")
 
     def _first_step(self) -> Batch | None:
         """A step that succeeds becomes the best of its basin, and so the start of the next."""
-        search, samples = self._search, self._search.samples
-        if len(samples) - samples.n_failed <= search.space.n or len(samples) == self._tried_at:
+        context, samples = self._context, self._context.samples
+        if len(samples) - samples.n_failed <= context.space.n or len(samples) == self._tried_at:
             return None
-        self._tried_at, start = len(samples), mlsl_start(search, self._starts)
+        self._tried_at, start = len(samples), mlsl_start(context, self._starts)
         if start is None:
             return None
         self._starts.add(start)
-        region = TrustRegionSearch(search, start, PARAMETERS.restart_radius).fit_region()
+        region = TrustRegionSearch(context, start, PARAMETERS.restart_radius).fit_region()
         trial = region and region.solve_subproblem()
-        if not region or not trial or is_redundant(region, trial, search.pending()):
+        if not region or not trial or is_redundant(region, trial, context.pending()):
             return None
-        return Batch(trial.point[None], "spare: descent", project=False, guesses=trial.inner[None])
+        return Batch(
+            trial.point[None], "spare: descent", close_recycles=False, guesses=trial.inner[None]
+        )

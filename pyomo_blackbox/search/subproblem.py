@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_blackbox.model.surrogate_model import Candidate, SurrogateModel
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.hidden_constraints import failure_cuts
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.shared_simulators import effective_dimension
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
@@ -39,32 +39,32 @@ class TrustRegion:
 
     def __init__(
         self,
-        search: Search,
+        context: Context,
         surrogates: Sequence[BlackBoxSurrogate],
         centre: Iterate,
         radius: float,
         penalty: float,
         model: SurrogateModel | None = None,
     ) -> None:
-        self.search, self.surrogates, self.centre = search, surrogates, centre
+        self.context, self.surrogates, self.centre = context, surrogates, centre
         self.radius, self.penalty = radius, penalty
-        self.model = model or search.problem.surrogate_model
-        self.reach = search.space.reach(radius)
-        self.lower, self.upper = search.space.around(centre.point, radius)
-        self.cuts = failure_cuts(search, surrogates, centre.point, radius)
+        self.model = model or context.problem.surrogate_model
+        self.reach = context.space.reach(radius)
+        self.lower, self.upper = context.space.around(centre.point, radius)
+        self.cuts = failure_cuts(context, surrogates, centre.point, radius)
 
     @property
     def dimension(self) -> int:
-        return effective_dimension(self.search.problem)
+        return effective_dimension(self.context.problem)
 
     def resized(self, radius: float, centre: Iterate | None = None) -> TrustRegion:
         """Return another region on the same surrogates."""
         centre = centre or self.centre
-        return TrustRegion(self.search, self.surrogates, centre, radius, self.penalty, self.model)
+        return TrustRegion(self.context, self.surrogates, centre, radius, self.penalty, self.model)
 
     def length(self, point: np.ndarray) -> float:
         """Return the length of the step to a point, as a radius."""
-        return float(self.search.distances(point, self.centre.point))
+        return float(self.context.step_lengths(point, self.centre.point))
 
     def solve_subproblem(self) -> Iterate | None:
         """Return the trial point: the optimum on the surrogates, or None if none is found."""
@@ -81,39 +81,47 @@ class TrustRegion:
         restored = -np.inf if trial is None else violation - trial.violation
         if violation and restored < violation / 2 and PARAMETERS.minimax_step:
             # The elastic form may trade the worst constraint for the others.
-            other = self._iterate(self._minimize(start, worst=violation))
+            other = self._iterate(self._minimize(start, minimax_scale=violation))
             if other is not None and violation - other.violation > 2 * restored:
                 return other
         return trial
 
     def _minimize(
-        self, start: np.ndarray, relax: bool = False, worst: float | None = None
+        self, start: np.ndarray, relax: bool = False, minimax_scale: float | None = None
     ) -> Candidate | None:
+        """Solve the elastic form, or the minimax form for a violation of this scale."""
         bounds, inner = (self.lower, self.upper), self.centre.inner
         return self.model.solve(
-            self.surrogates, start, bounds, inner, self._objective_scale, self.cuts, relax, worst
+            self.surrogates,
+            start,
+            bounds,
+            inner,
+            self._objective_scale,
+            self.cuts,
+            relax,
+            minimax_scale,
         )
 
     def _iterate(self, candidate: Candidate | None) -> Iterate | None:
         """Return a solution with its predicted objective and violation, if those are defined."""
         if candidate is None:
             return None
-        point, objective, inner, is_feasible = candidate
+        point, objective, inner, is_consistent = candidate
         violation = 0.0
-        if not (is_feasible and len(inner) and np.isfinite(objective)):
+        if not (is_consistent and len(inner) and np.isfinite(objective)):
             objective, violation = self.model.evaluate(self.surrogates, point, inner)
-        trial = Iterate(point, objective, 0.0 if is_feasible else violation, inner)
+        trial = Iterate(point, objective, 0.0 if is_consistent else violation, inner)
         return trial if np.isfinite(objective) else None
 
     @cached_property
     def _objective_scale(self) -> tuple[float, float]:
         """The centre's objective, and by how much nearby samples show it to vary in the region."""
-        samples, (centre, objective, *_) = self.search.samples, self.centre
+        samples, (centre, objective, *_) = self.context.samples, self.centre
         distances = np.abs((samples.points - centre) / self.reach).max(axis=1, initial=0)
         changes = np.abs(samples.objectives - objective)
         usable = np.flatnonzero((distances > 0) & (changes > 0))
         # Noisy calls crowd the centre, so there the telling ones are those near the region's edge.
-        order = np.abs(np.log(distances[usable])) if self.search.noisy else distances[usable]
+        order = np.abs(np.log(distances[usable])) if self.context.noisy else distances[usable]
         near = usable[np.argsort(order, kind="stable")[: 2 * len(centre) + 2]]
         spread = np.median(changes[near] / np.maximum(distances[near], 1)) if len(near) else 0.0
         return objective, float(max(spread, 1e-7 * abs(objective)) or 1.0)
@@ -144,15 +152,15 @@ class TrustRegion:
         return is_met
 
     def random_points(self, count: int) -> np.ndarray:
-        unit = self.search.rng.random((count, self.search.space.n))
-        return self.search.space.sample(unit, (self.lower, self.upper))
+        unit = self.context.rng.random((count, self.context.space.n))
+        return self.context.space.sample(unit, (self.lower, self.upper))
 
     def integer_neighbours(self, point: np.ndarray) -> np.ndarray:
         """Return the points of the region that differ by one in one or two integers."""
-        single = self.search.space.moves(point)
-        single = single[~single[:, self.search.space.categories].any(axis=1)]
+        single = self.context.space.moves(point)
+        single = single[~single[:, self.context.space.categories].any(axis=1)]
         pairings = np.transpose(np.triu_indices(len(single), 1))
-        first, second = self.search.rng.permutation(pairings)[:_MOST_PAIRS].T
+        first, second = self.context.rng.permutation(pairings)[:_MOST_PAIRS].T
         pairs = single[first] + single[second]
         pool = point + np.vstack([single, pairs[pairs.any(axis=1)]])
         return pool[((pool >= self.lower) & (pool <= self.upper)).all(axis=1)]
@@ -161,12 +169,12 @@ class TrustRegion:
 
     def _relax_and_round(self, start: np.ndarray) -> Iterate | None:
         """Solve the relaxation of a space that has no continuous variable, and round it."""
-        space, centre = self.search.space, self.centre.point
+        space, centre = self.context.space, self.centre.point
         candidate = self._minimize(start, relax=True)
         relaxed = start if candidate is None else candidate.point
         # In a narrow valley, some point along the step rounds better than its end.
         along = centre + np.linspace(0.3, 1.2, 19)[:, None] * (relaxed - centre)
-        dither = space.step * self.search.rng.uniform(-0.5, 0.5, (PARAMETERS.roundings, space.n))
+        dither = space.step * self.context.rng.uniform(-0.5, 0.5, (PARAMETERS.roundings, space.n))
         pool = space.snap(np.vstack([centre, start, along, relaxed + dither]))
         point = self._beam_search(np.clip(pool, self.lower, self.upper))
         return self._iterate(Candidate(point, np.nan, self.centre.inner, False))
@@ -177,7 +185,7 @@ class TrustRegion:
         Half of the beam is the best feasible points, and half the best by merit: cheaper ones
         often lie beyond a point that is slightly infeasible.
         """
-        keys, is_constrained = self.search.space.keys, self.model.is_constrained
+        keys, is_constrained = self.context.space.keys, self.model.is_constrained
         width = PARAMETERS.beam_width if is_constrained else 1
         seen: set[int] = set()
         expanded: set[int] = set()
@@ -197,11 +205,11 @@ class TrustRegion:
 
     def _scores(self, points: np.ndarray) -> np.ndarray:
         """Return each point's objective, violation and merit. Simulated points rank last."""
-        search = self.search
+        context = self.context
         objectives, violations = self.predict(points)
-        violations = np.where(violations <= search.problem.tolerance, 0, violations)
+        violations = np.where(violations <= context.problem.tolerance, 0, violations)
         scores = np.column_stack([objectives, violations, objectives + self.penalty * violations])
         scores[~self.meets_cuts(points) | np.isnan(scores[:, 2])] = np.inf
-        is_spent = search.samples.known(points) & (not search.noisy)
-        scores[is_spent | ~search.constraints.satisfied(points), 1] = np.inf
+        is_spent = context.samples.known(points) & (not context.noisy)
+        scores[is_spent | ~context.constraints.satisfied(points), 1] = np.inf
         return scores

@@ -15,7 +15,15 @@ import numpy as np
 
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.interface import Batch, Ending, Outcomes, Proposals, Scope, Search, Steps
+from pyomo_blackbox.search.interface import (
+    Batch,
+    Context,
+    Ending,
+    Outcomes,
+    Proposals,
+    Scope,
+    Steps,
+)
 from pyomo_blackbox.search.optimality import (
     NEIGHBOURHOOD,
     confirm,
@@ -41,8 +49,8 @@ class StoppingRules:
     budget, it ends no search and only confirms what it can.
     """
 
-    def __init__(self, search: Search, scope: Scope, searches: list[TrustRegionSearch]) -> None:
-        self._search, self._searches = search, searches
+    def __init__(self, context: Context, scope: Scope, searches: list[TrustRegionSearch]) -> None:
+        self._context, self._searches = context, searches
         self._scope, self._is_local = scope, scope is Scope.LOCAL
         self._incumbent: int | None = None  # The best sample when it was last put to the test.
         self._is_confirmed = self._has_nearby_minima = False
@@ -53,21 +61,21 @@ class StoppingRules:
     @property
     def wants_perturbations(self) -> bool:
         """Whether they may still pay. After a few fruitless rounds they only spend a budget."""
-        rounds = PARAMETERS.fewest_fruitless if self._search.is_bound_constrained else 1
+        rounds = PARAMETERS.fewest_fruitless if self._context.is_bound_constrained else 1
         return self._scope is Scope.BUDGET or self._has_nearby_minima or self._fruitless <= rounds
 
     def examine(self, index: int) -> None:
         """List a sample among the optima if the calls so far confirm it."""
-        search = self._search
-        known = search.samples.points[search.optima.indices]
-        is_new = separations(search, known, index).min(initial=np.inf) > NEIGHBOURHOOD
-        if is_new and is_local_optimum(search, index):
-            search.optima.add(index)
+        context = self._context
+        known = context.samples.points[context.optima.indices]
+        is_new = separations(context, known, index).min(initial=np.inf) > NEIGHBOURHOOD
+        if is_new and is_local_optimum(context, index):
+            context.optima.add(index)
 
     def review(self) -> Review:
         """Apply the rules before a restart, with the calls that they need."""
         self._rounds, self._fruitless = self._rounds + 1, self._fruitless + 1
-        while self._scope is not Scope.BUDGET and self._search.samples.best is not None:
+        while self._scope is not Scope.BUDGET and self._context.samples.best is not None:
             yield from self._confirm_best()
             if self._is_local and self._is_confirmed:
                 return self._ending("")
@@ -84,12 +92,12 @@ class StoppingRules:
 
     def review_integer_search(self) -> Review:
         """Apply the one rule of the search over many integers: a long stall ends it."""
-        search, samples = self._search, self._search.samples
+        context, samples = self._context, self._context.samples
         if self._scope is Scope.BUDGET or samples.best is None:
             return None
         before, stall = samples.best, len(samples) - 1 - samples.best
-        patience = max(2 * before, PARAMETERS.shortest_stall * search.simplex)
-        if stall < (search.space.n if self._is_local and not search.noisy else patience):
+        patience = max(2 * before, PARAMETERS.shortest_stall * context.gradient_calls)
+        if stall < (context.space.n if self._is_local and not context.noisy else patience):
             return None
         yield from self._confirm_best()
         if (self._is_local and self._is_confirmed) or (
@@ -100,28 +108,28 @@ class StoppingRules:
 
     def review_noisy_search(self, leader: TrustRegionSearch, calls: int) -> Ending | None:
         """Apply the rules for noise after so many calls: a steady estimate ends the search."""
-        search, (_, objective, violation, _) = self._search, leader.iterate
-        if calls >= PARAMETERS.most_noisy_calls * search.simplex:
+        context, (_, objective, violation, _) = self._context, leader.iterate
+        if calls >= PARAMETERS.most_noisy_calls * context.gradient_calls:
             return Ending(False, "the optimum is as sharp as refinement's calls can make it")
-        rounds, is_feasible = PARAMETERS.steady_rounds, violation <= search.problem.tolerance
+        rounds, is_feasible = PARAMETERS.steady_rounds, violation <= context.problem.tolerance
         self._estimates = [*self._estimates, objective][-rounds:] if is_feasible else []
-        is_early = calls < PARAMETERS.fewest_noisy_calls * search.simplex
+        is_early = calls < PARAMETERS.fewest_noisy_calls * context.gradient_calls
         if self._scope is Scope.BUDGET or is_early or len(self._estimates) < rounds:
             return None
         # Where noise hardly reaches the optimum, the subsolver's last digits exceed its error.
-        nearest = int(np.nanargmin(np.abs(search.samples.objectives - objective)))
-        slack = max(2 * leader.acceptance.error, least_reduction(search, nearest))
+        nearest = int(np.nanargmin(np.abs(context.samples.objectives - objective)))
+        slack = max(2 * leader.acceptance.error, least_reduction(context, nearest))
         if np.ptp(self._estimates) <= slack < math.inf:
             return Ending(False, "more calls no longer move the optimum by more than its error")
         return None
 
     def conclude(self, reason: str) -> Proposals:
         """End a search whose restarts have long been fruitless. Spare calls confirm optima."""
-        search = self._search
-        reserve = (PARAMETERS.runners_up + 2) * PARAMETERS.runner_up_calls * search.simplex
-        if search.samples.best is None:
+        context = self._context
+        reserve = (PARAMETERS.runners_up + 2) * PARAMETERS.runner_up_calls * context.gradient_calls
+        if context.samples.best is None:
             return Ending(False, reason)
-        if not self._is_local and search.remaining() > reserve:
+        if not self._is_local and context.remaining() > reserve:
             yield from self._follow_runners_up()
         if self._scope is Scope.BUDGET:
             return Ending(False, reason)
@@ -137,29 +145,29 @@ class StoppingRules:
     def _has_improved(self) -> bool:
         if self._incumbent is None:
             return True
-        samples = self._search.samples
+        samples = self._context.samples
         reduction = samples.objectives[self._incumbent] - samples.best_objective
-        return bool(reduction > least_reduction(self._search, self._incumbent))
+        return bool(reduction > least_reduction(self._context, self._incumbent))
 
     def _confirm_best(self) -> Steps:
-        samples = self._search.samples
-        if samples.best is not None and not self._search.noisy and self._has_improved():
-            found = yield from confirm(self._search, samples.best, self._searches)
+        samples = self._context.samples
+        if samples.best is not None and not self._context.noisy and self._has_improved():
+            found = yield from confirm(self._context, samples.best, self._searches)
             self._incumbent, self._is_confirmed = samples.best, found is not None
             self._fruitless, self._predicted = min(self._fruitless, 1), 0
         elif samples.best is not None and not self._is_confirmed:
             self.examine(samples.best)  # The calls since may have supplied what the test lacked.
-            self._is_confirmed = samples.best in self._search.optima.indices
+            self._is_confirmed = samples.best in self._context.optima.indices
 
     def _validate_surrogates(self) -> Generator[Batch, Outcomes, str]:
         """Call far from the samples while the surrogates predict that. Return any reason to end."""
-        search, radii = self._search, PARAMETERS.validation_radii
+        context, radii = self._context, PARAMETERS.validation_radii
         # Rounding makes false optima that no smooth model shows, so integers need perturbations.
-        if self._has_nearby_minima or (search.space.n_discrete and self._fruitless <= 1):
+        if self._has_nearby_minima or (context.space.n_discrete and self._fruitless <= 1):
             return ""
-        while self._predicted < max(PARAMETERS.fewest_validations, search.simplex):
+        while self._predicted < max(PARAMETERS.fewest_validations, context.gradient_calls):
             self._validations += 1
-            count = yield from _validate(search, radii[(self._validations - 1) % len(radii)])
+            count = yield from _validate(context, radii[(self._validations - 1) % len(radii)])
             self._predicted = self._predicted + count if count else 0
             if not count:
                 return ""
@@ -174,11 +182,11 @@ class StoppingRules:
         After N starts have found w optima, it is w (w + 1) / (N (N - 1)): Boender and Rinnooy Kan,
         "Bayesian stopping rules for multistart global optimization methods".
         """
-        search, ends, starts = self._search, self._distinct_ends(), self._rounds
+        context, ends, starts = self._context, self._distinct_ends(), self._rounds
         # A variable that does not matter gives many optima of one value, and each category has
         # an optimum of its own. Neither says anything of the landscape.
-        levels = np.diff(search.samples.objectives[ends]) > 10 * least_reduction(search, ends[0])
-        categories = search.samples.points[ends][:, search.space.categories]
+        levels = np.diff(context.samples.objectives[ends]) > 10 * least_reduction(context, ends[0])
+        categories = context.samples.points[ends][:, context.space.categories]
         found = max(2 + int(levels.sum()) - len({row.tobytes() for row in categories}), 1)
         is_covered = found * (found + 1) <= PARAMETERS.unseen_share * starts * (starts - 1)
         is_early = self._fruitless <= PARAMETERS.fewest_fruitless
@@ -189,122 +197,131 @@ class StoppingRules:
 
     def _look_for_nearby_minima(self) -> Steps:
         """Search from close to the best point, where restarts would take all optima for one."""
-        search, samples, best = self._search, self._search.samples, self._incumbent
-        if best is None or search.space.is_discrete:
+        context, samples, best = self._context, self._context.samples, self._incumbent
+        if best is None or context.space.is_discrete:
             return
         for inner in PARAMETERS.nearby_minima_distances:
-            apart = separations(search, samples.points, best)
-            steps = (samples.points - samples.points[best])[:, search.space.discrete]
+            apart = separations(context, samples.points, best)
+            steps = (samples.points - samples.points[best])[:, context.space.discrete]
             is_start = samples.feasible & ~steps.any(axis=1)
             ring = np.flatnonzero(is_start & (inner < apart) & (apart <= 2 * inner))
             if len(ring) and not self._has_nearby_minima:
                 start = int(ring[samples.objectives[ring].argmin()])
                 end = yield from self._follow(start, [best], NEIGHBOURHOOD)
                 self._has_nearby_minima = end is not None and bool(
-                    separations(search, samples.points[end], best) < 2 * PARAMETERS.same_basin
+                    separations(context, samples.points[end], best) < 2 * PARAMETERS.same_basin
                     and abs(samples.objectives[end] - samples.objectives[best])
-                    > 10 * least_reduction(search, best)
+                    > 10 * least_reduction(context, best)
                 )
 
     def _distinct_ends(self) -> list[int]:
         """Return the best sample and the feasible ends of searches, one a basin, best first."""
-        search, samples = self._search, self._search.samples
+        context, samples = self._context, self._context.samples
         assert samples.best is not None
         ends = [samples.best]
-        centres = [local.centre for local in self._searches if samples.feasible[local.centre]]
+        centres = [
+            local.centre_index for local in self._searches if samples.feasible[local.centre_index]
+        ]
         for centre in sorted(centres, key=samples.objectives.__getitem__):
-            if separations(search, samples.points[ends], centre).min() > 2 * PARAMETERS.same_basin:
+            if separations(context, samples.points[ends], centre).min() > 2 * PARAMETERS.same_basin:
                 ends.append(centre)
         return ends
 
     def _restart_on_surrogates(self) -> Steps:
         """Simulate each new optimum that the surrogates show, and search from there."""
-        search = self._search
-        assert search.samples.best is not None
-        known = [search.samples.best, *(s.centre for s in self._searches), *self._surrogate_optima]
-        for point in _surrogate_optima(search, known)[: PARAMETERS.runners_up]:
+        context = self._context
+        assert context.samples.best is not None
+        known = [
+            context.samples.best,
+            *(s.centre_index for s in self._searches),
+            *self._surrogate_optima,
+        ]
+        for point in _surrogate_optima(context, known)[: PARAMETERS.runners_up]:
             [index] = (
-                yield Batch(point[None], "refinement: start", project=False)
+                yield Batch(point[None], "refinement: start", close_recycles=False)
             ).indices.tolist()
             self._surrogate_optima += [index] if index >= 0 else []
-            if index >= 0 and not np.isnan(search.samples.objectives[index]):
-                self._searches.append(TrustRegionSearch(search, index, PARAMETERS.restart_radius))
-                local, best = self._searches[-1], search.samples.points[known[0]].copy()
+            if index >= 0 and not np.isnan(context.samples.objectives[index]):
+                self._searches.append(TrustRegionSearch(context, index, PARAMETERS.restart_radius))
+                local, best = self._searches[-1], context.samples.points[known[0]].copy()
                 while not local.has_converged and local.distance(best) > PARAMETERS.same_basin:
                     yield from local.step()
 
     def _follow_runners_up(self) -> Steps:
         """Take the next best searches to their ends: one that was abandoned may still win."""
-        search, samples = self._search, self._search.samples
+        context, samples = self._context, self._context.samples
         best, *others = self._distinct_ends()
-        worst = samples.best_objective + typical_change(search, best)
+        worst = samples.best_objective + typical_change(context, best)
         for end in others[: PARAMETERS.runners_up]:
             if samples.objectives[end] < worst:
-                yield from self._follow(end, [best, *search.optima.indices], PARAMETERS.same_basin)
+                yield from self._follow(end, [best, *context.optima.indices], PARAMETERS.same_basin)
 
     def _follow(
         self, start: int, known: list[int], reach: float
     ) -> Generator[Batch, Outcomes, int | None]:
         """Search to an optimum and confirm it, unless that leads within reach of a known one."""
-        search, samples = self._search, self._search.samples
-        limit = len(samples) + PARAMETERS.runner_up_calls * search.simplex
+        context, samples = self._context, self._context.samples
+        limit = len(samples) + PARAMETERS.runner_up_calls * context.gradient_calls
 
         def give_up(index: int) -> bool:
-            is_known = separations(search, samples.points[known], index).min() < reach
+            is_known = separations(context, samples.points[known], index).min() < reach
             return bool(is_known) or len(samples) >= limit
 
         if give_up(start):
             return None
-        return (yield from confirm(search, start, self._searches, give_up))
+        return (yield from confirm(context, start, self._searches, give_up))
 
 
-def clustered_points(search: Search) -> np.ndarray:
+def clustered_points(context: Context) -> np.ndarray:
     """Return the samples that lie close to a better one, as the last steps of a search do.
 
     Surrogates hold only so many calls. One for the whole box must leave these out.
     """
-    samples = search.samples
+    samples = context.samples
     kept: list[int] = []
     clustered: list[int] = []
     for index in np.argsort(samples.values(), kind="stable")[:_MOST_THINNED].tolist():
-        apart = separations(search, samples.points[kept], index).min(initial=np.inf)
+        apart = separations(context, samples.points[kept], index).min(initial=np.inf)
         (clustered if 0 < apart < NEIGHBOURHOOD else kept).append(index)
     return samples.points[clustered]
 
 
-def _validate(search: Search, radius: float) -> Generator[Batch, Outcomes, int]:
+def _validate(context: Context, radius: float) -> Generator[Batch, Outcomes, int]:
     """Call far from the samples, within ``radius`` of the best. Return the count, if all hit."""
-    problem, samples, best = search.problem, search.samples, search.samples.best
+    problem, samples, best = context.problem, context.samples, context.samples.best
     assert best is not None
-    for within in (search.space.around(samples.points[best], radius) if radius < 1 else None, None):
-        pool = design(search, _CANDIDATES * search.workers, within)
-        points = farthest_points(search, pool[~search.likely_to_fail(pool)], search.workers)
+    for within in (
+        context.space.around(samples.points[best], radius) if radius < 1 else None,
+        None,
+    ):
+        pool = design(context, _CANDIDATES * context.workers, within)
+        points = farthest_points(context, pool[~context.likely_to_fail(pool)], context.workers)
         if len(points):
             break
-    hidden = clustered_points(search)
+    excluded = clustered_points(context)
     fits = [
-        SurrogateFitter(problem.algebra, problem.sequence, hidden).fit(point) for point in points
+        SurrogateFitter(problem.algebra, problem.sequence, excluded).fit(point) for point in points
     ]
-    outcomes = yield Batch(points, "refinement: check", project=False)
+    outcomes = yield Batch(points, "refinement: check", close_recycles=False)
     if not outcomes.fresh.any() or np.isnan(outcomes.values).any():
         return 0
     errors = [
-        _prediction_error(search, surrogates, int(index), best) if surrogates else np.inf
+        _prediction_error(context, surrogates, int(index), best) if surrogates else np.inf
         for surrogates, index in zip(fits, outcomes.indices)
     ]
     return int(outcomes.fresh.sum()) if np.max(errors) <= PARAMETERS.validation_accuracy else 0
 
 
 def _prediction_error(
-    search: Search, surrogates: Sequence[BlackBoxSurrogate], index: int, best: int
+    context: Context, surrogates: Sequence[BlackBoxSurrogate], index: int, best: int
 ) -> float:
     """Return the error against both the outputs' usual spread and their change from the best point.
 
     The first shows a well in a plain, and the second the ripples at the foot of a steep wall.
     """
-    problem, samples = search.problem, search.samples
+    problem, samples = context.problem, context.samples
     state = problem.surrogate_model.predict_states(surrogates, samples.points[index][None])[0]
-    is_far = separations(search, samples.points, best) > PARAMETERS.same_basin
+    is_far = separations(context, samples.points, best) > PARAMETERS.same_basin
     far = np.flatnonzero(is_far & ~np.isnan(samples.objectives))[-200:]
     rows = np.array([samples.origin(int(i))[2] for i in (index, best, *far)])
     outputs = np.hstack([box.calls.outputs[own] for box, own in zip(problem.boxes, rows.T)])
@@ -315,23 +332,23 @@ def _prediction_error(
     return float(miss.max() / np.clip(change.max(), 1e-9, 1))
 
 
-def _surrogate_optima(search: Search, known: Sequence[int]) -> list[np.ndarray]:
+def _surrogate_optima(context: Context, known: Sequence[int]) -> list[np.ndarray]:
     """Return the new optima of a multistart on the surrogates that might win, best first."""
-    problem, samples, best = search.problem, search.samples, search.samples.best
+    problem, samples, best = context.problem, context.samples, context.samples.best
     assert best is not None
-    fitter = SurrogateFitter(problem.algebra, problem.sequence, clustered_points(search))
-    scale = samples.best_objective, typical_change(search, best)
+    fitter = SurrogateFitter(problem.algebra, problem.sequence, clustered_points(context))
+    scale = samples.best_objective, typical_change(context, best)
     found = []
-    for start in design(search, PARAMETERS.surrogate_restarts):
-        surrogates, bounds = fitter.fit(start), search.space.around(start, 1.0)
+    for start in design(context, PARAMETERS.surrogate_restarts):
+        surrogates, bounds = fitter.fit(start), context.space.around(start, 1.0)
         end = surrogates and problem.surrogate_model.solve(
             surrogates, start, bounds, problem.inner_problem.start, scale
         )
         if end and end.consistent and end.objective < scale[0] + scale[1] / 2:
-            found.append((end.objective, search.space.snap(end.point)))
+            found.append((end.objective, context.space.snap(end.point)))
     taken = samples.points[list(known)]
     for _, point in sorted(found, key=lambda pair: pair[0]):
-        is_new = search.distances(taken, point).min() > PARAMETERS.same_basin
-        if is_new and not search.likely_to_fail(point[None])[0]:
+        is_new = context.step_lengths(taken, point).min() > PARAMETERS.same_basin
+        if is_new and not context.likely_to_fail(point[None])[0]:
             taken = np.vstack([taken, point])
     return list(taken[len(known) :])

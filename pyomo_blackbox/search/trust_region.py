@@ -1,7 +1,10 @@
 """The trust-region search: one iteration at a time, on the user's whole model.
 
-It follows chapter 10 of Conn, Scheinberg and Vicente, "Introduction to Derivative-Free
-Optimization", with the optimum of the whole model on the surrogates as the trial point.
+It is built on chapter 10 of Conn, Scheinberg and Vicente, "Introduction to Derivative-Free
+Optimization", with the optimum of the whole model on the surrogates as the trial point. Unlike
+theirs, the region shrinks a little after every poor step, poised or not, since the surrogates learn
+from that step. Only the test in ``optimality.py`` claims an optimum.
+
 ``TrustRegionSearch.step`` is one iteration. Its caller decides whether there is another.
 """
 
@@ -15,7 +18,7 @@ from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.acceptance import Acceptance, RatioTest
 from pyomo_blackbox.search.geometry import geometry_points, is_poised, promising_neighbours
-from pyomo_blackbox.search.interface import Attempt, Batch, Outcomes, Search, Steps
+from pyomo_blackbox.search.interface import Attempt, Batch, Context, Outcomes, Steps
 from pyomo_blackbox.search.nonsmooth import (
     PiecewiseModel,
     can_fit_hinges,
@@ -40,13 +43,13 @@ class TrustRegionSearch:
     """A local search from a sample. Lengths are shares of each variable's range.
 
     Args:
-        start: The index of the first centre among ``search.samples``.
+        start: The index of the first centre among ``context.samples``.
         radius: That of the first region.
         acceptance: By default the ratio test. Noisy calls need ``noise.PosteriorMean``.
         fitter: Fits the surrogates. By default a new one, on all calls.
 
     Attributes:
-        centre: The index of the current iterate.
+        centre_index: The sample that is the current iterate.
         visited: The indices of the start and of all samples that this search has added.
         resolution: The radius at which it ends.
         refines_toward_zero: Whether it goes on below that while the objective nears zero.
@@ -55,16 +58,16 @@ class TrustRegionSearch:
 
     def __init__(
         self,
-        search: Search,
+        context: Context,
         start: int,
         radius: float,
         acceptance: Acceptance | None = None,
         fitter: SurrogateFitter | None = None,
     ) -> None:
-        self.search, self.centre, self.radius = search, start, radius
-        self.ratio_test = RatioTest(search)
+        self.context, self.centre_index, self.radius = context, start, radius
+        self.ratio_test = RatioTest(context)
         self.acceptance = acceptance or self.ratio_test
-        self.fitter = fitter or SurrogateFitter(search.problem.algebra, search.problem.sequence)
+        self.fitter = fitter or SurrogateFitter(context.problem.algebra, context.problem.sequence)
         self.visited = [start]
         self.restorations: list[Restoration] = []
         self.resolution, self.has_converged = PARAMETERS.coarse_resolution, False
@@ -72,7 +75,7 @@ class TrustRegionSearch:
         self.last_length = self.last_prediction = np.inf
         self._last_violation = np.inf  # At the centre of the last iteration.
         self._geometry_steps = self._neighbours_tried = 0
-        self._n_seen = len(search.samples)
+        self._n_seen = len(context.samples)
         self._tested_for_kink: set[int] = set()
         self._solved: tuple[tuple[int, int, float], _Subproblem | None] | None = None
 
@@ -91,7 +94,7 @@ class TrustRegionSearch:
             if self._is_worth_a_call(subproblem):
                 yield from self._try_trial_point(subproblem)
             else:
-                yield from self._criticality_step(subproblem)
+                yield from self._safety_step(subproblem)
 
     def run(self) -> Steps:
         """Iterate until convergence."""
@@ -106,7 +109,7 @@ class TrustRegionSearch:
 
     @property
     def iterate(self) -> Iterate:
-        return self.acceptance.iterate(self.centre)
+        return self.acceptance.iterate(self.centre_index)
 
     def predicted_reduction(self) -> float:
         """Return the fall in merit that the next step promises; infinite if it is no trial step."""
@@ -117,7 +120,9 @@ class TrustRegionSearch:
 
     def distance(self, point: np.ndarray) -> float:
         """Return a point's distance from the centre."""
-        return float(self.search.distances(point, self.search.samples.points[self.centre]))
+        return float(
+            self.context.step_lengths(point, self.context.samples.points[self.centre_index])
+        )
 
     def fit_region(
         self, radius: float | None = None, tuning: Tuning = Tuning.IMPROVE
@@ -128,11 +133,11 @@ class TrustRegionSearch:
         if surrogates is None:
             return None
         radius = self.radius if radius is None else radius
-        return TrustRegion(self.search, surrogates, centre, radius, self.acceptance.penalty)
+        return TrustRegion(self.context, surrogates, centre, radius, self.acceptance.penalty)
 
     def _solve_subproblem(self) -> _Subproblem | None:
         """Fit the surrogates and find the trial point, unless nothing has changed since."""
-        state = len(self.search.samples), self.centre, self.radius
+        state = len(self.context.samples), self.centre_index, self.radius
         if self._solved is None or self._solved[0] != state:
             self._solved = state, None
             if region := self.fit_region():
@@ -146,7 +151,7 @@ class TrustRegionSearch:
         (region, trial, reduction), centre = subproblem, subproblem.region.centre
         if not self.acceptance.is_exact:
             return True  # Even at the centre, a noisy call tells something new.
-        if trial is None or self.search.samples.known(trial.point[None])[0]:
+        if trial is None or self.context.samples.known(trial.point[None])[0]:
             return False
         if trial.violation < centre.violation / 2:
             return True
@@ -160,16 +165,20 @@ class TrustRegionSearch:
         guesses = np.tile(trial.inner, (len(points), 1))
         outcomes = yield self._batch(points, "refinement", guesses)
         update = self.acceptance.update(region, trial, outcomes, self._best_of(outcomes))
-        if update.centre != self.centre:
+        if update.centre_index != self.centre_index:
             self._geometry_steps = 0
-        self.centre, self.radius, needs_geometry, self.has_converged = update
+        self.centre_index, self.radius, needs_geometry, self.has_converged = update
         self.last_length, self._solved = region.length(trial.point), None
         if needs_geometry and not is_poised(region := region.resized(self.radius, self.iterate)):
             yield from self._geometry_step(region)
 
-    def _criticality_step(self, subproblem: _Subproblem) -> Steps:
-        """The surrogates promise nothing: improve the geometry, or shrink where it is poised."""
-        (region, trial, _), space = subproblem, self.search.space
+    def _safety_step(self, subproblem: _Subproblem) -> Steps:
+        """Make Powell's safety step, for a trial point that is not worth a call.
+
+        It improves the geometry, or shrinks a region in which the samples are poised. If the last
+        success also gained next to nothing, it ends the search at once.
+        """
+        (region, trial, _), space = subproblem, self.context.space
         self.last_length = self.radius if trial is None else region.length(trial.point)
         self._solved = None
         if PARAMETERS.early_convergence and self._last_success_was_negligible(region.centre):
@@ -190,8 +199,8 @@ class TrustRegionSearch:
         return self.ratio_test.last_reduction < negligible and not centre.violation
 
     def _geometry_step(self, region: TrustRegion) -> Attempt:
-        """Simulate where the surrogates are least certain. False if that taught nothing."""
-        if not len(points := geometry_points(region, self.search.workers)):
+        """Simulate where the surrogates are uncertain. False if that taught nothing."""
+        if not len(points := geometry_points(region, self.context.workers)):
             return False
         outcomes = yield self._batch(points, "refinement: geometry")
         self.move_to_best(outcomes)
@@ -203,52 +212,58 @@ class TrustRegionSearch:
         return self.acceptance.is_exact and self.radius < self._final_radius()
 
     def _final_radius(self) -> float:
-        if self.search.space.is_discrete:
-            return 0.5 / self.search.space.width.max()  # Half a step of the finest integer.
+        if self.context.space.is_discrete:
+            return 0.5 / self.context.space.width.max()  # Half a step of the finest integer.
         # Bounds may be far wider than the scale on which the objective still falls by its own size.
         scale = self.ratio_test.distance_to_zero if self.refines_toward_zero else np.inf
         return min(self.resolution, max(scale / 10, PARAMETERS.finest_resolution))
 
     def _try_integer_neighbours(self) -> Attempt:
         """Simulate promising neighbours until one is better. Smooth models say little of them."""
-        space = self.search.space
+        space = self.context.space
         while self._neighbours_tried < space.n_discrete and PARAMETERS.integer_neighbours:
             self._neighbours_tried += 1
             region = self.fit_region()
-            if not region or not len(points := promising_neighbours(region, self.search.workers)):
+            if not region or not len(points := promising_neighbours(region, self.context.workers)):
                 break
-            if self.move_to_best((yield Batch(points, "refinement: neighbour", project=False))):
+            if self.move_to_best(
+                (yield Batch(points, "refinement: neighbour", close_recycles=False))
+            ):
                 self.resume(min(float((1 / space.width[space.discrete]).min()), 0.1))
                 return True
         return False
 
     def _suspects_kink(self) -> bool:
         """Whether this search holds the best point, and smooth surrogates get nowhere."""
-        search, space = self.search, self.search.space
-        is_open = self.resolution >= PARAMETERS.coarse_resolution and can_fit_hinges(search)
-        if not is_open or self.centre in self._tested_for_kink:
+        context, space = self.context, self.context.space
+        is_open = self.resolution >= PARAMETERS.coarse_resolution and can_fit_hinges(context)
+        if not is_open or self.centre_index in self._tested_for_kink:
             return False
         if len(self.visited) <= PARAMETERS.young_search * (space.ordered.sum() + 1):
             return False
         is_cramped = space.is_discrete and self.radius * space.width.max() < 2
-        return (self.ratio_test.is_stalled or is_cramped) and search.samples.best in self.visited
+        return (self.ratio_test.is_stalled or is_cramped) and context.samples.best in self.visited
 
     def _follow_kink(self) -> Steps:
         """Take steps on a model with hinges, if that fits the calls, while they improve."""
-        search, first, is_discrete = self.search, self.centre, self.search.space.is_discrete
+        context, first, is_discrete = (
+            self.context,
+            self.centre_index,
+            self.context.space.is_discrete,
+        )
         self._tested_for_kink.add(first)
         self.ratio_test.forget_poor_steps()
-        model = PiecewiseModel(search)
+        model = PiecewiseModel(context)
         if not model.refit(self.iterate.point):
             return
         # A narrow valley passes for a kink, so with continuous variables smooth steps take turns.
-        patience = left = PARAMETERS.nonsmooth_patience[is_discrete] * model.simplex
+        patience = left = PARAMETERS.nonsmooth_patience[is_discrete] * model.gradient_calls
         length = PARAMETERS.nonsmooth_radius
         radii = [length]
         while left > 0:
-            start, left = self.iterate.point, left - search.workers
-            radii += random_radii(search, length, search.workers - len(radii))
-            region = self.fit_region(tuning=Tuning.KEEP) if has_hard_constraints(search) else None
+            start, left = self.iterate.point, left - context.workers
+            radii += random_radii(context, length, context.workers - len(radii))
+            region = self.fit_region(tuning=Tuning.KEEP) if has_hard_constraints(context) else None
             points = np.array([model.trial_point(radius, region) for radius in radii])
             has_moved = self.move_to_best((yield Batch(points, "refinement: crease")))
             is_kinked, radii = model.refit(self.iterate.point), []
@@ -257,20 +272,20 @@ class TrustRegionSearch:
                 radii = [min(2 * length, PARAMETERS.perturbation_radii[1])]
                 if is_discrete or (is_kinked and length > PARAMETERS.coarse_resolution):
                     left = patience
-        self.radius = self.radius if self.centre == first else max(self.radius, length)
+        self.radius = self.radius if self.centre_index == first else max(self.radius, length)
         self.has_converged = is_discrete
 
     def _needs_restoration(self) -> bool:
         """Whether the centre is cheap but infeasible, and the steps are short or the calls few."""
-        samples, violation = self.search.samples, self.ratio_test.violation(self.centre)
+        samples, violation = self.context.samples, self.ratio_test.violation(self.centre_index)
         if not (violation and self.acceptance.is_exact and PARAMETERS.restoration):
             return False
         if (
-            self.search.space.is_discrete
-            or samples.objectives[self.centre] >= samples.best_objective
+            self.context.space.is_discrete
+            or samples.objectives[self.centre_index] >= samples.best_objective
         ):
             return False
-        if any(self.centre in restoration.visited for restoration in self.restorations):
+        if any(self.centre_index in restoration.visited for restoration in self.restorations):
             return False
         is_short = self.last_length < PARAMETERS.coarse_resolution
         has_stalled = is_short and violation > self._last_violation / 2
@@ -278,47 +293,47 @@ class TrustRegionSearch:
 
     def _is_late(self) -> bool:
         """Whether no more calls are left than restoration may take."""
-        calls = calls_to_restore(self.iterate.violation, self.search.problem.tolerance)
-        return self.search.remaining() <= calls * self.search.workers
+        calls = calls_to_restore(self.iterate.violation, self.context.problem.tolerance)
+        return self.context.remaining() <= calls * self.context.workers
 
     def _restore_feasibility(self) -> Steps:
-        search, centre = self.search, self.iterate
+        context, centre = self.context, self.iterate
         restoration = yield from restore_feasibility(
-            search, self.fitter, self.centre, centre.inner, persist=self._is_late()
+            context, self.fitter, self.centre_index, centre.inner, persist=self._is_late()
         )
         self.restorations.append(restoration)
         self.visited += restoration.visited[1:]
-        if restoration.closest != self.centre:
-            self.centre = restoration.closest
+        if restoration.least_infeasible != self.centre_index:
+            self.centre_index = restoration.least_infeasible
             self.ratio_test.increase_penalty(centre, self.iterate)
         if restoration.scatter:
             self.radius = 0.0  # Shorter steps would only sample the simulator's own error.
 
     def move_to_best(self, outcomes: Outcomes) -> bool:
         """Take in new samples. True if one of them has a lower merit, and is now the centre."""
-        before, self.centre = self.centre, self._best_of(outcomes)
-        return self.centre != before
+        before, self.centre_index = self.centre_index, self._best_of(outcomes)
+        return self.centre_index != before
 
     def _best_of(self, outcomes: Outcomes) -> int:
         """Add new samples to ``visited``, and return the best of them and the centre by merit."""
         indices = [int(index) for index in outcomes.indices if index >= 0]
         indices += [index for index in self._speculative_samples() if index not in indices]
-        self.visited, self._n_seen = self.visited + indices, len(self.search.samples)
-        return min([self.centre, *indices], key=self.ratio_test.merit)
+        self.visited, self._n_seen = self.visited + indices, len(self.context.samples)
+        return min([self.centre_index, *indices], key=self.ratio_test.merit)
 
     def _batch(self, points: np.ndarray, label: str, guesses: np.ndarray | None = None) -> Batch:
         speculation = None
         if self.acceptance.is_exact:
-            speculation = SpeculativeSteps(self.search, self.fit_region, self._is_overtaken)
-        return Batch(points, label, project=False, guesses=guesses, speculation=speculation)
+            speculation = SpeculativeSteps(self.context, self.fit_region, self._is_overtaken)
+        return Batch(points, label, close_recycles=False, guesses=guesses, speculation=speculation)
 
     def _is_overtaken(self) -> bool:
         """Whether a speculative point nearby has turned out better than the centre."""
         merit = self.ratio_test.merit
-        return any(merit(index) < merit(self.centre) for index in self._speculative_samples())
+        return any(merit(index) < merit(self.centre_index) for index in self._speculative_samples())
 
     def _speculative_samples(self) -> list[int]:
         """Return those near the centre that an asynchronous run has added since the last move."""
-        points = self.search.samples.points
-        new = range(self._n_seen, len(points)) if self.search.asynchronous else ()
+        points = self.context.samples.points
+        new = range(self._n_seen, len(points)) if self.context.asynchronous else ()
         return [index for index in new if self.distance(points[index]) <= 2.01 * self.radius]

@@ -17,7 +17,7 @@ from pyomo_blackbox.methods.ddsbb.tree import (
     unknown,
 )
 from pyomo_blackbox.methods.ddsbb.underestimators import Bounding
-from pyomo_blackbox.search.interface import Batch, Ending, Method, Proposals, Report, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Ending, Method, Proposals, Report, Steps
 
 # The default gap, as a share of the spread of the best quarter of the feasible samples.
 _GAP_SHARE = 1e-3
@@ -31,13 +31,13 @@ class LevelByLevel:
     It bounds the objective itself.
     """
 
-    def __init__(self, search: Search, options: DdsbbOptions) -> None:
-        self._search, self._options = search, options
-        self._tree, self._bounding = SearchTree(search, options), Bounding(search, options)
+    def __init__(self, context: Context, options: DdsbbOptions) -> None:
+        self._context, self._options = context, options
+        self._tree, self._bounding = SearchTree(context, options), Bounding(context, options)
 
     def propose(self) -> Proposals:
         # Projection keeps to one box a batch, so under constraints nodes take turns.
-        together = 1 if self._search.constraints.present else self._search.workers
+        together = 1 if self._context.constraints.present else self._context.workers
         nodes = list(self._tree.leaves)
         while nodes:
             for first in range(0, len(nodes), together):
@@ -49,16 +49,16 @@ class LevelByLevel:
             if self._gap_closed():
                 return Ending(True, "the gap between the best value and the bound closed")
             nodes = self._branch()
-        if self._search.samples.best is None:
+        if self._context.samples.best is None:
             return Ending(False, "no region held a feasible point")
         return self._tree.ending_at_smallest_width(self._tree.leaves)
 
     def report(self) -> Report:
-        samples, space = self._search.samples, self._search.space
+        samples, space = self._context.samples, self._context.space
         branched = len(self._tree.leaves) > 1
         # A run that stops at the root has a bound once the 2 n + 1 coefficients are determined.
         determined = samples.n_distinct - samples.n_failed > 2 * space.n
-        if self._search.problem.is_exhausted(samples):
+        if self._context.problem.is_exhausted(samples):
             for leaf in self._tree.leaves:
                 leaf.bounds_objective = samples.best is not None
                 leaf.bound = self._least_value(leaf)
@@ -70,17 +70,17 @@ class LevelByLevel:
         return self._tree.report()
 
     def _sample(self, nodes: list[Node]) -> Steps:
-        points = [node.design(self._search, self._samples_needed(node)) for node in nodes]
+        points = [node.design(self._context, self._samples_needed(node)) for node in nodes]
         yield from self._simulate(np.vstack(points), nodes, "design")
         for node in nodes:
             node.parent = None
 
     def _samples_needed(self, node: Node) -> int:
-        n = self._search.space.n
+        n = self._context.space.n
         if node.level > 1:
             # The paper prints the outer max as a min.
             return max(math.ceil(min(10 * n, 250) / node.level) + 1, 2 * n + 1)
-        return root_samples(self._search, self._options)
+        return root_samples(self._context, self._options)
 
     def _validate(self, nodes: list[Node]) -> Steps:
         """Simulate the minimizers, and fit again wherever one comes out below the bound."""
@@ -96,21 +96,21 @@ class LevelByLevel:
 
     def _simulate(self, points: np.ndarray, nodes: list[Node], step: str) -> Steps:
         """Propose the new ones of these points. Idle workers sample ahead for the next level."""
-        search = self._search
-        points = unknown(points, search.samples)
+        context = self._context
+        points = unknown(points, context.samples)
         if not len(points):
             return
-        idle = search.workers - len(points)
+        idle = context.workers - len(points)
         if idle > 0:
-            spares = [node.spread(search, math.ceil(idle / len(nodes))) for node in nodes]
-            points = unknown(np.vstack([points, *spares]), search.samples)[: search.workers]
+            spares = [node.spread(context, math.ceil(idle / len(nodes))) for node in nodes]
+            points = unknown(np.vstack([points, *spares]), context.samples)[: context.workers]
         lower = np.min([node.box.lower for node in nodes], axis=0)
         upper = np.max([node.box.upper for node in nodes], axis=0)
         yield Batch(points, step, within=(lower, upper), may_skip=step == "design")
 
     def _refit_outdated(self) -> None:
         """Bound again the leaves, pruned ones too, that a new best sample has proved wrong."""
-        samples = self._search.samples
+        samples = self._context.samples
         if samples.best is None:
             return
         incumbent = samples.points[samples.best]
@@ -123,7 +123,7 @@ class LevelByLevel:
                 leaf.bound, leaf.bounds_objective = source.bound, True
 
     def _gap_closed(self) -> bool:
-        samples, bound = self._search.samples, self._tree.bound
+        samples, bound = self._context.samples, self._tree.bound
         if samples.best is None or not math.isfinite(bound):
             return False
         gap = samples.best_objective - bound
@@ -137,13 +137,13 @@ class LevelByLevel:
 
     def _branch(self) -> list[Node]:
         """Bisect the active leaves and return the children to be searched, best first."""
-        search = self._search
+        context = self._context
         axes = {
             leaf: self._tree.axis(leaf)
             for leaf in self._tree.leaves
             if not self._tree.is_pruned(leaf)
         }
-        if search.samples.best is None and all(axis is None for axis in axes.values()):
+        if context.samples.best is None and all(axis is None for axis in axes.values()):
             # Pruning is provisional until there is a feasible point.
             axes = {leaf: self._tree.axis(leaf) for leaf in self._tree.leaves}
         children = [
@@ -181,28 +181,28 @@ class BestFirst:
     Bound the leaf, simulate the minimizers that test its bound, and after a few tests branch.
     """
 
-    def __init__(self, search: Search, options: DdsbbOptions) -> None:
-        self._search, self._options = search, options
-        self._tree, self._bounding = SearchTree(search, options), OutputBounding(search)
+    def __init__(self, context: Context, options: DdsbbOptions) -> None:
+        self._context, self._options = context, options
+        self._tree, self._bounding = SearchTree(context, options), OutputBounding(context)
         self._progress = {self._tree.leaves[0]: _Progress()}
         self._design = np.empty(0, dtype=int)  # Its samples show the objective's spread.
 
     def propose(self) -> Proposals:
         """Yield the root's design, then each lowest leaf's samples and minimizers."""
-        search, tree = self._search, self._tree
+        context, tree = self._context, self._tree
         root = tree.leaves[0]
-        points = root.design(search, root_samples(search, self._options))
-        points = unknown(points, search.samples)
-        outcomes = yield Batch(points, "design", project=False, may_skip=True)
+        points = root.design(context, root_samples(context, self._options))
+        points = unknown(points, context.samples)
+        outcomes = yield Batch(points, "design", close_recycles=False, may_skip=True)
         self._design = outcomes.indices[outcomes.indices >= 0]
         while not self._bounding.can_fit():
-            yield Batch(root.spread(search, search.space.n + search.workers), "design")
+            yield Batch(root.spread(context, context.space.n + context.workers), "design")
         yield from self._close_gap()
         # Bands through the few calls of a shrunken design are too sure of themselves to end on.
-        if (missing := full_design(search.space.n) - len(search.samples)) > 0:
-            yield Batch(root.spread(search, missing), "design", project=False)
+        if (missing := full_design(context.space.n) - len(context.samples)) > 0:
+            yield Batch(root.spread(context, missing), "design", close_recycles=False)
             yield from self._close_gap()
-        if search.samples.best is None:
+        if context.samples.best is None:
             return Ending(False, "no region held a feasible point")
         if tree.bound >= self._cutoff():
             return Ending(True, "the gap between the best value and the bound closed")
@@ -218,7 +218,7 @@ class BestFirst:
 
     def report(self) -> Report:
         """While the gap is open, bound the lowest leaves again with the samples that came since."""
-        tree, samples = self._tree, self._search.samples
+        tree, samples = self._tree, self._context.samples
         if samples.best is not None and self._bounding.can_fit():
             for _ in range(_MOST_LAST_FITS):
                 self._cap()
@@ -233,7 +233,7 @@ class BestFirst:
 
     def _size(self) -> float:
         """The best value's size, unless an offset makes that tiny or larger than the spread."""
-        samples = self._search.samples
+        samples = self._context.samples
         first = samples.objectives[self._design] if len(self._design) > 3 else samples.objectives
         first = np.unique(first[np.isfinite(first)])
         if len(first) < 2:
@@ -243,11 +243,11 @@ class BestFirst:
 
     def _cutoff(self) -> float:
         """A leaf whose bound reaches this needs no more work."""
-        best = self._search.samples.best_objective
+        best = self._context.samples.best_objective
         return best if best == math.inf else best - self._gap()
 
     def _gap(self) -> float:
-        samples = self._search.samples
+        samples = self._context.samples
         asked = None if samples.best is None else self._tree.asked_gap(samples.best_objective)
         return _BEST_FIRST_GAP_SHARE * self._size() if asked is None else asked
 
@@ -262,21 +262,21 @@ class BestFirst:
         """Before the search ends, every leaf is bounded with all its samples, from all starts."""
         for leaf in self._tree.leaves:
             progress = self._progress[leaf]
-            has_news = (leaf.members(self._search.samples) >= progress.n_samples).any()
+            has_news = (leaf.members(self._context.samples) >= progress.n_samples).any()
             if not leaf.ruled_out and (has_news or not progress.all_starts):
                 self._update(leaf, all_starts=True)
         return self._open_leaves()
 
     def _cap(self) -> None:
         """A bound that lies above the best sample, whoever proposed that, was wrong."""
-        samples = self._search.samples
+        samples = self._context.samples
         wrong = [leaf for leaf in self._tree.leaves if leaf.bound > samples.best_objective]
         for leaf in wrong:
             if leaf.box.contains(samples.points[samples.best]):
                 leaf.bound, self._progress[leaf].all_starts = samples.best_objective, False
 
     def _update(self, leaf: Node, all_starts: bool = False) -> None:
-        samples, bounding, progress = self._search.samples, self._bounding, self._progress[leaf]
+        samples, bounding, progress = self._context.samples, self._bounding, self._progress[leaf]
         if leaf.exhausted(samples):
             leaf.bound, leaf.is_solved = leaf.least_feasible(samples), True
             progress.is_finished = True
@@ -294,39 +294,39 @@ class BestFirst:
 
     def _validate(self, leaves: list[Node]) -> Steps:
         """Test the bounds of the lowest leaves, as many as keep the workers busy."""
-        search = self._search
+        context = self._context
         tested: list[Node] = []
-        points = np.empty((0, search.space.n))
-        for leaf in leaves[: search.workers]:
+        points = np.empty((0, context.space.n))
+        for leaf in leaves[: context.workers]:
             self._update(leaf)
             if leaf.bound < self._cutoff() and not self._progress[leaf].is_finished:
-                new = unknown(self._test_points(leaf), search.samples)
+                new = unknown(self._test_points(leaf), context.samples)
                 points = np.vstack([points, new])
                 tested.append(leaf)
                 self._progress[leaf].validations += 1 if len(new) else self._most_validations
         if len(points):
-            idle = -len(points) % search.workers
-            points = np.vstack([points, tested[0].spread(search, idle)])
-            yield Batch(unknown(points, search.samples), "validation", project=False)
+            idle = -len(points) % context.workers
+            points = np.vstack([points, tested[0].spread(context, idle)])
+            yield Batch(unknown(points, context.samples), "validation", close_recycles=False)
         for leaf in tested:
             self._branch_if_due(leaf)
 
     @property
     def _most_validations(self) -> int:
-        return 2 * self._search.space.n + 1
+        return 2 * self._context.space.n + 1
 
     def _test_points(self, leaf: Node) -> np.ndarray:
         """The relaxation's minimizer and, if it promises a new best point, the predictions'."""
-        search, estimate = self._search, self._progress[leaf].estimate
+        context, estimate = self._context, self._progress[leaf].estimate
         if estimate is None or estimate.minimum is None:
-            return leaf.spread(search, 1)
+            return leaf.spread(context, 1)
         box, points = leaf.box, []
         predicted = self._bounding.lowest_prediction(box, estimate)
         if predicted and not predicted.has_slack and predicted.value < self._cutoff():
-            points.append(search.space.snap(predicted.point))
-        minimizer = search.space.snap(estimate.minimum.point)
+            points.append(context.space.snap(predicted.point))
+        minimizer = context.space.snap(estimate.minimum.point)
         unit = box.to_unit(
-            np.vstack([search.samples.points[leaf.members(search.samples)], *points])
+            np.vstack([context.samples.points[leaf.members(context.samples)], *points])
         )
         if (np.abs(unit - box.to_unit(minimizer)).max(axis=1) >= _SAME_POINT).all():
             points.append(minimizer)
@@ -334,14 +334,14 @@ class BestFirst:
             return np.array(points)
         # Another call there would not narrow the bands, but more calls around it may.
         distinct = len(np.unique(np.rint(unit / _SAME_POINT), axis=0))
-        return leaf.spread(search, int(distinct < self._most_validations))
+        return leaf.spread(context, int(distinct < self._most_validations))
 
     def _branch_if_due(self, leaf: Node) -> None:
         """Branch on a fractional integer, or once the leaf has had its validations."""
-        space, progress = self._search.space, self._progress[leaf]
+        space, progress = self._context.space, self._progress[leaf]
         minimum = progress.estimate.minimum if progress.estimate else None
         fractions = np.abs(minimum.point - space.snap(minimum.point)) if minimum else np.zeros(1)
-        is_full = len(leaf.members(self._search.samples)) > capacity(space.n)
+        is_full = len(leaf.members(self._context.samples)) > capacity(space.n)
         is_due = progress.validations >= self._most_validations
         has_categories = leaf.box.width[space.categories].any()
         axis = self._tree.axis(leaf)
@@ -370,10 +370,10 @@ class Ddsbb(Method):
     Options = DdsbbOptions
     max_variables = 200
 
-    def __init__(self, search: Search, options: DdsbbOptions) -> None:
-        super().__init__(search, options)
-        estimate = options.estimate or _what_to_estimate(search)
-        self._tree_search = (BestFirst if estimate == "outputs" else LevelByLevel)(search, options)
+    def __init__(self, context: Context, options: DdsbbOptions) -> None:
+        super().__init__(context, options)
+        estimate = options.estimate or _what_to_estimate(context)
+        self._tree_search = (BestFirst if estimate == "outputs" else LevelByLevel)(context, options)
 
     def propose(self) -> Proposals:
         return self._tree_search.propose()
@@ -382,9 +382,9 @@ class Ddsbb(Method):
         return self._tree_search.report()
 
 
-def _what_to_estimate(search: Search) -> str:
-    problem = search.problem
-    is_large = search.space.has_many_integers or any(
+def _what_to_estimate(context: Context) -> str:
+    problem = context.problem
+    is_large = context.space.has_many_integers or any(
         len(box.varying) > _MOST_INPUTS for box in problem.boxes
     )
-    return "objective" if problem.is_bound_constrained or search.noisy or is_large else "outputs"
+    return "objective" if problem.is_bound_constrained or context.noisy or is_large else "outputs"

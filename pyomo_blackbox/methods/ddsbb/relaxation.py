@@ -20,7 +20,7 @@ from pyomo_blackbox.model.algebra import add_rows
 from pyomo_blackbox.model.expressions import substitution
 from pyomo_blackbox.model.sequence import BlackBox
 from pyomo_blackbox.model.surrogate_model import SLACK_PRICE, relaxed_variables
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.subsolvers import Program, Solution, Status, VectorFunction, VectorNode
 from pyomo_blackbox.surrogates import GaussianProcess
 from pyomo_blackbox.surrogates.band import ConfidenceBands
@@ -278,8 +278,8 @@ class NodeFit:
 class OutputBounding:
     """Fits the estimators of a node, and solves its relaxation from several starts."""
 
-    def __init__(self, search: Search) -> None:
-        self._search, self._problem = search, search.problem
+    def __init__(self, context: Context) -> None:
+        self._context, self._problem = context, context.problem
         self._compiled: dict[bool, tuple[Any, Program]] = {}
         self.offset, self.scale = 0.0, 1.0  # Of the objective near the best point.
 
@@ -288,7 +288,7 @@ class OutputBounding:
 
         Calls are not counted: a black box with discrete inputs may never have so many.
         """
-        samples = self._search.samples
+        samples = self._context.samples
         most = max(len(box.features.expressions) for box in self._problem.boxes)
         return len(samples) - samples.n_failed > most + 1
 
@@ -300,8 +300,8 @@ class OutputBounding:
         self, node: Node, previous: NodeFit | None, cutoff: float, all_starts: bool
     ) -> NodeFit:
         """Set the node's bound. Once it is below ``cutoff``, only ``all_starts`` tries more."""
-        box, space = node.box, self._search.space
-        probes = space.sample(self._search.rng.random((_PROBES, space.n)), box.bounds)
+        box, space = node.box, self._context.space
+        probes = space.sample(self._context.rng.random((_PROBES, space.n)), box.bounds)
         estimate = NodeFit(self._fit(np.vstack([box.bounds, probes]), previous))
         self._load(box, estimate.bands)
         minima, statuses = [], set()
@@ -312,7 +312,7 @@ class OutputBounding:
             if minimum and minimum.value < cutoff and not all_starts:
                 break
         # A feasible sample is a point of the relaxation, so a higher minimum is only a local one.
-        least = node.least_feasible(self._search.samples)
+        least = node.least_feasible(self._context.samples)
         minima = [each for each in minima if each.value <= least + _RESOLUTION * self.scale]
         estimate.minimum = min(minima, key=lambda each: each.value, default=None)
         node.is_solved = any(minimum.is_optimal for minimum in minima)
@@ -321,7 +321,7 @@ class OutputBounding:
             node.bound = min(estimate.minimum.value, math.inf if node.is_solved else node.bound)
         if Status.UNBOUNDED in statuses:
             node.bound, node.is_solved = -math.inf, False
-        elif statuses == {Status.INFEASIBLE} and self._search.samples.best_objective < least:
+        elif statuses == {Status.INFEASIBLE} and self._context.samples.best_objective < least:
             node.bound, node.is_solved = math.inf, True
         node.importance = self._importance(box, estimate.bands)
         return estimate
@@ -358,7 +358,7 @@ class OutputBounding:
 
         Each comes with whether it is known to be feasible.
         """
-        samples, box = self._search.samples, node.box
+        samples, box = self._context.samples, node.box
         members = node.members(samples)
         starts = []
         if previous and previous.minimum:
@@ -371,7 +371,7 @@ class OutputBounding:
         return starts + [(probe, False) for probe in probes[:_RANDOM_STARTS]]
 
     def _load(self, box: Box, bands: list[ConfidenceBands]) -> None:
-        samples = self._search.samples
+        samples = self._context.samples
         success = fit_success(samples, box) if samples.n_failed else None
         if (key := success is not None) not in self._compiled:
             block = build_relaxation(self._problem, bands, success)

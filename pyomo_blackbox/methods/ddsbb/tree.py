@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.model import Samples
-from pyomo_blackbox.search.interface import Ending, Report, Search
+from pyomo_blackbox.search.interface import Context, Ending, Report
 from pyomo_blackbox.search.sampling import design
 
 
@@ -128,26 +128,26 @@ class Node:
         size = self.box.size
         return size <= len(self.members(samples)) and bool(samples.known(self.box.lattice()).all())
 
-    def design(self, search: Search, needed: int) -> np.ndarray:
+    def design(self, context: Context, needed: int) -> np.ndarray:
         """The points that bring the node to ``needed`` samples, then both its corners."""
-        samples = search.samples
+        samples = context.samples
         corners = np.array(self.box.bounds)
         if self.box.size <= needed + len(corners):
             return self.box.lattice()
         # A cluster that refinement has left says no more about the box than one sample does.
         unit = self.box.to_unit(samples.points[self.members(samples)])
-        cells = np.where(search.space.discrete, unit, np.rint(unit * 2 * needed))
+        cells = np.where(context.space.discrete, unit, np.rint(unit * 2 * needed))
         missing = needed - len(np.unique(cells, axis=0))
-        return np.vstack([self.spread(search, missing), corners[~search.likely_to_fail(corners)]])
+        return np.vstack([self.spread(context, missing), corners[~context.likely_to_fail(corners)]])
 
-    def spread(self, search: Search, count: int) -> np.ndarray:
+    def spread(self, context: Context, count: int) -> np.ndarray:
         """A Latin hypercube of the box; spare draws replace known points and likely failures."""
-        samples = search.samples
-        points = design(search, count, self.box.bounds)
-        if count > 0 and (samples.n_failed or search.space.is_discrete):
-            spares = design(search, _DRAWS_FOR_EACH_POINT * count, self.box.bounds)
+        samples = context.samples
+        points = design(context, count, self.box.bounds)
+        if count > 0 and (samples.n_failed or context.space.is_discrete):
+            spares = design(context, _DRAWS_FOR_EACH_POINT * count, self.box.bounds)
             points = unknown(np.vstack([points, spares]), samples)
-            points = points[np.argsort(search.likely_to_fail(points), kind="stable")[:count]]
+            points = points[np.argsort(context.likely_to_fail(points), kind="stable")[:count]]
         return points
 
 
@@ -156,10 +156,10 @@ def full_design(n: int) -> int:
     return 10 * n + 1
 
 
-def root_samples(search: Search, options: DdsbbOptions) -> int:
+def root_samples(context: Context, options: DdsbbOptions) -> int:
     """The size of the first design. A budget that would end in it keeps a third for minimizers."""
-    needed = options.initial_points or full_design(search.space.n)
-    available = len(search.samples) + search.remaining()
+    needed = options.initial_points or full_design(context.space.n)
+    available = len(context.samples) + context.remaining()
     return needed if available >= needed else max(2 * available // 3 - 2, 1)
 
 
@@ -172,9 +172,9 @@ def unknown(points: np.ndarray, samples: Samples) -> np.ndarray:
 class SearchTree:
     """The ``leaves``, which tile the space: their common bound, pruning and branching."""
 
-    def __init__(self, search: Search, options: DdsbbOptions) -> None:
-        self._search, self._options = search, options
-        self.leaves = [Node(Box.whole(search.space))]
+    def __init__(self, context: Context, options: DdsbbOptions) -> None:
+        self._context, self._options = context, options
+        self.leaves = [Node(Box.whole(context.space))]
         self._bound_history: list[tuple[int, float]] = []
 
     @property
@@ -182,7 +182,7 @@ class SearchTree:
         return min(leaf.bound for leaf in self.leaves)
 
     def record_bound(self) -> None:
-        samples, bound = self._search.samples, self.bound
+        samples, bound = self._context.samples, self.bound
         if samples.best is not None and math.isfinite(bound):
             if self._bound_history and self._bound_history[-1][0] == len(samples):
                 self._bound_history.pop()
@@ -190,7 +190,7 @@ class SearchTree:
 
     def report(self) -> Report:
         self.record_bound()
-        found = self._search.samples.best is not None
+        found = self._context.samples.best is not None
         return Report(
             bound=self.bound if found else None,
             bound_history=tuple(self._bound_history),
@@ -215,7 +215,7 @@ class SearchTree:
 
     def is_pruned(self, leaf: Node) -> bool:
         """Whether the leaf promises nothing better than the incumbent, and does not hold it."""
-        samples = self._search.samples
+        samples = self._context.samples
         if samples.best is not None:
             incumbent, upper_bound = samples.best, samples.best_objective
         elif samples.least_infeasible is not None:
@@ -230,7 +230,7 @@ class SearchTree:
         box, options = leaf.box, self._options
         smallest = options.min_width or options.relative_width * box.space.width
         sides = box.divisible & (box.space.discrete | (box.width >= smallest))
-        if leaf.ruled_out or not sides.any() or leaf.exhausted(self._search.samples):
+        if leaf.ruled_out or not sides.any() or leaf.exhausted(self._context.samples):
             return None
         if (categories := sides & ~box.space.ordered).any():
             return int(categories.argmax())  # No estimator means anything between two options.
@@ -242,10 +242,10 @@ class SearchTree:
 
     def branch(self, leaf: Node, axis: int) -> list[Node]:
         """Replace a leaf by its children, and return those that the constraints leave open."""
-        children = leaf.bisect(axis, self._search.samples)
+        children = leaf.bisect(axis, self._context.samples)
         position = self.leaves.index(leaf)
         self.leaves[position : position + 1] = children
         for child in children:
-            if self._search.constraints.rules_out(*child.box.bounds):
+            if self._context.constraints.rules_out(*child.box.bounds):
                 child.rule_out()
         return [child for child in children if not child.ruled_out]

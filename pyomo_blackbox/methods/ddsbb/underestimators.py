@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.ddsbb.tree import DdsbbOptions, Node
 from pyomo_blackbox.model import InputConstraints
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.subsolvers import Program
 
 
@@ -230,26 +230,26 @@ class Bounding:
     Fits the underestimator of a node, in the node's own scale of inputs and values.
     """
 
-    def __init__(self, search: Search, options: DdsbbOptions) -> None:
-        self._search = search
+    def __init__(self, context: Context, options: DdsbbOptions) -> None:
+        self._context = context
         self._options = options
 
     def values(self, node: Node) -> np.ndarray:
         """What the node's bound must lie below, for each of its samples; infinite on failure."""
-        samples = self._search.samples
+        samples = self._context.samples
         members = node.members(samples)
         values = samples.values(members) if node.bounds_objective else samples.violations[members]
         return np.where(np.isfinite(values), values, math.inf)
 
     def update(self, node: Node) -> list[np.ndarray]:
         """Set the node's bound and importance, and return the minimizers to be validated."""
-        samples = self._search.samples
+        samples = self._context.samples
         node.bounds_objective = samples.best is not None
         node.misfit, node.is_solved = 0.0, True
         values = self.values(node)
         if not len(values):
             # Only the constraints on inputs keep a box empty that had its design.
-            node.bound = math.inf if self._search.constraints.present else -math.inf
+            node.bound = math.inf if self._context.constraints.present else -math.inf
             return []
         worked = values < math.inf
         node.bound = least = float(values.min())
@@ -300,10 +300,10 @@ class Bounding:
     @cached_property
     def _first_scale(self) -> tuple[float, float]:
         """The least value and the headroom of all samples, when the objective is first bounded."""
-        samples = self._search.samples
+        samples = self._context.samples
         values = samples.values()
         worked = np.isfinite(values)
-        unit = self._search.space.to_unit(samples.points[worked])
+        unit = self._context.space.to_unit(samples.points[worked])
         return float(values[worked].min()), _half_headroom(unit, values[worked])
 
     def _fit(
@@ -314,7 +314,7 @@ class Bounding:
         unit = box.to_unit(points)
         cheap_points, cheap_values = points[:0], values[:0]
         if options.multifidelity or options.branching == "importance":
-            svr = Svr(unit, values, self._search.noisy)
+            svr = Svr(unit, values, self._context.noisy)
             node.importance = svr.importance()
             if options.multifidelity:
                 cheap_points = self._low_fidelity_points(box)
@@ -329,15 +329,15 @@ class Bounding:
         return float(underestimator(lowest)), misfit, [box.from_unit(lowest), *minimizers]
 
     def _low_fidelity_points(self, box: Box) -> np.ndarray:
-        search = self._search
-        unit = search.rng.random((self._options.low_fidelity_points, search.space.n))
-        points = search.space.sample(unit, box.bounds)
-        return points[search.constraints.satisfied(points)]
+        context = self._context
+        unit = context.rng.random((self._options.low_fidelity_points, context.space.n))
+        points = context.space.sample(unit, box.bounds)
+        return points[context.constraints.satisfied(points)]
 
     def _minimizer(self, underestimator: Underestimator, box: Box, best: np.ndarray) -> np.ndarray:
         """In unit coordinates. Should the constrained solve fail, the box's minimum is safe."""
         point = underestimator.minimizer(box, best)
-        if not self._search.constraints.satisfied(point[None])[0]:
+        if not self._context.constraints.satisfied(point[None])[0]:
             constrained = self._constrained_minimum.find(underestimator, box, best)
             if constrained is not None:
                 return constrained
@@ -345,7 +345,7 @@ class Bounding:
 
     @cached_property
     def _constrained_minimum(self) -> ConstrainedMinimum:
-        return ConstrainedMinimum(self._search.constraints, self._search.space.n)
+        return ConstrainedMinimum(self._context.constraints, self._context.space.n)
 
 
 def _half_headroom(unit: np.ndarray, values: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from pyomo_blackbox.domains import integer, one_of, option, real
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.methods.pbnb.sampling import Pool, Records, Sampler
 from pyomo_blackbox.model.variables import Listed, distinct, values_at
-from pyomo_blackbox.search.interface import Ending, Method, Proposals, Region, Report, Search
+from pyomo_blackbox.search.interface import Context, Ending, Method, Proposals, Region, Report
 
 
 @dataclass(frozen=True)
@@ -172,16 +172,16 @@ class Pbnb(Method):
     Options = PbnbOptions
     max_variables = 1000
 
-    def __init__(self, search: Search, options: PbnbOptions) -> None:
-        super().__init__(search, options)
-        self._contending = [Box.whole(search.space)]
+    def __init__(self, context: Context, options: PbnbOptions) -> None:
+        super().__init__(context, options)
+        self._contending = [Box.whole(context.space)]
         self._pruned: list[Box] = []
-        self._pool = Pool(search.samples)
-        self._sampler = Sampler(search, self._pool)
+        self._pool = Pool(context.samples)
+        self._sampler = Sampler(context, self._pool)
         self._iterations: list[Iteration] = []
         self._records = Records()
         self._guarantees = Guarantees(
-            options, options.max_iterations or self._depth(), search.noisy
+            options, options.max_iterations or self._depth(), context.noisy
         )
 
     @staticmethod
@@ -202,7 +202,7 @@ class Pbnb(Method):
             self._records.update(self._pool, k)
             self._prune()
             self._branch()
-            progress = self._volume_ratio(), sampler.n_points, len(self.search.samples)
+            progress = self._volume_ratio(), sampler.n_points, len(self.context.samples)
             self._iterations.append(Iteration(points, replications, n_regions, *progress))
             if self._contending and self._complete():
                 return Ending(True, "no remaining region can be branched")
@@ -227,7 +227,7 @@ class Pbnb(Method):
 
     def _branch(self) -> None:
         """Steps 3 and 4: cut each branchable region, whose parts inherit its points."""
-        pool, search = self._pool, self.search
+        pool, context = self._pool, self.context
         contending: list[Box] = []
         regions = np.full(len(pool), -1)
         for box, members in zip(self._contending, pool.by_region(len(self._contending))):
@@ -236,9 +236,9 @@ class Pbnb(Method):
                 regions[members] = len(contending)
                 contending.append(box)
                 continue
-            coordinates = search.samples.points[pool.first[members], axis]
+            coordinates = context.samples.points[pool.first[members], axis]
             for part in box.split(axis, self.options.branches):
-                if search.constraints.rules_out(*part.bounds):
+                if context.constraints.rules_out(*part.bounds):
                     self._pruned.append(part)
                     continue
                 inside = (part.lower[axis] <= coordinates) & (coordinates <= part.upper[axis])
@@ -256,7 +256,7 @@ class Pbnb(Method):
 
     def _depth(self) -> int:
         """The iterations after which no region is branchable; the first part is the largest."""
-        box, cuts = Box.whole(self.search.space), 0
+        box, cuts = Box.whole(self.context.space), 0
         while (axis := self._axis(box)) is not None:
             box, cuts = box.split(axis, self.options.branches)[0], cuts + 1
         # Step 0 makes the first cut.
@@ -272,12 +272,12 @@ class Pbnb(Method):
         return math.fsum(box.volume_ratio for box in self._contending)
 
     def _exhausted(self) -> bool:
-        return self.search.problem.is_exhausted(self.search.samples)
+        return self.context.problem.is_exhausted(self.context.samples)
 
     def _finish_on_known_points(self) -> None:
         """The loop ends a run once every point is known; the tree needs no calls to follow."""
-        samples = self.search.samples
-        self._contending, self._pruned = [Box.whole(self.search.space)], []
+        samples = self.context.samples
+        self._contending, self._pruned = [Box.whole(self.context.space)], []
         self._pool = Pool(samples)
         self._pool.add_points(np.arange(len(samples)), np.zeros(len(samples), dtype=int))
         while not self._complete():
@@ -304,7 +304,7 @@ class Pbnb(Method):
             incumbent_probability = 1.0
         elif done:
             probability = guarantees.level_set_probability()
-            record = self._records.iteration if self.search.noisy else done
+            record = self._records.iteration if self.context.noisy else done
             incumbent_probability = guarantees.incumbent_probability(record) if record else None
         reached = self._exhausted() or bool(done)
         return LevelSet(
@@ -367,7 +367,7 @@ class Pbnb(Method):
     def _sample_probability(self) -> float:
         """Lemma 1 for points that are spread over regions: the thinnest cover counts."""
         draws = self._sampler.draws(len(self._contending))
-        if self.search.constraints.present:
+        if self.context.constraints.present:
             # The regions' shares of the feasible set are not known.
             return self._guarantees.sample_probability(int(draws.min()))
         shares = np.array([box.volume_ratio for box in self._contending])

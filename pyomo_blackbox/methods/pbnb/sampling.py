@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_blackbox.methods.boxes import Box
 from pyomo_blackbox.model import Samples
-from pyomo_blackbox.search.interface import Batch, Search, Steps
+from pyomo_blackbox.search.interface import Batch, Context, Steps
 
 # A point whose first calls all failed is taken to lie where the simulator does not work.
 _FAILURES_TO_GIVE_UP = 3
@@ -156,22 +156,22 @@ class Sampler:
     without a call. ``uniform`` is False once one had to be projected.
     """
 
-    def __init__(self, search: Search, pool: Pool) -> None:
-        self._search = search
+    def __init__(self, context: Context, pool: Pool) -> None:
+        self._context = context
         self._pool = pool
         self.n_points = self.n_skipped = 0
         self.uniform = True
-        self._pending = np.empty((0, search.space.n)), np.empty(0, dtype=int)
+        self._pending = np.empty((0, context.space.n)), np.empty(0, dtype=int)
 
     def draws(self, n_regions: int) -> np.ndarray:
         """The points simulated in each region, with those of a batch that the run ended in."""
         points, owners = self._pending
-        unreturned = owners[self._search.samples.known(points)]
+        unreturned = owners[self._context.samples.known(points)]
         return self._pool.draws(n_regions) + np.bincount(unreturned, minlength=n_regions)
 
     def adopt_incumbent(self, regions: list[Box]) -> None:
         """Let the best sample defend its region, also if it is the user's or refinement's."""
-        samples, pool = self._search.samples, self._pool
+        samples, pool = self._context.samples, self._pool
         if samples.best is None:
             return
         point = samples.points[samples.best]
@@ -184,13 +184,13 @@ class Sampler:
 
     def draw(self, regions: list[Box], count: int) -> Steps:
         """Bring each region to ``count`` uniform points, or to all that it has."""
-        space = self._search.space
+        space = self._context.space
         taken = set(space.keys(self._pool.points())) if space.is_discrete else None
         for points, owners in self._new_points(regions, count):
             if taken is not None:
                 new = _first_occurrences(space.keys(points), taken)
                 points, owners = points[new], owners[new]
-            allowed = self._search.constraints.satisfied(points)
+            allowed = self._context.constraints.satisfied(points)
             yield from self._simulate_new(points[allowed], owners[allowed], None)
             for owner in np.unique(owners[~allowed]):
                 self.uniform = False
@@ -209,16 +209,18 @@ class Sampler:
                     break
                 tried[short] += 1
                 for rows in self._batches(len(short)):
-                    outcomes = yield Batch(pool.points(short[rows]), "replication", project=False)
+                    outcomes = yield Batch(
+                        pool.points(short[rows]), "replication", close_recycles=False
+                    )
                     pool.add_calls(outcomes.indices, short[rows])
 
     def _new_points(
         self, regions: list[Box], count: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Points and their regions, a bounded number at a time."""
-        search = self._search
+        context = self._context
         missing = np.maximum(count - self._pool.draws(len(regions)), 0)
-        if search.space.is_discrete:
+        if context.space.is_discrete:
             small = [i for i, region in enumerate(regions) if region.size <= count]
             missing[small] = 0
             group = max(1, _LARGEST_BATCH // count)
@@ -232,19 +234,19 @@ class Sampler:
         """All allowed points of these regions, in random order."""
         lattices = [regions[i].lattice() for i in which]
         points, owners = np.vstack(lattices), np.repeat(which, [len(each) for each in lattices])
-        order = self._search.rng.permutation(len(points))
-        order = order[self._search.constraints.satisfied(points[order])]
+        order = self._context.rng.permutation(len(points))
+        order = order[self._context.constraints.satisfied(points[order])]
         return points[order], owners[order]
 
     def _uniform(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """A point in each box, drawn again as long as it breaks a constraint on inputs."""
-        search = self._search
+        context = self._context
         points = np.empty(lower.shape)
         rows = np.arange(len(points))
         for _ in range(_MOST_DRAWS):
-            unit = search.rng.random((len(rows), search.space.n))
-            points[rows] = search.space.sample(unit, (lower[rows], upper[rows]))
-            rows = rows[~search.constraints.satisfied(points[rows])]
+            unit = context.rng.random((len(rows), context.space.n))
+            points[rows] = context.space.sample(unit, (lower[rows], upper[rows]))
+            rows = rows[~context.constraints.satisfied(points[rows])]
             if not len(rows):
                 break
         return points
@@ -253,7 +255,9 @@ class Sampler:
         for rows in self._batches(len(points)):
             bounds = within.bounds if within else None
             self._pending = points[rows], owners[rows]
-            outcomes = yield Batch(points[rows], "sample", bounds, project=False, may_skip=True)
+            outcomes = yield Batch(
+                points[rows], "sample", bounds, close_recycles=False, may_skip=True
+            )
             self.n_skipped += 0 if within else int((outcomes.indices < 0).sum())
             self._pending = points[:0], owners[:0]
             self._pool.add_points(outcomes.indices, owners[rows])
@@ -261,12 +265,12 @@ class Sampler:
 
     def _batches(self, count: int) -> Iterator[slice]:
         """Batches shrink as the budget ends, because the outcomes of the last never come back."""
-        search = self._search
+        context = self._context
         first = 0
         while first < count:
-            size = max(_SMALLEST_BATCH, min(_LARGEST_BATCH, search.remaining() // 2))
-            size += -size % search.workers
-            if count - first - size < search.workers:
+            size = max(_SMALLEST_BATCH, min(_LARGEST_BATCH, context.remaining() // 2))
+            size += -size % context.workers
+            if count - first - size < context.workers:
                 size = count - first
             yield slice(first, first + size)
             first += size

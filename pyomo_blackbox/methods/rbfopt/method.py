@@ -18,10 +18,10 @@ from pyomo_blackbox.methods.rbfopt.nodes import (
 from pyomo_blackbox.methods.rbfopt.subproblems import Bounds, Subproblems, least_bumpy_values
 from pyomo_blackbox.search.interface import (
     Batch,
+    Context,
     Method,
     Proposals,
     Report,
-    Search,
     Steps,
 )
 from pyomo_blackbox.search.sampling import design
@@ -47,9 +47,9 @@ class Cycle:
     """
 
     def __init__(
-        self, search: Search, options: RbfoptOptions, nodes: Nodes, subproblems: Subproblems
+        self, context: Context, options: RbfoptOptions, nodes: Nodes, subproblems: Subproblems
     ) -> None:
-        self._search, self._options, self._nodes = search, options, nodes
+        self._context, self._options, self._nodes = context, options, nodes
         self._subproblems = subproblems
         self._first = INFSTEP if options.infstep else 0
         self.position, self.completed = self._first, 0
@@ -70,7 +70,7 @@ class Cycle:
         proposals: list[Proposal] = []
         for _ in range(count):
             if self.position == self._first or self._models is None:
-                self._models = select_models(nodes, estimates, self._options, self._search.noisy)
+                self._models = select_models(nodes, estimates, self._options, self._context.noisy)
             choice = self._models[self.position >= kappa - 1]
             if choice not in fitted:
                 system = nodes.system(choice)
@@ -121,7 +121,7 @@ class Cycle:
         lowest = float(model.predict(self._nodes.scaled(minimizer)[None])[0])
         best = (
             model.predict(self._nodes.points).min()
-            if self._search.noisy
+            if self._context.noisy
             else model.node_values.min()
         )
         if (
@@ -145,7 +145,7 @@ class Cycle:
         return None if point is None else Proposal(point, step)
 
     def _box(self, centre: np.ndarray, reach: float) -> Bounds:
-        space = self._search.space
+        space = self._context.space
         return (space.lower, space.upper) if reach == 1 else space.around(centre, reach)
 
     def _reconsider(
@@ -187,20 +187,20 @@ class Rbfopt(Method):
     max_variables = 200
     takes_low_fidelity = True
 
-    def __init__(self, search: Search, options: RbfoptOptions) -> None:
-        super().__init__(search, options)
-        self._subproblems = Subproblems(search, options.min_distance)
-        self._nodes = Nodes(search, options, 0)
+    def __init__(self, context: Context, options: RbfoptOptions) -> None:
+        super().__init__(context, options)
+        self._subproblems = Subproblems(context, options.min_distance)
+        self._nodes = Nodes(context, options, 0)
         self._cycle: Cycle | None = None
         self._minimizers: list[np.ndarray] = []
         self._restarts = 0
         limit = options.fast_iterations
-        self._fast_steps_left = 20 * (search.space.n + 1) if limit is None else limit
+        self._fast_steps_left = 20 * (context.space.n + 1) if limit is None else limit
 
     @property
     def _is_fast(self) -> bool:
         """Whether this is the first phase of section 4."""
-        has_budget = self.search.low_fidelity_remaining() > 0 and self._fast_steps_left > 0
+        has_budget = self.context.low_fidelity_remaining() > 0 and self._fast_steps_left > 0
         return has_budget and self._restarts < self.options.fast_restarts
 
     def propose(self) -> Proposals:
@@ -209,7 +209,7 @@ class Rbfopt(Method):
             yield from self._iterate()
             self._minimizers += self.report().candidates[:1]
             self._restarts += 1
-            self._nodes = Nodes(self.search, self.options, len(self.search.samples))
+            self._nodes = Nodes(self.context, self.options, len(self.context.samples))
 
     def report(self) -> Report:
         latest = None if self._cycle is None else self._cycle.minimizer
@@ -217,25 +217,25 @@ class Rbfopt(Method):
 
     def _initial_step(self) -> Steps:
         """Section 2.1. Points that rounding merges, or that fail, are drawn again."""
-        search, nodes = self.search, self._nodes
+        context, nodes = self.context, self._nodes
         nodes.add_samples(np.empty(0))
-        wanted = self.options.initial_points or search.space.n + 1
+        wanted = self.options.initial_points or context.space.n + 1
         for attempt in range(_DESIGN_TRIES):
-            has_value = bool(nodes.intervals) or search.samples.n_failed < len(search.samples)
+            has_value = bool(nodes.intervals) or context.samples.n_failed < len(context.samples)
             if len(nodes) >= wanted and has_value:
                 return
-            count = max(wanted - len(nodes), search.workers, 0 if has_value else wanted)
+            count = max(wanted - len(nodes), context.workers, 0 if has_value else wanted)
             # A cheap function that has given nothing so far may be broken.
             is_cheap = self._is_fast and (attempt < 2 or bool(nodes.intervals))
-            points = design(search, count, tries=_DESIGN_TRIES)
+            points = design(context, count, tries=_DESIGN_TRIES)
             yield from self._simulate([Proposal(point, "design") for point in points], is_cheap)
 
     def _iterate(self) -> Steps:
         """Run cycles until the search stalls: section 2.4 (b)."""
-        search, nodes, options = self.search, self._nodes, self.options
+        context, nodes, options = self.context, self._nodes, self.options
         if not len(nodes):
             return
-        cycle = self._cycle = Cycle(search, options, nodes, self._subproblems)
+        cycle = self._cycle = Cycle(context, options, nodes, self._subproblems)
         record, record_cycle, idle, may_repeat = math.inf, 0, 0, True
         while len(nodes) < MOST_NODES and idle <= 2 * options.global_steps + 2:
             nodes.add_samples(np.empty(0))
@@ -245,8 +245,8 @@ class Rbfopt(Method):
             if 0 < options.restart_cycles <= cycle.completed - record_cycle:
                 return
             is_fast = self._is_fast
-            proposals = cycle.propose(search.workers, accurate=not is_fast)
-            self._fast_steps_left -= search.workers
+            proposals = cycle.propose(context.workers, accurate=not is_fast)
+            self._fast_steps_left -= context.workers
             yield from self._simulate(proposals, is_fast)
             idle = 0 if len(nodes) > size else idle + 1
             improved = [p.step for p in proposals] == ["local"] and nodes.values()[0].min() < best
@@ -272,7 +272,7 @@ class Rbfopt(Method):
             proposals = [Proposal(nodes.origins[node], "confirmation", node) for node in chosen]
             yield from self._simulate(proposals, False)
             return
-        outcomes = yield Batch(points, step, project=step != "confirmation")
+        outcomes = yield Batch(points, step, close_recycles=step != "confirmation")
         for proposal, index in zip(proposals, outcomes.indices.tolist()):
             if proposal.node is not None and index >= 0:
                 nodes.make_exact(proposal.node, index)
@@ -280,7 +280,7 @@ class Rbfopt(Method):
 
     def _worth_confirming(self, added: list[int], record: float) -> list[int]:
         """Section 4: nodes that may reach the target, and the best if it clearly improves."""
-        intervals, target = self._nodes.intervals, self.search.target
+        intervals, target = self._nodes.intervals, self.context.target
         ranked = sorted(added, key=lambda node: intervals[node][0])
         return [
             node

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.domains import BOOLEAN, integer, one_of, option, real
 from pyomo_blackbox.model.variables import Listed
-from pyomo_blackbox.search.interface import Outcomes, Search
+from pyomo_blackbox.search.interface import Context, Outcomes
 from pyomo_blackbox.surrogates.rbf import RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import BASES, basis_named
 
@@ -83,9 +83,9 @@ class Nodes:
     A node is a sample, or a low-fidelity point with an interval: the paper's set N.
     """
 
-    def __init__(self, search: Search, options: RbfoptOptions, first_sample: int) -> None:
-        self._search, self._options = search, options
-        space = search.space
+    def __init__(self, context: Context, options: RbfoptOptions, first_sample: int) -> None:
+        self._context, self._options = context, options
+        space = context.space
         self.listed = np.array([isinstance(axis, Listed) for axis in space.axes])
         plain = space.width[~self.listed]
         is_skewed = plain.max(initial=0) > options.domain_ratio * plain.min(initial=np.inf)
@@ -104,14 +104,14 @@ class Nodes:
         return len(self.points)
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
-        return self._search.space.encode(points) * self._stretch
+        return self._context.space.encode(points) * self._stretch
 
     def unscaled(self, points: np.ndarray) -> np.ndarray:
-        return self._search.space.decode(points / self._stretch)
+        return self._context.space.decode(points / self._stretch)
 
     def coordinates(self, x: Sequence[Any], positions: Mapping[int, Any]) -> list[Any]:
         """``unscaled`` as algebra in ``x``, given the positions in catalogues and categories."""
-        space = self._search.space
+        space = self._context.space
         columns = np.cumsum([axis.n_features for axis in space.axes]) - 1
         units = (space.width / self._lengths).tolist()
         return [
@@ -125,7 +125,7 @@ class Nodes:
 
     def add_samples(self, own: np.ndarray) -> None:
         """Take in the samples that are new, best first. ``own`` are this method's."""
-        samples = self._search.samples
+        samples = self._context.samples
         new = np.arange(self._seen, len(samples))
         self._seen = len(samples)
         for index in new[np.argsort(samples.values(new), kind="stable")].tolist():
@@ -135,9 +135,9 @@ class Nodes:
             if gap < 1e-12 and int(distances.argmin()) in self.intervals:
                 self.make_exact(int(distances.argmin()), index)
             elif index in own or index == samples.best:
-                if gap > 0 or self._search.noisy:
+                if gap > 0 or self._context.noisy:
                     self._append(point, index)
-            elif (gap > _CLUSTER or self._search.noisy) and len(self) < MOST_NODES * 2 // 3:
+            elif (gap > _CLUSTER or self._context.noisy) and len(self) < MOST_NODES * 2 // 3:
                 self._append(point, index)
 
     def make_exact(self, node: int, sample: int) -> None:
@@ -164,7 +164,7 @@ class Nodes:
 
     def values(self) -> np.ndarray:
         """Three rows: the estimates, the lower bounds and the upper bounds."""
-        merits = np.r_[self._search.samples.filled_values(), np.nan]
+        merits = np.r_[self._context.samples.filled_values(), np.nan]
         values = np.tile(merits[self._sample_of], (3, 1))
         for node, interval in self.intervals.items():
             values[:, node] = interval

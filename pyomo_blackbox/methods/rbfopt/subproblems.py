@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from scipy.spatial.distance import cdist
 
 from pyomo_blackbox.methods.rbfopt.nodes import Nodes
-from pyomo_blackbox.search.interface import Search
+from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.subsolvers import Program, VectorNode
 from pyomo_blackbox.surrogates.rbf import Interpolant, RbfSystem
 from pyomo_blackbox.surrogates.rbf_bases import basis_named
@@ -157,13 +157,13 @@ class Subproblems:
     Points are in the model's units here; the blocks and the interpolant use scaled ones.
     """
 
-    def __init__(self, search: Search, min_distance: float) -> None:
-        self._search, self._min_distance = search, min_distance
+    def __init__(self, context: Context, min_distance: float) -> None:
+        self._context, self._min_distance = context, min_distance
         self._compiled: dict[str, tuple[Any, Program]] = {}
 
     def minimum(self, nodes: Nodes, model: Interpolant) -> np.ndarray:
         """y*, the minimizer of the interpolant. It may be a known point."""
-        space = self._search.space
+        space = self._context.space
         lowest = nodes.unscaled(nodes.points[np.argsort(model.node_values, kind="stable")[:5]])
         bounds = space.lower, space.upper
 
@@ -193,26 +193,26 @@ class Subproblems:
 
     def is_new(self, nodes: Nodes, model: Interpolant, points: np.ndarray) -> np.ndarray:
         """Return which points are far enough from the known ones to be simulated."""
-        search = self._search
-        if search.noisy and search.space.is_discrete:
+        context = self._context
+        if context.noisy and context.space.is_discrete:
             return np.ones(len(points), dtype=bool)  # Another draw is new information.
         gaps = cdist(nodes.scaled(points), model.system.points).min(axis=1)
-        is_new = gaps > (0 if search.space.is_discrete else self._min_distance)
+        is_new = gaps > (0 if context.space.is_discrete else self._min_distance)
         return (
-            is_new & ~search.samples.known(points)
-            if len(search.samples) > len(nodes) - len(nodes.intervals)
+            is_new & ~context.samples.known(points)
+            if len(context.samples) > len(nodes) - len(nodes.intervals)
             else is_new
         )
 
     def _barred(self, points: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """Points that break a constraint or will probably fail come after all others."""
-        search = self._search
-        penalty = 2 * ~search.constraints.satisfied(points) + search.likely_to_fail(points)
+        context = self._context
+        penalty = 2 * ~context.constraints.satisfied(points) + context.likely_to_fail(points)
         return np.nan_to_num(costs, nan=1e9) + 1e9 * penalty
 
     def _candidates(self, bounds: Bounds, centre: np.ndarray, n_nodes: int) -> np.ndarray:
         """Uniform points, and points around ``centre`` at every scale."""
-        space, rng = self._search.space, self._search.rng
+        space, rng = self._context.space, self._context.rng
         # Screening one takes time that is quadratic in the nodes.
         count = min(50 + 15 * space.n, 200 if n_nodes <= _MANY_NODES else 75)
         uniform = space.sample(rng.random((count, space.n)), bounds)
@@ -280,7 +280,7 @@ class Subproblems:
         if not solution.ok:
             return None
         x = solution.values(list(block.x.values()))
-        if not self._search.constraints.present:  # IPOPT stops just short of a bound.
+        if not self._context.constraints.present:  # IPOPT stops just short of a bound.
             x = np.where(x < lower + 1e-4, lower, np.where(x > upper - 1e-4, upper, x))
         return np.clip(nodes.unscaled(x), *bounds)
 
@@ -289,13 +289,13 @@ class Subproblems:
         block = search_block(kind, model, origin, origin + 1)
         block.position = pyo.Var(np.flatnonzero(nodes.listed).tolist())
         x = nodes.coordinates(list(block.x.values()), dict(block.position.items()))
-        self._search.constraints.add_to(block, x)
+        self._context.constraints.add_to(block, x)
         self._compiled[kind] = block, Program(block)
         return self._compiled[kind]
 
     def _round(self, relaxed: np.ndarray, bounds: Bounds, cost: Cost) -> tuple[np.ndarray, float]:
         """Round the integers, then move to the best neighbour for as long as one is better."""
-        space, rng = self._search.space, self._search.rng
+        space, rng = self._context.space, self._context.rng
         point = np.clip(space.snap(relaxed), *bounds)
         lowest = float(cost(point[None])[0])
         for _ in range(min(2 * space.n_discrete, 10)):

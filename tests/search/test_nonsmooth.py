@@ -58,3 +58,23 @@ def test_steps_along_a_crease_keep_to_the_constraints_and_are_new(workers):
 def test_a_smooth_function_is_left_to_the_descent():
     m = box_model(lambda x, y, z: np.cosh(x - 1) + (y - x * x) ** 2 + (z + y) ** 2, [(-2, 3)] * 3)
     assert "refinement: crease" not in steps_of(solve(m, "blackbox", max_evals=80).blackbox)
+
+
+def test_a_kink_is_followed_within_a_constraint_on_an_output():
+    """The limit binds at the optimum with the multiplier one, so the least value is still zero."""
+
+    def plant(*x):
+        load = x[0] + x[3] - 3
+        return penalized(*x) - load, load + 0.05 * load**2
+
+    def run(seed):
+        m = box_model(plant, [(-5, 5)] * 4, outputs=["cost", "load"])
+        m.bill = pyo.Var()
+        m.billing = pyo.Constraint(expr=m.bill == m.box.outputs["cost"])
+        m.limit = pyo.Constraint(expr=m.box.outputs["load"] <= 0)
+        m.cost = pyo.Objective(expr=m.bill)
+        return solve(m, max_evals=150, target=0.02, seed=seed).blackbox
+
+    runs = [run(seed) for seed in range(3)]
+    assert any("refinement: crease" in steps_of(found) for found in runs)
+    assert sum(found.stop_reason == "target" for found in runs) >= 2
