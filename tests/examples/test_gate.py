@@ -47,7 +47,10 @@ def test_a_landscape_is_lowest_where_it_is_told_to_be(name):
 @pytest.mark.parametrize("name", ["limits", "equalities", "three_tears"])
 def test_a_constrained_optimum_agrees_with_slsqp(name):
     draft = drafted(name)
-    m, rows = draft.model, list(draft.model.component_data_objects(pyo.Constraint))
+    m, rows = (
+        draft.model,
+        list(draft.model.component_data_objects(pyo.Constraint, descend_into=False)),
+    )
 
     def at(unit, expression):
         m.x.set_values(dict(enumerate(draft.lower + np.clip(unit, 0, 1) * draft.width)))
@@ -59,7 +62,15 @@ def test_a_constrained_optimum_agrees_with_slsqp(name):
         for row in rows
     ]
     height, start = (m.cost - draft.optimum) / draft.scale, draft.best + 0.03
-    found = minimize(at, start, (height,), method="SLSQP", constraints=limits, tol=1e-10)
+    found = minimize(
+        at,
+        start,
+        (height,),
+        method="SLSQP",
+        constraints=limits,
+        options={"eps": 1e-6, "ftol": 1e-10},
+    )
+    assert found.success
     assert found.fun == pytest.approx(0, abs=1e-6)
 
 

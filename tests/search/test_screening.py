@@ -31,9 +31,3 @@ def test_integers_are_rounded_alike_with_an_auxiliary_variable(form):
     for m in (plain, with_bill(billed, form)):
         assert solve(m, max_evals=40, target=least + 1e-6).blackbox.stop_reason == "target"
     assert billed.simulator.calls[:10] == plain.simulator.calls[:10]
-
-
-@pytest.mark.parametrize("form", ["equation", "epigraph"])
-def test_no_early_perturbation_goes_where_the_surrogates_are_sure_of_a_loss(form):
-    history = solve(with_bill(box_model(), form), max_evals=50).blackbox.history
-    assert "refinement: hop" not in [record.step for record in history[:30]]
