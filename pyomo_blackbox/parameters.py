@@ -70,6 +70,7 @@ class Parameters:
     cut_position: float = 0.3  # Of the way from successes to failures, which teach nothing else.
     cut_streak: int = 4  # After so many like calls in a row, the boundary is no one plane.
     analytic_centre: bool = True  # Of all separating planes, in place of the widest gap.
+    beside_failure: float = 0.2  # Of its distance from any success: a nearer step is shortened.
     hopeless_chance: float = 0.1  # A sample with a smaller chance of success is skipped...
     skip_audit: int = 10  # ...but for one in so many, by which a wrong belief is found out.
 

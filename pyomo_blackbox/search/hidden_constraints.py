@@ -57,6 +57,19 @@ def failure_cuts(
     return found
 
 
+def repeats_a_failure(context: Context, point: np.ndarray) -> bool:
+    """Whether a point lies far nearer to a failed sample than to any that worked.
+
+    A plane allows that where the failing region is convex, and successes lie on either side.
+    """
+    samples = context.samples
+    if not 0 < samples.n_failed < len(samples):
+        return False
+    [gaps] = context.space.distances(point[None], samples.points)
+    failed = np.isnan(samples.objectives)
+    return bool(gaps[failed].min() < PARAMETERS.beside_failure * gaps[~failed].min())
+
+
 def _planes_among(
     context: Context, offsets: np.ndarray, failed: np.ndarray, jacobian: np.ndarray, radius: float
 ) -> Iterator[tuple[np.ndarray, float]]:

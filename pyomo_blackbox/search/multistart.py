@@ -69,6 +69,7 @@ class _Record:
         self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
         self.perturbed: set[int | None] = set()
+        self.perturbed_at = -1  # The number of samples before the last round of perturbations.
         self.fruitless = 0  # Restarts in a row that found nothing better.
         self.returns = 0  # Restarts in a row that led back to the incumbent.
 
@@ -359,10 +360,9 @@ class Multistart:
         if self._run.remaining() <= self._polish_reserve(context):
             yield from self._polish(self._configurations.leader() or view)
         points = self._restart_points(view, is_first=not spent)
-        has_room = (yield from view.simulate(Batch(points, "refinement: start"))).fresh.any()
+        yield from view.simulate(Batch(points, "refinement: start"))
         yield from self._search_from(view, self._mlsl_start(view), PARAMETERS.restart_radius)
-        is_open = has_room or record.fruitless < 2  # A small discrete space soon has no new point.
-        if is_open and record.stopping.wants_perturbations and PARAMETERS.perturbations:
+        if record.stopping.wants_perturbations and PARAMETERS.perturbations:
             yield from view.follow(self._perturb_incumbent(view))
         yield from self.run_local_searches(view)
         if record.fruitless < PARAMETERS.fruitless_restarts:
@@ -450,6 +450,10 @@ class Multistart:
             min(least + 2 * record.returns, PARAMETERS.most_perturbations) * context.gradient_calls
         )
         selective = record.fruitless < PARAMETERS.selective_restarts
+        # In a small discrete space a round may find no new point, and then the next would not.
+        if not selective and record.perturbed_at == len(view.samples):
+            return
+        record.perturbed_at = -1 if selective else len(view.samples)
         while local is not None:
             spare = context.remaining() - (0 if record.polished else self._polish_reserve(context))
             if not (

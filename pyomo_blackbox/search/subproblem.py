@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from pyomo_blackbox.model.surrogate_model import Candidate, SurrogateModel
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.hidden_constraints import failure_cuts
+from pyomo_blackbox.search.hidden_constraints import failure_cuts, repeats_a_failure
 from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.shared_simulators import effective_dimension
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
@@ -67,7 +68,18 @@ class TrustRegion:
         return float(self.context.step_lengths(point, self.centre.point))
 
     def solve_subproblem(self) -> Iterate | None:
-        """Return the trial point: the optimum on the surrogates, or None if none is found."""
+        """Return the trial point: the optimum on the surrogates, or None if none is found.
+
+        One that lies beside a failed call gives way to a step of at most half its length.
+        """
+        trial = self._solve()
+        if trial is None or not repeats_a_failure(self.context, trial.point):
+            return trial
+        narrower, radius = copy(self), self.length(trial.point) / 2
+        narrower.lower, narrower.upper = self.context.space.around(self.centre.point, radius)
+        return narrower._solve()
+
+    def _solve(self) -> Iterate | None:
         centre = start = self.centre.point
         if self.model.can_screen and PARAMETERS.screened_start:
             pool = np.vstack([centre, self.random_points(40 + 10 * self.dimension)])

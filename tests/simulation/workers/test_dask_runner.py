@@ -4,11 +4,11 @@ import contextlib
 import ctypes
 import gc
 import os
+import signal
 import threading
 import time
 
 import dask
-import dask_jobqueue.local
 import distributed
 import pyomo.environ as pyo
 import pytest
@@ -113,6 +113,10 @@ def logged(folder, crash_after=None):
 
 
 def test_a_job_queue_that_loses_a_job_repeats_no_finished_call(tmp_path):
+    handler = signal.getsignal(signal.SIGINT)
+    import dask_jobqueue.local
+
+    signal.signal(signal.SIGINT, handler)  # The import makes Ctrl-C exit, in every later test too.
     """The second job waits in the queue, and calls wait on the first, which dies among them."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
     with (
