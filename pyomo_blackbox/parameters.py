@@ -100,7 +100,6 @@ class Parameters:
     fruitless_restarts: int = 20  # So many in a row that find nothing better end the multistart.
     polish_reserve: int = 2  # In simplices: the last calls, kept for the polish.
     category_patience: int = 2  # In simplices: a category's calls before it may be abandoned.
-    rank_categories: bool = True  # Try them by their confidence bounds, and not at random.
     prediction_margin: float = 3.0  # Another configuration may gain this many times its prediction.
 
     # Perturbations of the incumbent

@@ -7,17 +7,15 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.configurations import ConfigurationView, Start
 from pyomo_blackbox.search.estimates import ranked_groups
 from pyomo_blackbox.search.interface import Batch, Context
 from pyomo_blackbox.search.parallel import is_redundant
 from pyomo_blackbox.search.sampling import design, farthest_points
-from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
 
-_START_CANDIDATES, _EXPLORATION_CANDIDATES, _MOST_RANKED = 400, 200, 200
+_START_CANDIDATES, _EXPLORATION_CANDIDATES = 400, 200
 
 
 def mlsl_start(context: Context, used: Collection[int]) -> int | None:
@@ -56,7 +54,6 @@ class CategoryStarts:
         self._view, self._context = view, context
         self._axes = self._context.space.categories
         self._tried: set[bytes] = set()
-        self._fitter: SurrogateFitter | None = None
 
     @property
     def _applies(self) -> bool:
@@ -80,7 +77,7 @@ class CategoryStarts:
         return bool((point != self._context.samples.points[best])[self._axes].sum() <= 1)
 
     def next_starts(self) -> list[Start]:
-        """Return the most promising new starts, one for each worker."""
+        """Return new starts in random order, one for each worker."""
         context, samples, starts = self._context, self._context.samples, list[Start]()
         if (best := self._best_sample()) is None:
             return starts
@@ -88,9 +85,7 @@ class CategoryStarts:
         moves = context.space.moves(samples.points[best])
         pool = samples.points[best] + moves[moves[:, self._axes].any(axis=1)]
         pool = pool[[point[self._axes].tobytes() not in self._tried for point in pool]]
-        pool = context.rng.permutation(pool)
-        pool[:_MOST_RANKED] = self._by_confidence_bound(pool[:_MOST_RANKED], best)
-        for point in pool:
+        for point in context.rng.permutation(pool):
             self._tried.add(point[self._axes].tobytes())
             box = context.space.around(point, 1.0)
             [point], [is_allowed] = context.constraints.project(point[None], *box)
@@ -104,23 +99,6 @@ class CategoryStarts:
         samples = self._context.samples
         has_one = self._applies and samples.n_failed < len(samples)
         return int(np.nanargmin(samples.values())) if has_one else None
-
-    def _by_confidence_bound(self, pool: np.ndarray, best: int) -> np.ndarray:
-        context, problem = self._context, self._context.problem
-        if (
-            len(pool) < 2
-            or not problem.surrogate_model.can_screen
-            or not PARAMETERS.rank_categories
-        ):
-            return pool
-        self._fitter = self._fitter or SurrogateFitter(problem.algebra, problem.sequence)
-        centre = Iterate(context.samples.points[best].copy(), 0.0, 0.0, problem.inner_problem.start)
-        if (surrogates := self._fitter.fit(centre.point)) is None:
-            return pool
-        region = TrustRegion(context, surrogates, centre, 1.0, context.samples.penalty_weight())
-        deviations = np.full(len(problem.sequence.known), PARAMETERS.optimism)
-        bounds = np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
-        return pool[np.argsort(bounds, kind="stable")]
 
 
 class SpeculativeStarts:

@@ -61,7 +61,8 @@ class Classifier:
         Close to both a success and a failure, it is interpolated between those two.
         """
         process = self._process
-        z, variances = process.latent_moments(inputs)
+        # Far from all calls, the chance should tend toward a half.
+        z, variances = process.latent_moments(inputs, constant_precision=1.0)
         nugget = process.posterior.hyperparameters.nuggets[0]
         deviations = np.sqrt(process.variance * (variances + nugget))
         chances = ndtr(process.untransform(z)[:, 0] / deviations)

@@ -127,13 +127,25 @@ class GaussianProcess:
         """Return the outputs whose transformed values are ``z``."""
         return self.posterior.transform.inverse(z, self.top)[0]
 
-    def latent_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the posterior mean of z, of shape (rows, outputs), and its variance by row."""
-        basis = self._basis(self.input_transform(inputs))
-        explained, constant = self._explained(basis)
-        prior = 1 + (basis.terms * basis.terms) @ self.posterior.term_variances
-        variances = np.maximum(prior - (explained**2).sum(axis=0), 0) + constant**2
-        return self._latent_at(basis), variances
+    def latent_moments(
+        self, inputs: np.ndarray, constant_precision: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the posterior mean of z, of shape (rows, outputs), and its variance by row.
+
+        ``constant_precision`` gives the constant of an output that is only shifted a normal prior
+        around zero, in place of a flat one: Rasmussen and Williams, equation (2.41).
+        """
+        basis, fit = self._basis(self.input_transform(inputs)), self.posterior
+        z, (explained, constant) = self._latent_at(basis), self._explained(basis)
+        if constant_precision:
+            precision = fit.ones.sum()
+            shrinkage = constant_precision / (constant_precision + precision)
+            z = z - shrinkage * np.outer(
+                constant * np.sqrt(precision), fit.mean + fit.transform.shift
+            )
+            constant = constant * np.sqrt(1 - shrinkage)
+        prior = 1 + (basis.terms * basis.terms) @ fit.term_variances
+        return z, np.maximum(prior - (explained**2).sum(axis=0), 0) + constant**2
 
     def latent_changes(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the same moments for the change of z from the first row to each other one."""
