@@ -37,7 +37,6 @@ class Parameters:
     failed_call_shrink: float = 0.8  # The hidden constraint has moved, which is most of the lesson.
     first_penalty: float = 0.3  # Of the samples' weight on violation. Steps raise it as needed.
     negligible_reduction: float = 1e-9  # Of the objective: no simulator is more precise.
-    printed_digits: bool = True  # Take no step that promises less than the last printed digit.
     screened_start: bool = True  # Start the subsolver at the best of some random points.
     minimax_step: bool = True  # Let the step that lowers the worst violation compete.
     other_radii: tuple[float, ...] = (0.5, 2.0)  # In step lengths: regions for further workers.
@@ -122,7 +121,6 @@ class Parameters:
     noisy_reach: float = 2.5  # The region reaches this many times as far as recent steps and draws.
     smallest_noisy_radius: float = 1e-4
     widest_noisy_design: float = 0.3  # The surrogates judge what a call that far off is worth.
-    noisy_challenger: bool = True  # Replicate a sample that beats the surrogates' optimum by far.
 
     # Superstructures
 

@@ -13,8 +13,6 @@ from pyomo_blackbox.search.interface import Context, Outcomes
 from pyomo_blackbox.search.parallel import fill_batch
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
 
-_ROUNDED_SAMPLES = 20  # The latest objectives, whose digits show whether a simulator rounds.
-
 
 class Update(NamedTuple):
     """What follows from a simulated batch: the next centre, as a sample's index, and radius."""
@@ -161,18 +159,8 @@ class RatioTest(Acceptance):
     def negligible_reduction(self, objective: float) -> float:
         """Return a reduction that is not worth a call, or that roundoff would hide."""
         typical = np.nanmedian(np.abs(self._samples.objectives - objective))
-        roundoff = self._relative_roundoff() * abs(objective)
-        return max(PARAMETERS.negligible_reduction * min(typical, abs(objective)), roundoff)
-
-    def _relative_roundoff(self) -> float:
-        """Return that of the objective: more than a float's if the simulator prints few digits."""
-        latest = self._samples.objectives[-_ROUNDED_SAMPLES:]
-        values = set(latest[~np.isnan(latest)].tolist())
-        if PARAMETERS.printed_digits and len(values) > 2 and not self._context.space.is_discrete:
-            for digits in range(1, 13):
-                if all(float(f"{value:.{digits}g}") == value for value in values):
-                    return 0.5 * 10.0**-digits
-        return 1e-13
+        size = abs(objective)
+        return max(PARAMETERS.negligible_reduction * min(typical, size), 1e-13 * size)
 
 
 def _expanded(radius: float, length: float) -> float:

@@ -19,7 +19,6 @@ from pyomo_blackbox.search.estimates import (
     Estimate,
     Estimator,
     Verdict,
-    deviations,
     has_noisy_limits,
     ranked_groups,
     replicates_at,
@@ -71,13 +70,6 @@ class Replication:
             estimate = yield from self._repeat(2 if self._estimator.is_limited else look)
             if estimate is None or estimate.verdict is Verdict.BROKEN:
                 continue  # The surrogates were wrong here, and now know better.
-            if (
-                self._local is not None
-                and PARAMETERS.noisy_challenger
-                and errors == 1
-                and context.remaining() >= look
-            ):
-                yield from self._try_a_challenger(estimate, look)
             if not self._estimator.is_limited:
                 yield from self._repeat(context.remaining())
             elif (yield from self._test_limits()):
@@ -196,23 +188,6 @@ class Replication:
                 break
             estimate = yield from self._repeat(calls)
         return True
-
-    def _try_a_challenger(self, estimate: Estimate, calls: int) -> Steps:
-        """Try a sample that beats the estimate by far: the surrogates can miss a narrow optimum."""
-        samples, estimator = self._context.samples, self._estimator
-        deviation = float(deviations(samples.objectives[estimate.replicates]))
-        goal = estimate.objective - 2 * deviation / math.sqrt(len(estimate.replicates))
-        for replicates in ranked_groups(samples, _FALLBACKS, estimator.is_limited):
-            luck = _FREAK / math.sqrt(len(replicates))
-            is_better = samples.values(replicates).mean() + luck * deviation < goal
-            if is_better and estimator.survives(estimator.estimate(replicates), luck):
-                break
-        else:
-            return
-        self._trials.insert(0, (samples.points[replicates[0]].copy(), len(samples)))
-        other = yield from self._repeat(calls)
-        if other is None or other.objective >= goal or not estimator.survives(other, 1):
-            del self._trials[0]
 
 
 class SuccessiveHalving:

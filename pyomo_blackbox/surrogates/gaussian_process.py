@@ -132,8 +132,8 @@ class GaussianProcess:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean of z, of shape (rows, outputs), and its variance by row.
 
-        ``constant_precision`` gives the constant of an output that is only shifted a normal prior
-        around zero, in place of a flat one: Rasmussen and Williams, equation (2.41).
+        ``constant_precision`` gives the constant of an output that is only shifted a normal
+        prior around zero, in place of a flat one: Rasmussen and Williams, equation (2.41).
         """
         basis, fit = self._basis(self.input_transform(inputs)), self.posterior
         z, (explained, constant) = self._latent_at(basis), self._explained(basis)
