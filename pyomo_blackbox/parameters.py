@@ -38,7 +38,6 @@ class Parameters:
     first_penalty: float = 0.3  # Of the samples' weight on violation. Steps raise it as needed.
     negligible_reduction: float = 1e-9  # Of the objective: no simulator is more precise.
     screened_start: bool = True  # Start the subsolver at the best of some random points.
-    minimax_step: bool = True  # Let the step that lowers the worst violation compete.
     other_radii: tuple[float, ...] = (0.5, 2.0)  # In step lengths: regions for further workers.
 
     # Geometry

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.interpolate import PchipInterpolator
 
-from pyomo_blackbox.model.algebra import Algebra, Row, add_rows, limits_of, violations
+from pyomo_blackbox.model.algebra import Algebra, add_rows, limits_of, violations
 from pyomo_blackbox.model.choices import Table, is_even
 from pyomo_blackbox.model.expressions import Rewriter, substitution, variables_in
 from pyomo_blackbox.model.inner_problem import InnerProblem, n_unmatched
@@ -92,7 +91,6 @@ def surrogate_block(
     sequence: CalculationSequence,
     models: Sequence[Surrogate],
     n_cuts: int,
-    minimax: bool,
 ) -> Any:
     """Build the block; with x = origin + scale u and y = s(x) + spread (excess - deficit)::
 
@@ -100,25 +98,20 @@ def surrogate_block(
         subject to  the user's rows in x, y and the other variables z
 
     The user's algebra stays strict, and only the surrogates may be contradicted: the slacks are
-    the excesses and deficits. With ``minimax`` the surrogates are strict instead, and one slack
-    covers the worst violation of the rows that hold outputs, in units of ``worst``.
+    the excesses and deficits.
     """
     space, axes = sequence.space, range(sequence.space.n)
     block = pyo.ConcreteModel("model on surrogates")
     block.u = pyo.Var(axes, domain=lambda _, i: pyo.Integers if space.discrete[i] else pyo.Reals)
     for name in ("origin", "scale", "anchor", "pull"):
         block.add_component(name, pyo.Param(axes, mutable=True, initialize=0))
-    for name in ("weight", "offset", "worst"):
+    for name in ("weight", "offset"):
         block.add_component(name, pyo.Param(mutable=True, initialize=1))
     block.slack = pyo.VarList(bounds=(0, None))
     constrained = sorted(algebra.outputs.intersection(i for r in algebra.rows for i in r.variables))
-    block.spread = pyo.Param([] if minimax else constrained, mutable=True, initialize=1)
+    block.spread = pyo.Param(constrained, mutable=True, initialize=1)
     rewrite = _add_surrogates(block, algebra, sequence, models)
-    strict = [r for r in algebra.rows if not minimax or algebra.outputs.isdisjoint(r.variables)]
-    add_rows(block, "rows", strict, rewrite)
-    if minimax:
-        soft = [row for row in algebra.rows if not algebra.outputs.isdisjoint(row.variables)]
-        _add_soft_rows(block, soft, rewrite)
+    add_rows(block, "rows", algebra.rows, rewrite)
     block.normal = pyo.Param(range(n_cuts), axes, mutable=True, initialize=0)
     block.limit = pyo.Param(range(n_cuts), mutable=True, initialize=1)
     block.cuts = pyo.Constraint(
@@ -150,15 +143,6 @@ def _add_surrogates(
                 y = y + block.spread[index] * (excess - deficit)
             pairs.append((algebra.x[index], y))
     return substitution(pairs)
-
-
-def _add_soft_rows(block: Any, rows: Sequence[Row], rewrite: Rewriter) -> None:
-    slack = block.slack.add()
-    block.soft_rows = pyo.ConstraintList()
-    for row in rows:
-        for sign, bound in ((-1, row.lower), (1, row.upper)):
-            if math.isfinite(bound):
-                block.soft_rows.add(sign * (rewrite(row.body) - bound) / block.worst <= slack)
 
 
 _ACTIVE = 1e-6  # Of a bound's size, plus one.
@@ -280,7 +264,7 @@ class SurrogateModel:
         **ipopt_options: Any,
     ) -> None:
         self._algebra, self._sequence, self._inner_problem = algebra, sequence, inner_problem
-        self._compiled: dict[tuple[int, bool], _Compiled] = {}
+        self._compiled: dict[int, _Compiled] = {}
         self._attempts: list[tuple[np.ndarray, np.ndarray, bool]] = []  # A region, and if solved.
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(inner_problem.indices))}
@@ -352,18 +336,16 @@ class SurrogateModel:
         objective: tuple[float, float] | None = None,
         cuts: Sequence[Cut] = (),
         relax_integers: bool = False,
-        worst: float | None = None,
     ) -> Candidate | None:
         """Minimize within ``region``; ``objective`` is its value and its spread thereabouts.
 
-        Without one, find the point nearest to ``start``. Given ``worst``, the violation there,
-        solve the minimax form. None means that IPOPT failed.
+        Without one, find the point nearest to ``start``. None means that IPOPT failed.
         """
-        compiled = self._load_models(models, len(cuts), minimax=worst is not None)
+        compiled = self._load_models(models, len(cuts))
         block, space = compiled.block, self._sequence.space
         origin, scale = _load_geometry(block, space, start, region, cuts, projecting=not objective)
         offset, spread = objective or (0.0, np.inf)
-        block.offset, block.weight, block.worst = offset, 1 / spread, worst or 1
+        block.offset, block.weight = offset, 1 / spread
 
         values = np.zeros(len(self._algebra.x))
         values[self._inner_problem.indices] = inner
@@ -400,12 +382,12 @@ class SurrogateModel:
         near = [ok for low, high, ok in self._attempts if ((low <= point) & (point <= high)).all()]
         return bool(near) and not any(near[-_LAST_ATTEMPTS:])
 
-    def _load_models(self, models: Sequence[Surrogate], n_cuts: int, minimax: bool) -> _Compiled:
+    def _load_models(self, models: Sequence[Surrogate], n_cuts: int) -> _Compiled:
         n_cuts = n_cuts and 2 ** (n_cuts - 1).bit_length()  # So that few forms are compiled.
-        if (n_cuts, minimax) not in self._compiled:
-            block = surrogate_block(self._algebra, self._sequence, models, n_cuts, minimax)
-            self._compiled[n_cuts, minimax] = _Compiled(block, self._algebra)
-        compiled = self._compiled[n_cuts, minimax]
+        if n_cuts not in self._compiled:
+            block = surrogate_block(self._algebra, self._sequence, models, n_cuts)
+            self._compiled[n_cuts] = _Compiled(block, self._algebra)
+        compiled = self._compiled[n_cuts]
         block = compiled.block
         for number, (box, model) in enumerate(zip(self._sequence.boxes, models)):
             block.component(f"surrogate_{number}").function = model

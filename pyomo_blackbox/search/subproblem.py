@@ -89,30 +89,11 @@ class TrustRegion:
         candidate = self._minimize(start)
         if candidate is None and (start != centre).any():
             candidate = self._minimize(centre)
-        trial, violation = self._iterate(candidate), self.centre.violation
-        restored = -np.inf if trial is None else violation - trial.violation
-        if violation and restored < violation / 2 and PARAMETERS.minimax_step:
-            # The elastic form may trade the worst constraint for the others.
-            other = self._iterate(self._minimize(start, minimax_scale=violation))
-            if other is not None and violation - other.violation > 2 * restored:
-                return other
-        return trial
+        return self._iterate(candidate)
 
-    def _minimize(
-        self, start: np.ndarray, relax: bool = False, minimax_scale: float | None = None
-    ) -> Candidate | None:
-        """Solve the elastic form, or the minimax form for a violation of this scale."""
-        bounds, inner = (self.lower, self.upper), self.centre.inner
-        return self.model.solve(
-            self.surrogates,
-            start,
-            bounds,
-            inner,
-            self._objective_scale,
-            self.cuts,
-            relax,
-            minimax_scale,
-        )
+    def _minimize(self, start: np.ndarray, relax: bool = False) -> Candidate | None:
+        bounds, inner, scale = (self.lower, self.upper), self.centre.inner, self._objective_scale
+        return self.model.solve(self.surrogates, start, bounds, inner, scale, self.cuts, relax)
 
     def _iterate(self, candidate: Candidate | None) -> Iterate | None:
         """Return a solution with its predicted objective and violation, if those are defined."""

@@ -54,7 +54,8 @@ def test_constraints_of_very_different_sizes_are_met_from_far_away():
     m = box_model(exchangers, [(1e2, 1e4)] * 3 + [(10, 1e3)] * 5, outputs=range(6))
     m.limits = pyo.Constraint(range(6), rule=lambda m, i: m.box.outputs[i] <= 0)
     m.cost = pyo.Objective(expr=m.x[0] + m.x[1] + m.x[2])
-    assert solve(m, "blackbox", max_evals=120, target=3e4).blackbox.stop_reason == "target"
+    found = solve(m, "blackbox", max_evals=120, target=1.001 * 7049.25).blackbox  # HS106.
+    assert found.stop_reason == "target"
     assert_true_and_feasible(m)
 
 
