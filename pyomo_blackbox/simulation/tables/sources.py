@@ -31,7 +31,7 @@ _CODE_PAGES = (
     *("cp850", "cp437", "cp866", "mac-roman", "cp932", "gbk", "cp949", "cp950"),
 )
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_END = "\ue000"
+_END = "\ud800"  # A lone surrogate, which no decoded file holds.
 
 Rows = Iterator[tuple[Any, Sequence[Any]]]
 

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pyomo_blackbox import DataError
@@ -170,6 +170,7 @@ finite = st.floats(allow_nan=False, allow_infinity=False)
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(finite, finite, finite, st.text())))
+@example([(0.0, 1.0, 2.0, "\ue000")])
 def test_written_floats_read_back_exactly(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round-trip.csv"
     write_csv(path, ["=x", "y[1,'a b']", "-z", "error"], rows)
