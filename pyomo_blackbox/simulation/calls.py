@@ -42,7 +42,8 @@ class Call(NamedTuple):
 class Result(NamedTuple):
     """What came of a call.
 
-    ``outputs`` are all finite, or None unless the status is OK.
+    ``outputs`` are all finite, or None unless the status is OK. A call that failed by returning
+    NaN or infinity for some outputs has the others in ``partial_outputs``, with NaN for those.
 
     A low-fidelity call's outputs are its estimates, lower bounds and upper bounds, end to end.
     ``directory`` is where a ``Command`` left the call's files, if it kept them.
@@ -54,6 +55,7 @@ class Result(NamedTuple):
     error: str = ""
     traceback: str = ""
     directory: str = ""
+    partial_outputs: Sequence[float] | None = None
 
 
 def execute(
@@ -105,4 +107,7 @@ def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) 
     position = next(i for i, value in enumerate(outputs) if not math.isfinite(value))
     name = wiring.output_names[position % len(wiring.output_names)]
     value = "None or NaN" if math.isnan(outputs[position]) else "infinity"
-    return Result(FAILED, None, seconds, f"The function returned {value} for {name!r}.")
+    known = [each if math.isfinite(each) else math.nan for each in outputs]
+    is_partial = not low_fidelity and any(map(math.isfinite, outputs))
+    cause = f"The function returned {value} for {name!r}."
+    return Result(FAILED, None, seconds, cause, partial_outputs=known if is_partial else None)
