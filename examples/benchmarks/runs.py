@@ -24,7 +24,8 @@ class Outcome:
 
     ``solved_at`` counts the calls up to the first good point, if the returned point is good.
     ``error`` says how a run crashed or hung. Runs at scale also record the wall time, and the peak
-    memory at the end and after the imports. ``fingerprint`` is the meter's.
+    memory at the end and after the imports. ``fingerprint`` is the meter's. ``shares`` has, for
+    STYRENE, the best feasible objective after each call as a share of the best known.
     """
 
     value: float | None = None
@@ -36,6 +37,7 @@ class Outcome:
     import_megabytes: float | None = None
     error: str | None = None
     fingerprint: int = 0
+    shares: list[float] | None = None
 
 
 def split_solver(text: str) -> tuple[str, dict[str, Any]]:
