@@ -77,7 +77,7 @@ class Wiring:
 
     def call(self, function: Callable[..., Any], inputs: Sequence[float]) -> Any:
         """Call ``function`` and return its raw result. Its own exceptions pass through."""
-        if hasattr(type(function), "_expecting"):
+        if is_command(function):
             # To a Command, a run that lacks an output is a failed call, not a wiring error.
             function = function._expecting(self.output_names)  # type: ignore[attr-defined]
         args: Sequence[Any]
@@ -212,6 +212,11 @@ class Wiring:
 
 SOLE_OUTPUT = "output"
 _INTERVAL = ("estimate", "lower", "upper")
+
+
+def is_command(function: Any) -> bool:
+    """Whether a function is a ``Command``, which is told the outputs to look for."""
+    return hasattr(type(function), "_expecting")
 
 
 def positions_of(value: Any, options: Sequence[Any]) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import os
@@ -20,7 +21,7 @@ from pyomo_blackbox.model import Configuration, Model
 from pyomo_blackbox.model.configuration import Condition, keywords_of
 from pyomo_blackbox.model.samples import FAILED_EARLIER
 from pyomo_blackbox.model.variables import distinct
-from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result
+from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result, partial_outputs
 from pyomo_blackbox.simulation.journal import Entry, is_journal, read_journal
 from pyomo_blackbox.simulation.tables.earlier_data import Column, Remarks, TableRow, read_rows
 
@@ -224,7 +225,8 @@ class InitialData:
         columns = self._input_columns(), self._output_columns(), optional
         rows = read_rows(source, *columns, where, self._remarks)
         givens = [dict(zip(aliases, row.optional)) for row in rows]
-        self._note_assumptions([given for row, given in zip(rows, givens) if row.outputs])
+        has_results = (row.partial if row.failed else row.outputs for row in rows)
+        self._note_assumptions(list(itertools.compress(givens, has_results)))
         return [self._take(row, given) for row, given in zip(rows, givens)]
 
     def _note_assumptions(self, givens: list[dict[str, Any]]) -> None:
@@ -321,10 +323,12 @@ class InitialData:
             difference = difference or differs
             result = Result(OK, state[box.outputs], 0.0)
             if math.isnan(sum(state[box.outputs])):
-                # With several black boxes a row does not say which one failed, so none is blamed.
-                if not row.failed or self._retry_failed or len(sequence.boxes) > 1:
+                known = partial_outputs(state[box.outputs])
+                # Of several black boxes, one with no output at all may never have been called.
+                is_blamed = known is not None or len(sequence.boxes) == 1
+                if not row.failed or self._retry_failed or not is_blamed:
                     continue
-                result = Result(FAILED, None, 0.0, FAILED_EARLIER)
+                result = Result(FAILED, None, 0.0, FAILED_EARLIER, partial_outputs=known)
             if math.isfinite(sum(inputs)):
                 call = Call(self._configuration.numbers[number], tuple(inputs))
                 entries.append(Entry(call, result, point, STEP))

@@ -16,7 +16,7 @@ from pyomo_blackbox.model import Configuration, Model
 from pyomo_blackbox.model.configuration import Condition
 from pyomo_blackbox.model.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.model.variables import distinct
-from pyomo_blackbox.simulation.calls import FAILED, OK, Result
+from pyomo_blackbox.simulation.calls import FAILED, OK, Result, partial_outputs
 from pyomo_blackbox.simulation.tables.cells import RUN_COLUMNS, as_cell, write_csv
 from pyomo_blackbox.simulation.tables.earlier_data import UNFINISHED
 
@@ -34,7 +34,8 @@ class Record:
     in the model's own sense. ``status`` is "ok", "failed", "timeout", "outage" where the black box
     was down, or "undefined" where the calls succeeded but the algebra could not be evaluated or
     solved. Unless it is "ok", ``objective`` and ``violation`` are None and ``error`` says why.
-    ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
+    A failed call that gave some outputs has NaN for the missing ones; if it gave none, they are
+    None. ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
     record's place in the history. ``objectives`` has those of a front, by name; one sample can give
     several of its records, and ``_inner`` then holds the variables in which they differ.
     """
@@ -56,8 +57,15 @@ class Record:
 
 
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a record's inputs or outputs without those of idle units."""
-    return {name: value for name, value in values.items() if value is not None}
+    """Return a record's inputs or outputs without those of idle units, and the missing ones."""
+    return {name: value for name, value in values.items() if value is not None and value == value}
+
+
+def _outputs_of(result: Result | None) -> list[float]:
+    """Return what a call gave. Its NaNs are one object, so that equal records compare equal."""
+    if result is None:
+        return []
+    return list(result.outputs or partial_outputs(result.partial_outputs or ()) or ())
 
 
 class Objectives(NamedTuple):
@@ -135,7 +143,8 @@ class History(Sequence[Record]):
         failure = None
         calls = zip(configuration.calls.items(), configuration.output_names, call_rows)
         for (box, log), names, row in calls:
-            outputs.update(zip(names, () if row == NOT_CALLED else log.outputs_of(row) or ()))
+            if row != NOT_CALLED:
+                outputs.update(zip(names, _outputs_of(log.result_of(row))))
             failure = failure or log.failures.get(row)
             directories |= {box: log.directories[row]} if row in log.directories else {}
         objective, violation = float(samples.objectives[own]), float(samples.violations[own])
@@ -229,8 +238,7 @@ def unfinished_rows(points: Iterable[PendingPoint]) -> list[dict[str, Any]]:
     return [
         _row(point)
         for point in points
-        if not point.is_low_fidelity
-        and any(r and r.result and r.result.outputs for r in point.requests)
+        if not point.is_low_fidelity and any(r and _outputs_of(r.result) for r in point.requests)
     ]
 
 
@@ -243,7 +251,9 @@ def _row(point: PendingPoint) -> dict[str, Any]:
         if value is None and request is not None:
             value = request.call.inputs[condition.position]
         row.setdefault(condition.title, condition.shown(value))
-    for names, request in zip(configuration.output_names, requests):
-        outputs = request and request.result and request.result.outputs
-        row |= dict(zip(names, outputs)) if outputs else dict.fromkeys(names)
-    return {"status": UNFINISHED} | row
+    results = [request.result if request else None for request in requests]
+    for names, result in zip(configuration.output_names, results):
+        row |= dict.fromkeys(names) | dict(zip(names, _outputs_of(result)))
+    # Only a failed row passes on a call that lacks some outputs.
+    has_failed = any(result and result.partial_outputs for result in results)
+    return {"status": FAILED if has_failed else UNFINISHED} | row

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from time import perf_counter
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import WiringError
 from pyomo_blackbox.simulation.signals import last_raised, raise_if_signalled, wait_for_signal
-from pyomo_blackbox.wiring import Wiring
+from pyomo_blackbox.wiring import Wiring, is_command
 
 OK, FAILED, TIMEOUT = "ok", "failed", "timeout"
 
@@ -58,6 +58,12 @@ class Result(NamedTuple):
     partial_outputs: Sequence[float] | None = None
 
 
+def partial_outputs(values: Iterable[float | None]) -> list[float] | None:
+    """A failed call's outputs with NaN for each that is missing, or None if all are."""
+    known = [math.nan if v is None or not math.isfinite(v) else float(v) for v in values]
+    return known if any(map(math.isfinite, known)) else None
+
+
 def execute(
     simulator: Simulator,
     inputs: Sequence[float],
@@ -100,14 +106,16 @@ def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) 
     except (Exception, SystemExit) as error:
         seconds, cause = perf_counter() - start, f"{type(error).__name__}: {error}"
         wait_for_signal(getattr(error, "returncode", None))
-        return Result(FAILED, None, seconds, cause, traceback.format_exc())
+        # A Command further down the stack, in a function that wraps it, has other outputs.
+        is_own = not low_fidelity and is_command(simulator.function)
+        known = getattr(error, "partial_outputs", None) if is_own else None
+        return Result(FAILED, None, seconds, cause, traceback.format_exc(), partial_outputs=known)
     seconds = perf_counter() - start
     if all(map(math.isfinite, outputs)):
         return Result(OK, outputs, seconds)
     position = next(i for i, value in enumerate(outputs) if not math.isfinite(value))
     name = wiring.output_names[position % len(wiring.output_names)]
     value = "None or NaN" if math.isnan(outputs[position]) else "infinity"
-    known = [each if math.isfinite(each) else math.nan for each in outputs]
-    is_partial = not low_fidelity and any(map(math.isfinite, outputs))
+    known = None if low_fidelity else partial_outputs(outputs)
     cause = f"The function returned {value} for {name!r}."
-    return Result(FAILED, None, seconds, cause, partial_outputs=known if is_partial else None)
+    return Result(FAILED, None, seconds, cause, partial_outputs=known)

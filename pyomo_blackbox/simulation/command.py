@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_blackbox.errors import BlackBoxError, WiringError
-from pyomo_blackbox.simulation.calls import ON_DIRECTORY
+from pyomo_blackbox.simulation.calls import ON_DIRECTORY, partial_outputs
 from pyomo_blackbox.simulation.processes import OWN_GROUP, ProcessFamily
 from pyomo_blackbox.simulation.signals import interrupt_deferred
 from pyomo_blackbox.wiring import SOLE_OUTPUT
@@ -130,7 +130,9 @@ def _next_numbered(parent: str) -> str:
 
 # Fortran writes 1.0D+03, drops the letter from 1.0-100, and fills an overflowing field with stars.
 _EXPONENT = r"(?:[edq][+-]?\d+|(?<=\d)[+-]\d{3}(?![\d.]))"
-_NUMBER = rf"[+-]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}?|nan\b|inf(?:inity)?\b)|\*{{3,}}"
+# Microsoft's C writes -nan(ind), and formerly 1.#QNAN, -1.#IND and 1.#INF.
+_NOT_FINITE = r"nan\b(?:\(\w*\))?|inf(?:inity)?\b|1\.#(?:[qs]nan|in[df])\d*(?:e[+-]\d+)?"
+_NUMBER = rf"[+-]?(?:{_NOT_FINITE}|(?:\d+\.?\d*|\.\d+){_EXPONENT}?)|\*{{3,}}"
 _ASSIGNMENT = re.compile(
     rf"(?<![\w.])([^\W\d][\w.\[\]()]*(?: [^\W\d][\w.\[\]()]*){{0,5}})[ \t]*[=:][ \t]*"
     rf"({_NUMBER})(?![.,:/\-]?\d|\.?[edq][+-]?\d)",
@@ -141,17 +143,28 @@ _FOLLOWING_NUMBER = re.compile(rf"[\s=:]*({_NUMBER})(?![.,]?\d|\.?[edq][+-]?\d)"
 Outputs = dict[Any, float] | list[float]
 
 
+class _Incomplete(ValueError):
+    """Not every output could be read. ``found`` has those that could, by name."""
+
+    def __init__(self, cause: str, found: dict[Any, float]) -> None:
+        super().__init__(cause)
+        self.found = found
+
+
 def read_patterns(text: str, patterns: Mapping[Any, re.Pattern[str]]) -> dict[Any, float]:
     """Each pattern's last match: its first group, or else the number that follows it."""
-    values = {}
+    values, causes = {}, []
     for name, pattern in patterns.items():
         found = [_matched_number(match) for match in pattern.finditer(text)]
         words = [word for word in found if word is not None]
         if not words:
-            raise ValueError(f"the pattern for {name!r}, '{pattern.pattern}', finds no number")
-        if (value := _number(words[-1])) is None:
-            raise ValueError(f"the pattern for {name!r} finds {words[-1]!r}, which is not a number")
-        values[name] = value
+            causes.append(f"the pattern for {name!r}, '{pattern.pattern}', finds no number")
+        elif (value := _number(words[-1])) is None:
+            causes.append(f"the pattern for {name!r} finds {words[-1]!r}, which is not a number")
+        else:
+            values[name] = value
+    if causes:
+        raise _Incomplete(causes[0], values)
     return values
 
 
@@ -172,9 +185,9 @@ def read_outputs(text: str, names: Sequence[Any] | None) -> Outputs:
     table = _from_table(lines)
     tries: list[Outputs] = [_from_json(text), table, _from_assignments(lines)]
     readings = [reading for reading in [*tries, [] if table else _bare(lines)] if reading]
-    if not readings:
-        raise ValueError("there are no outputs to read")
     if names is None:
+        if not readings:
+            raise ValueError("there are no outputs to read")
         return readings[0]
     for reading in readings:
         if isinstance(reading, dict) and all(str(name) in reading for name in names):
@@ -182,16 +195,44 @@ def read_outputs(text: str, names: Sequence[Any] | None) -> Outputs:
     for reading in readings:
         if isinstance(reading, list) and len(reading) == len(names):
             return reading
+    found = _some_outputs(readings, lines, names)
+    if not readings:
+        raise _Incomplete(
+            f"only the outputs {list(found)} have a value"
+            if found
+            else "there are no outputs to read",
+            found,
+        )
     if list(names) == [SOLE_OUTPUT] and len(readings[0]) == 1:
         return readings[0]
-    raise ValueError(f"the outputs {list(names)} were expected, and not {readings[0]!r:.300}")
+    cause = f"the outputs {list(names)} were expected, and not {readings[0]!r:.300}"
+    raise _Incomplete(cause, found)
+
+
+def _some_outputs(
+    readings: Sequence[Outputs], lines: Sequence[str], names: Sequence[Any]
+) -> dict[Any, float]:
+    """The most outputs that are known by their name, or by their place in a row such as ``1,,3``.
+
+    Too few bare numbers do not show which output is missing, so they give none.
+    """
+    candidates = [
+        {name: reading[str(name)] for name in names if str(name) in reading}
+        for reading in readings
+        if isinstance(reading, dict)
+    ]
+    cells = _split(lines[-1]) if lines and not readings else []
+    row = {name: n for name, cell in zip(names, cells) if (n := _number(cell)) is not None}
+    if len(cells) == len(names) == len(row) + cells.count(""):
+        candidates.append(row)
+    return max(candidates, key=len, default={})
 
 
 def _number(word: str) -> float | None:
     word = word.strip().lower()
     if not re.fullmatch(_NUMBER, word):
         return None
-    if word.startswith("*"):
+    if re.search(r"[*#(]", word):
         return math.nan
     return float(re.sub(r"[dq]|(?<=\d)(?=[+-])", "e", word))
 
@@ -293,6 +334,7 @@ class CommandError(BlackBoxError):
     """The program failed, or did not write its outputs."""
 
     returncode: int | None = None
+    partial_outputs: list[float] | None = None  # As in a call's ``Result``.
 
 
 class Command:
@@ -419,22 +461,28 @@ class Command:
             else:
                 outputs = read_outputs(text, self._expected)
         except ValueError as error:
-            raise self._failure(folder, f"ran, but in {source} {error}") from None
+            found = error.found if isinstance(error, _Incomplete) else {}
+            raise self._failure(folder, f"ran, but in {source} {error}", found) from None
         named = outputs if isinstance(outputs, dict) else dict(enumerate(outputs))
         for name, value in named.items():
             is_needed = self._expected is not None and (
                 name in self._expected or len(named) == len(self._expected)
             )
             if is_needed and not math.isfinite(value):
-                raise self._failure(folder, f"wrote {value} for the output {name!r}")
+                raise self._failure(folder, f"wrote {value} for the output {name!r}", outputs)
         return outputs
 
-    def _failure(self, folder: Path, what: str) -> CommandError:
+    def _failure(self, folder: Path, what: str, found: Outputs | None = None) -> CommandError:
+        """``found`` has the outputs of a run that ended well, but did not write them all."""
         last_words = _text_of(folder / _STDERR).strip()[-1000:]
-        return CommandError(
+        error = CommandError(
             f"{os.path.basename(self._args[0])} {what}.{KEPT}{folder}"
             + (f"\nStandard error ends with:\n{last_words}" if last_words else "")
         )
+        if found and self._expected:
+            values = map(found.get, self._expected) if isinstance(found, dict) else found
+            error.partial_outputs = partial_outputs(values)
+        return error
 
 
 def _text_of(path: Path) -> str:

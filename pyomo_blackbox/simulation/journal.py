@@ -20,7 +20,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pyomo_blackbox.errors import JournalError
-from pyomo_blackbox.simulation.calls import FAILED, OK, TIMEOUT, Call, Result, Simulator
+from pyomo_blackbox.simulation.calls import (
+    FAILED,
+    OK,
+    TIMEOUT,
+    Call,
+    Result,
+    Simulator,
+    partial_outputs,
+)
 from pyomo_blackbox.wiring import Wiring
 
 FORMAT, VERSION = "pyomo_blackbox journal", 2
@@ -116,6 +124,9 @@ class Contents:
         record.update({name: True for name, is_set in flags.items() if is_set})
         if result is not None and result.status != OK:
             record.update(error=result.error, traceback=result.traceback)
+        if result is not None and result.partial_outputs is not None:
+            known = result.partial_outputs
+            record["partial_outputs"] = [None if math.isnan(v) else float(v) for v in known]
         if result is not None and result.directory:
             record["directory"] = result.directory
 
@@ -270,15 +281,17 @@ class Contents:
 
 
 def _result(record: Mapping[str, Any], n_outputs: int) -> Result:
-    status, outputs = record["status"], None
+    status, outputs, known = record["status"], None, None
     if status not in (OK, FAILED, TIMEOUT):
         raise ValueError(f"the status {status!r} is unknown")
     if status == OK:
         outputs = _items(record["outputs"], n_outputs, "outputs", _from_json)
         if not all(map(math.isfinite, outputs)):
             raise ValueError("an output is not finite")
-    texts = (str(record.get(key, "")) for key in ("error", "traceback", "directory"))
-    return Result(status, outputs, _from_json(record["seconds"]), *texts)
+    elif (given := record.get("partial_outputs")) is not None:
+        known = partial_outputs(_items(given, n_outputs, "partial outputs", _from_json_or_null))
+    error, trace, folder = (str(record.get(key, "")) for key in ("error", "traceback", "directory"))
+    return Result(status, outputs, _from_json(record["seconds"]), error, trace, folder, known)
 
 
 def _remove_last(entries: list[Entry], fits: Callable[[Entry], bool]) -> int:
@@ -311,6 +324,10 @@ def _to_json(value: float | str) -> Any:
 def _value_from_json(value: Any) -> float | str:
     is_text = isinstance(value, dict) and isinstance(value.get("text"), str)
     return value["text"] if is_text else _from_json(value)
+
+
+def _from_json_or_null(value: Any) -> float | None:
+    return None if value is None else _from_json(value)
 
 
 def _from_json(value: Any) -> float:

@@ -395,7 +395,7 @@ class _RowReader:
         values = [self._number(label, cells, index) for index in self._outputs]
         outputs = [value for value in values if value is not None]
         if not all(map(math.isfinite, outputs)):
-            return TableRow(inputs, None, True, optional)
+            return TableRow(inputs, None, True, optional, self._partial_outputs(label, cells))
         if None not in values:
             return TableRow(inputs, outputs, False, optional)
         if outputs and not words & _CUT_SHORT:
@@ -403,13 +403,19 @@ class _RowReader:
         return TableRow(inputs, None, False, optional, values if outputs else ())
 
     def _partial_outputs(self, label: Any, cells: Sequence[Any]) -> Sequence[float | None]:
-        """A failed row that fills every output holds placeholders, and not results."""
-        try:
-            values = [self._number(label, cells, index) for index in self._outputs]
-        except DataError:
-            return ()
-        given = [value for value in values if value is not None]
-        return values if 0 < len(given) < len(values) and all(map(math.isfinite, given)) else ()
+        """A failed row's outputs, with None for each that is empty, infinite or marked failed.
+
+        One that has a number for every output holds placeholders, and not results.
+        """
+        values: list[float | None] = []
+        for index in self._outputs:
+            is_marked = fold(self._cell(cells, index)) in _FAILURES
+            try:
+                value = None if is_marked else self._number(label, cells, index)
+            except DataError:
+                return ()
+            values.append(value if value is not None and math.isfinite(value) else None)
+        return values if 0 < values.count(None) < len(values) else ()
 
     def _cell(self, cells: Sequence[Any], index: int) -> Any:
         place = self._places.get(index, len(cells))
