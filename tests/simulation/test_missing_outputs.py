@@ -167,6 +167,7 @@ def test_they_come_back_as_initial_data(build, tmp_path):
     [
         ("7,,9,failed", (7, NAN, 9)),
         ("7,NaN,9,timeout", (7, NAN, 9)),
+        ("7,#DIV/0!,9,failed", (7, NAN, 9)),
         ("7,failed,9,", (7, NAN, 9)),
         ("7,inf,,", (7, NAN, NAN)),
         ("0,0,0,failed", [None] * 3),

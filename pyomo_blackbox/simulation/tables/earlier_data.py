@@ -34,6 +34,7 @@ __all__ = ["Column", "Remarks", "TableRow", "is_journal", "read_rows"]
 _LOGGER = logging.getLogger("pyomo_blackbox")
 _MOST_TITLE_ROWS = 100
 _FAILURES = {"failed", "fail", "failure", "error", "crashed", "timeout", "timedout"}
+_SPREADSHEET_ERRORS = {"#div/0!", "#num!", "#value!"}
 UNFINISHED = "unfinished"
 _CUT_SHORT = {"outage", UNFINISHED}  # A row of such a status lacks outputs for a known reason.
 _SUCCESSES = {"ok", "success", "successful", "done", "complete", "completed", "converged"}
@@ -409,7 +410,8 @@ class _RowReader:
         """
         values: list[float | None] = []
         for index in self._outputs:
-            is_marked = fold(self._cell(cells, index)) in _FAILURES
+            word = fold(self._cell(cells, index))
+            is_marked = word in _FAILURES or word in _SPREADSHEET_ERRORS
             try:
                 value = None if is_marked else self._number(label, cells, index)
             except DataError:
