@@ -27,7 +27,6 @@ class Parameters:
     fine_resolution: float = 1e-7  # The polish goes on to here, where roundoff decides.
     finest_resolution: float = 1e-11  # Points closer than this are all but one.
     refine_toward_zero: bool = True  # Go on below the resolution while the objective nears zero.
-    early_convergence: bool = True  # End once the last success and the next step gain nothing.
     good_ratio: float = 0.6  # Above this the region may grow to twice the step.
     poor_ratio: float = 0.1  # Above this it may shrink to the step, and below it must shrink.
     slow_shrink: float = 0.9  # A poor step teaches the surrogates, so the next may succeed.
@@ -44,7 +43,6 @@ class Parameters:
 
     poised_reach: float = 4.0  # In radii: the samples that count.
     poised_extent: float = 0.15  # In radii: how far they must extend in their thinnest direction.
-    greedy_geometry: bool = True  # Of about equally uncertain points, take the best by merit.
 
     # Nonsmooth objectives
 
@@ -78,7 +76,6 @@ class Parameters:
     roundings: int = 100  # Random ones, from which the beam search starts.
     beam_width: int = 4  # It keeps so many feasible points, and as many of the best merit...
     beam_rounds: int = 8  # ...for so many moves, which is about as far as the surrogates hold.
-    integer_neighbours: bool = True  # Simulate promising neighbours before a search ends.
     most_branched_integers: int = 50  # With more, a trust-region search takes too long.
     integer_search_calls: int = 4  # In simplices: that search's calls among many integers.
     integer_patience: int = 2  # For each variable: calls without a better neighbour.
@@ -90,7 +87,6 @@ class Parameters:
 
     start_spacing: float = 0.17  # Of the box's diagonal: a start has no better sample this near.
     search_from_users_start: bool = True
-    hide_earlier_searches: bool = True  # Leave their better samples out of a restart's surrogates.
     same_basin: float = 0.1  # A search this near to a better optimum would only find it again.
     settling_step: float = 0.08  # A search whose steps are shorter has chosen its basin...
     hopeless_reduction: float = 0.1  # ...and is abandoned if they gain less than this of its lag.
@@ -108,13 +104,11 @@ class Parameters:
     most_perturbations: int = 6  # In simplices, between two restarts.
     optimism: float = 1.5  # In standard deviations: the most that surrogates are assumed to err.
     hopeless_deviations: float = 3.0  # A point that needs more to win gets no call...
-    selective_restarts: int = 5  # ...until so many in a row were fruitless.
+    selective_restarts: int = 8  # ...until so many in a row were fruitless.
 
     # Noise
 
     noisy_design: int = 4  # In simplices, before the first search.
-    noisy_starts: int = 4
-    noisy_exploring_share: float = 0.45  # Of the budget: after it, no further search begins.
     noisy_search_steps: int = 8  # Of a new search, before it must compete with the others.
     noisy_batch_growth: float = 0.25  # A batch is this share of its search's calls so far.
     noisy_reach: float = 2.5  # The region reaches this many times as far as recent steps and draws.
@@ -145,8 +139,6 @@ class Parameters:
     pareto_shrink: float = 0.7  # After any other.
     smallest_pareto_radius: float = 0.02
     pareto_long_step: float = 0.1  # After a longer one, refit at its end and solve again.
-    pareto_back_off: float = 1.5  # From limits on outputs, in median errors of prediction...
-    pareto_back_off_memory: int = 5  # ...over so many calls.
     pareto_restorations: int = 5  # Steps from one infeasible trial point, at most.
     pareto_random_starts: bool = True  # One solve a call starts in any category or flowsheet...
     random_start_targets: int = 10  # ...for one of so many widest targets.
@@ -154,8 +146,6 @@ class Parameters:
     revisit_mispredicted: bool = True  # A design that missed its prediction becomes a target.
     active_bound: float = 2e-3  # A variable that moves less far off its bound stays on it.
     exploration_period: int = 7  # One call in so many fills the space. Zero turns that off.
-    explore_along_front: bool = True  # Two of three such calls vary only what the front varies...
-    constant_along_front: float = 0.25  # ...by more than this share of the largest variance.
     nonsmooth_anchors: bool = True  # Seek an anchor point on a kink where the smooth solve stalls.
     kink_errors: float = 3.0  # Its potential is so many errors of the last prediction...
     kink_decay: float = 0.1  # ...but at least this share of what it was.
@@ -180,7 +170,6 @@ class Parameters:
     # Plans. All but the first are in simplices.
 
     largest_first_design: int = 10  # It goes beyond n + 2 calls only up to so many.
-    second_design: int = 4
     first_refinement: int = 30  # Before the global method first joins in...
     exploration: int = 5  # ...for so long...
     later_refinement: int = 15  # ...in turns with this.
@@ -203,7 +192,6 @@ class Parameters:
     gp_skip_tuning_if_predicted: bool = True  # No tuning after a call that was predicted.
     gp_skip_lagging_transforms: bool = True  # An unlikely input transform sits out some fits.
     gp_share_between_instances: bool = True  # Black boxes of one function are fitted together.
-    gp_unpool_unlike_instances: bool = True  # They are not, if that predicts worse.
 
     # The surrogates' numbers. Priors and penalties are in nats.
     gp_cold_steps: int = 15  # L-BFGS steps on the hyperparameters from a cold start.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -24,8 +23,6 @@ from pyomo_blackbox.surrogates.transforms import InputTransform, spans_wide_rang
 Transforms = Callable[[Sequence[BlackBox], np.ndarray, np.ndarray], list[InputTransform]]
 
 _TUNED_INSTANCES = 3  # The others take over the hyperparameters of the last of these.
-# Instances differ if, over so many calls, pooling has made the errors this many times as large.
-_LEAST_VERDICTS, _MOST_VERDICTS, _WORSE = 6, 18, 2.0
 
 
 class PooledCalls:
@@ -41,15 +38,6 @@ class PooledCalls:
         ]
         self._trainers = {box: BlackBoxTrainer(groups, first.simulator.noisy) for box in tuned}
         self._last_tuned = first
-        # For each tuned instance, its number of calls, and its surrogates with and without pooling.
-        self._on_trial: dict[BlackBox, tuple[int, BlackBoxSurrogate, BlackBoxSurrogate]] = {}
-
-    def fork(self) -> PooledCalls:
-        """Return a copy that is tuned apart from this one."""
-        other = copy.copy(self)
-        other._trainers = {box: trainer.fork() for box, trainer in self._trainers.items()}
-        other._on_trial = {}
-        return other
 
     def begin(self) -> None:
         """Gather the instances' calls."""
@@ -66,7 +54,7 @@ class PooledCalls:
         self._transforms: list[InputTransform] = []
 
     def fit(self, box: BlackBox, centre: np.ndarray, tuning: Tuning) -> BlackBoxSurrogate | None:
-        """Return the instance's surrogate; None if instances differ or an output has no value."""
+        """Return the instance's surrogate, or None if an output has no value."""
         calls, instances = self._calls, self._shared_simulator.instances
         if not len(calls) or not PARAMETERS.gp_share_between_instances:
             return None
@@ -75,32 +63,9 @@ class PooledCalls:
         own = OwnCalls(np.zeros(len(calls), dtype=bool), len(box.varying))
         own.is_own[self._rows[box]] = True
         if box not in self._trainers:
-            lender = self._trainers[self._last_tuned]
-            return None if self._instances_differ() else lender.condition(calls, transforms[0], own)
-        self._last_tuned, trainer = box, self._trainers[box]
-        self._score_pooling(box)
-        pooled = trainer.fit(calls, transforms, tuning, own)
-        if pooled and len(self._rows[box]) > len(box.varying) + 1:
-            only_own = own._replace(is_own=own.is_own[own.is_own])
-            if alone := trainer.condition(calls[own.is_own], transforms[0], only_own):
-                self._on_trial[box] = len(box.calls), pooled, alone
-        return None if self._instances_differ() else pooled
-
-    def _score_pooling(self, box: BlackBox) -> None:
-        """Note how well the last surrogates, with and without pooling, predicted the next call."""
-        row, *surrogates = self._on_trial.pop(box, (len(box.calls),))
-        if row < len(box.calls) and (true := box.calls.outputs_of(row)) is not None:
-            features = box.features(box.calls.inputs[row, None])
-            floor = 1e-4 * surrogates[0].spread
-            pooled, alone = (np.abs(s.predict(features)[0] - true) + floor for s in surrogates)
-            self._shared_simulator.regrets.append(
-                float(np.clip(np.log(pooled / alone), -2, 2).mean())
-            )
-
-    def _instances_differ(self) -> bool:
-        regrets = self._shared_simulator.regrets[-_MOST_VERDICTS:]
-        is_worse = len(regrets) >= _LEAST_VERDICTS and sum(regrets) > len(regrets) * np.log(_WORSE)
-        return is_worse and PARAMETERS.gp_unpool_unlike_instances
+            return self._trainers[self._last_tuned].condition(calls, transforms[0], own)
+        self._last_tuned = box
+        return self._trainers[box].fit(calls, transforms, tuning, own)
 
 
 class JointOutputs:
@@ -115,12 +80,6 @@ class JointOutputs:
             groups = list(np.arange(count * each).reshape(each, count))
         self._trainer = BlackBoxTrainer(groups, noisy=False)
         self._surrogates: dict[BlackBox, BlackBoxSurrogate] = {}
-
-    def fork(self) -> JointOutputs:
-        """Return a copy that is tuned apart from this one."""
-        other = copy.copy(self)
-        other._trainer = self._trainer.fork()
-        return other
 
     def begin(self) -> None:
         """Forget the last fit."""
@@ -174,15 +133,6 @@ class SurrogateFitter:
         self._hidden: list[list[int]] = [[] for _ in sequence.boxes]
         for point in hidden:
             self._hide(sequence.blank_state(point.tolist()))
-
-    def fork(self) -> SurrogateFitter:
-        """Return a fitter that starts from this one's hyperparameters, and goes its own way."""
-        other = copy.copy(self)
-        other._trainers = [trainer.fork() for trainer in self._trainers]
-        other._shared = {
-            shared_simulator: shared.fork() for shared_simulator, shared in self._shared.items()
-        }
-        return other
 
     def fit(
         self, point: np.ndarray, tuning: Tuning = Tuning.IMPROVE

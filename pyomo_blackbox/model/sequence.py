@@ -199,8 +199,6 @@ class SharedSimulator:
         varying = {position for box in instances for position in box.varying}
         self.n_common = sum(is_common[position] for position in varying)
         self.is_multi_output = self.n_common == len(varying) and not first.simulator.noisy
-        # How much worse each recent call was foreseen with the others' calls than without.
-        self.regrets: list[float] = []
         positions = [i for i, common in enumerate(is_common) if i in varying or not common]
         for box in instances:
             box.shared_simulator = self

@@ -24,7 +24,7 @@ _DAMPING = 1e-10  # Makes the equations solvable when a recycle leaves more of t
 _WIDEST = 0.45  # As a share of the room between the two sides of a row.
 
 
-def with_back_off(algebra: Algebra, rows: Sequence[Row], back_offs: Sequence[Any]) -> Algebra:
+def _with_back_off(algebra: Algebra, rows: Sequence[Row], back_offs: Sequence[Any]) -> Algebra:
     """Return a copy of the algebra in which each of these rows holds by its back-off."""
     tightened, replaced = copy.copy(algebra), set(map(id, rows))
     tightened.rows = [row for row in algebra.rows if id(row) not in replaced]
@@ -64,7 +64,7 @@ class BackOff:
         self._block = pyo.ConcreteModel("back-off")
         self._block.back_off = pyo.Param(range(len(self._rows)), mutable=True, initialize=0)
         self.is_needed = bool(self._rows)
-        tightened = with_back_off(algebra, self._rows, list(self._block.back_off.values()))
+        tightened = _with_back_off(algebra, self._rows, list(self._block.back_off.values()))
         rng, solver = np.random.default_rng(0), problem.algebra_solver
         self._inner_problem = InnerProblem(tightened, known, problem.tolerance, rng, solver)
         self.model = SurrogateModel(tightened, problem.sequence, self._inner_problem)

@@ -43,11 +43,6 @@ def geometry_points(region: TrustRegion, count: int, given: np.ndarray | None = 
         for box, surrogate in zip(region.context.problem.boxes, region.surrogates)
     ]
     covariance = np.nan_to_num(np.sum(covariances, axis=0))
-    if PARAMETERS.greedy_geometry and region.model.can_screen and count == 1 and not n_given:
-        # Of the points that would teach about as much, take the one that may also be better.
-        variances = covariance.diagonal()
-        is_uncertain = variances >= 0.3 * variances.max()
-        return pool[[np.where(is_uncertain, region.merits(pool), np.inf).argmin()]]
     return pool[_greedy_pivots(covariance, n_given, count)]
 
 
@@ -80,13 +75,6 @@ def _greedy_pivots(covariance: np.ndarray, given: int, count: int) -> list[int]:
     return picked[given:]
 
 
-def promising_neighbours(region: TrustRegion, count: int) -> np.ndarray:
-    """Return the new integer neighbours of the centre that have the lowest confidence bounds."""
-    pool = _new_points(region, region.integer_neighbours(region.centre.point))
-    pool = pool[region.context.constraints.satisfied(pool)]
-    return _by_confidence_bound(region, pool, _random_signs(region))[:count]
-
-
 def promising_points(
     region: TrustRegion, count: int, optimism: float, selective: bool
 ) -> np.ndarray:
@@ -95,40 +83,26 @@ def promising_points(
     The bounds lie ``optimism`` standard deviations below the predictions. With ``selective``,
     there is no point where the surrogates are sure that the centre is better.
     """
-    context, signs = region.context, _random_signs(region)
+    context, centre = region.context, region.centre.point
+    # The algebra decides which error of an output is favourable, so random ones are tried.
+    signs = context.rng.choice([-1, 1], len(context.problem.sequence.known))
     pool = region.random_points(60 + 20 * region.dimension)
     # Half of them differ from the centre in only a few variables.
     shares = context.rng.choice([1.5 / region.dimension, 1], (len(pool), 1))
-    pool = np.where(context.rng.random(pool.shape) < shares, pool, region.centre.point)
-    pool = _new_points(region, pool)
-    lengths = np.abs((pool - region.centre.point) / region.reach).max(axis=1)
-    pool = pool[lengths > PARAMETERS.perturbation_core]
+    pool = np.where(context.rng.random(pool.shape) < shares, pool, centre)
+    pool = np.unique(np.clip(context.space.snap(pool), region.lower, region.upper), axis=0)
+    lengths = np.abs((pool - centre) / region.reach).max(axis=1)
+    pool = pool[(lengths > PARAMETERS.perturbation_core) & ~context.samples.known(pool)]
     satisfied = context.constraints.satisfied(pool)
     pool = pool[satisfied] if satisfied.any() else pool
     if selective and region.model.can_screen and len(pool):
         bounds = _confidence_bounds(region, pool, PARAMETERS.hopeless_deviations * signs)
-        pool = pool[bounds < region.merits(region.centre.point[None])]
-    return _by_confidence_bound(region, pool, optimism * signs)[:count]
-
-
-def _new_points(region: TrustRegion, pool: np.ndarray) -> np.ndarray:
-    pool = np.unique(np.clip(region.context.space.snap(pool), region.lower, region.upper), axis=0)
-    return pool[~region.context.samples.known(pool)]
-
-
-def _random_signs(region: TrustRegion) -> np.ndarray:
-    """The algebra decides which error of an output is favourable, so random ones are tried."""
-    return region.context.rng.choice([-1, 1], len(region.context.problem.sequence.known))
+        pool = pool[bounds < region.merits(centre[None])]
+    if not region.model.can_screen or not len(pool):
+        return context.rng.permutation(pool)[:count]
+    bounds = _confidence_bounds(region, pool, optimism * signs)
+    return pool[np.lexsort((bounds, context.likely_to_fail(pool)))][:count]
 
 
 def _confidence_bounds(region: TrustRegion, pool: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     return np.minimum(region.merits(pool, deviations), region.merits(pool, -deviations))
-
-
-def _by_confidence_bound(
-    region: TrustRegion, pool: np.ndarray, deviations: np.ndarray
-) -> np.ndarray:
-    if not region.model.can_screen or not len(pool):
-        return region.context.rng.permutation(pool)
-    bounds = _confidence_bounds(region, pool, deviations)
-    return pool[np.lexsort((bounds, region.context.likely_to_fail(pool)))]

@@ -7,12 +7,10 @@ and one is abandoned once it cannot beat the incumbent. When none is left, a res
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import BudgetedRun, next_by_rank
 from pyomo_blackbox.search.configurations import Configurations, ConfigurationView, Rotation, Start
@@ -66,7 +64,6 @@ class _Record:
         self.stopping = StoppingRules(self.context, scope, self.searches)
         self.categories = CategoryStarts(view, self.context)
         self.integer_search: tuple[IntegerSearch, BudgetedRun] | None = None
-        self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
         self.perturbed: set[int | None] = set()
         self.perturbed_at = -1  # The number of samples before the last round of perturbations.
@@ -163,9 +160,8 @@ class Multistart:
                 return
 
     def noisy_leader(self, view: ConfigurationView) -> TrustRegionSearch | None:
-        """Return the search whose centre is best by a cautious estimate, if the calls are noisy."""
-        searches = self._record(view).searches if view.context.noisy else []
-        return min(searches, key=lambda local: _confidence_bound(local, 1.0), default=None)
+        """Return a configuration's one search, if the calls are noisy and it has begun."""
+        return next(iter(self._record(view).searches), None) if view.context.noisy else None
 
     def nominees(self, view: ConfigurationView) -> list[np.ndarray]:
         """Return the points at which the search over many integers ended, latest first."""
@@ -183,23 +179,15 @@ class Multistart:
             self._records[view] = _Record(view, self._scope)
         return self._records[view]
 
-    def _new_search(
-        self, view: ConfigurationView, start: int, radius: float, excluded: Sequence[int] = ()
-    ) -> TrustRegionSearch:
-        """Begin a search at a sample. Its surrogates leave out the ``excluded`` samples."""
-        record, problem = self._record(view), view.problem
-        acceptance = PosteriorMean(record.context, start) if problem.noisy else None
-        if problem.noisy and record.searches:
-            fitter = record.searches[0].fitter.fork()
-        else:
-            points = view.samples.points[list(excluded)]
-            fitter = SurrogateFitter(problem.algebra, problem.sequence, points)
-        record.searches.append(TrustRegionSearch(record.context, start, radius, acceptance, fitter))
+    def _new_search(self, view: ConfigurationView, start: int, radius: float) -> TrustRegionSearch:
+        record = self._record(view)
+        acceptance = PosteriorMean(record.context, start) if view.problem.noisy else None
+        record.searches.append(TrustRegionSearch(record.context, start, radius, acceptance))
         return record.searches[-1]
 
     def _mlsl_start(self, view: ConfigurationView) -> int | None:
-        record = self._record(view)
-        return mlsl_start(view.context, record.used.union(*(s.visited for s in record.searches)))
+        searches = self._record(view).searches
+        return mlsl_start(view.context, {index for local in searches for index in local.visited})
 
     def _search_from(
         self, view: ConfigurationView, start: int | None, radius: float, is_brief: bool = False
@@ -216,17 +204,7 @@ class Multistart:
         before, incumbent, is_first = samples.best_objective, samples.best, not record.searches
         local = None
         if suits_trust_region(context):
-            values, excluded = samples.values(), []
-            if (
-                PARAMETERS.hide_earlier_searches
-                and context.is_bound_constrained
-                and not context.noisy
-            ):
-                # A surrogate through the better samples of earlier searches leads back to them.
-                excluded = [
-                    i for s in record.searches for i in s.visited if values[i] < values[start]
-                ]
-            local = self._new_search(view, start, radius, excluded)
+            local = self._new_search(view, start, radius)
             local.refines_toward_zero &= not is_brief
             own = record.categories.start_at(samples.points[start].copy()) if is_first else None
             self._active.append(_Entry(view, own, local))
@@ -290,15 +268,10 @@ class Multistart:
         return bool((yield from entry.view.simulate(batch)).fresh.any())
 
     def _retire(self, view: ConfigurationView, local: TrustRegionSearch) -> None:
-        """Test an exact search's end for optimality. Of two noisy ones in a basin, keep one."""
-        record = self._record(view)
-        if local.acceptance.is_exact:
-            if local.has_converged or local.centre_index == view.samples.best:
-                record.stopping.examine(local.centre_index)
-        elif local in record.searches and (twin := _in_same_basin(local, record.searches)):
-            younger = max(local, twin, key=record.searches.index)
-            record.searches.remove(younger)
-            record.used.update(younger.visited)
+        """Test an exact search's end for optimality."""
+        is_end = local.has_converged or local.centre_index == view.samples.best
+        if local.acceptance.is_exact and is_end:
+            self._record(view).stopping.examine(local.centre_index)
 
     def _optimistic_merit(self, entry: _Entry) -> float:
         """Return the merit of a search's centre, less what its last subproblem promised."""
@@ -315,7 +288,7 @@ class Multistart:
         if _has_had_enough(local):
             return True
         if not local.acceptance.is_exact:
-            return entry.calls > 0 and _in_same_basin(local, searches) is not None
+            return False
         if entry.start is not None:
             return self._cannot_beat_incumbent(entry, entry.start, local)
         return (
@@ -359,8 +332,7 @@ class Multistart:
             return ending
         if self._run.remaining() <= self._polish_reserve(context):
             yield from self._polish(self._configurations.leader() or view)
-        points = self._restart_points(view, is_first=not spent)
-        yield from view.simulate(Batch(points, "refinement: start"))
+        yield from view.simulate(Batch(self._restart_points(view), "refinement: start"))
         yield from self._search_from(view, self._mlsl_start(view), PARAMETERS.restart_radius)
         if record.stopping.wants_perturbations and PARAMETERS.perturbations:
             yield from view.follow(self._perturb_incumbent(view))
@@ -371,23 +343,17 @@ class Multistart:
         reason = f"{record.fruitless} restarts in a row found nothing better"
         return (yield from view.follow(record.stopping.conclude(reason)))
 
-    def _restart_points(self, view: ConfigurationView, is_first: bool) -> np.ndarray:
+    def _restart_points(self, view: ConfigurationView) -> np.ndarray:
         """Return the new points of a restart, among which and the old ones it takes its start."""
         record = self._record(view)
         context = record.context
-        count = max(context.gradient_calls // 2, context.workers)
-        if is_first and self._run.has_disjuncts:  # No phase of the plan has sampled a flowsheet.
-            count = max(
-                min(PARAMETERS.second_design * context.gradient_calls, context.remaining() // 4),
-                count,
-            )
-        elif not (record.searches or record.fruitless):
+        if not (record.searches or record.fruitless):
             # Bounds are often drawn around a known design.
             return context.space.from_unit(np.full((1, context.space.n), 0.5))
-        return design(context, count)
+        return design(context, max(context.gradient_calls // 2, context.workers))
 
     def _noisy_round(self, view: ConfigurationView, spent: int) -> Review:
-        """Begin one of a few searches, or else give a step to the one that may be best."""
+        """Begin a search from the best sample, or give the one under way a step."""
         context, samples, record = view.context, view.samples, self._record(view)
         wanted = min(
             PARAMETERS.noisy_design * context.gradient_calls,
@@ -395,31 +361,17 @@ class Multistart:
         )
         if not spent:
             yield from view.follow(first_design(context, wanted))
-        budget = min(
-            spent + context.remaining(), PARAMETERS.most_noisy_calls * context.gradient_calls
-        )
-        most = 1 if self._scope is Scope.LOCAL else PARAMETERS.noisy_starts
-        is_exploring = record.fruitless < most and spent < PARAMETERS.noisy_exploring_share * budget
-        if is_exploring or not record.searches:
-            if (start := self._mlsl_start(view)) is None and not record.searches:
-                outcomes = yield from view.simulate(
-                    Batch(design(context, context.gradient_calls), "refinement: start")
-                )
-                return (
-                    None
-                    if outcomes.fresh.any()
-                    else Ending(False, "no distinct good point is left")
-                )
-            count = record.fruitless
-            yield from self._search_from(view, start, PARAMETERS.restart_radius)
-            record.fruitless = count + 1  # Luck decides which call is best, so every start counts.
-            return None
-        local = min(record.searches, key=lambda each: _confidence_bound(each, -PARAMETERS.optimism))
+        if (local := self.noisy_leader(view)) is None:
+            if (start := self._mlsl_start(view)) is not None:
+                yield from self._search_from(view, start, PARAMETERS.restart_radius)
+                return None
+            batch = Batch(design(context, context.gradient_calls), "refinement: start")
+            has_sampled = (yield from view.simulate(batch)).fresh.any()
+            return None if has_sampled else Ending(False, "no distinct good point is left")
         before = len(samples)
         yield from view.follow(local.step())
-        self._retire(view, local)
         spent += len(samples) - before
-        return record.stopping.review_noisy_search(self.noisy_leader(view) or local, spent)
+        return record.stopping.review_noisy_search(local, spent)
 
     def _integer_round(self, view: ConfigurationView) -> Review:
         """Give the search over many integers a turn, and then polish the continuous variables."""
@@ -521,7 +473,8 @@ def _is_futile(local: TrustRegionSearch, searches: list[TrustRegionSearch]) -> b
     """Whether a restart is entering a known basin, or getting nowhere above the incumbent."""
     context, samples, values = local.context, local.context.samples, local.context.samples.values()
     value, first = values[local.centre_index], local.visited[0]
-    if _in_same_basin(local, [other for other in searches if values[other.centre_index] <= value]):
+    better = (s for s in searches if s is not local and values[s.centre_index] <= value)
+    if any(local.distance(other.iterate.point) < PARAMETERS.same_basin for other in better):
         return True
     if not samples.feasible[local.centre_index]:
         is_dearer = samples.objectives[local.centre_index] > samples.best_objective
@@ -544,20 +497,3 @@ def _has_had_enough(local: TrustRegionSearch) -> bool:
         return len(local.visited) > PARAMETERS.integer_search_calls * context.gradient_calls
     batch = max(context.gradient_calls, 3, context.workers)
     return context.noisy and len(local.visited) > PARAMETERS.noisy_search_steps * batch
-
-
-def _in_same_basin(
-    local: TrustRegionSearch, searches: list[TrustRegionSearch]
-) -> TrustRegionSearch | None:
-    """Return another of the searches whose centre is close to this one's, if there is one."""
-    others = (other for other in searches if other is not local)
-    return next(
-        (o for o in others if local.distance(o.iterate.point) < PARAMETERS.same_basin), None
-    )
-
-
-def _confidence_bound(local: TrustRegionSearch, errors: float) -> tuple[float, float]:
-    """Return a noisy search's violation, and its objective plus so many standard errors."""
-    _, objective, violation, _ = local.iterate
-    error = local.acceptance.error if math.isfinite(local.acceptance.error) else 0.0
-    return max(violation, local.context.problem.tolerance), objective + errors * error

@@ -148,7 +148,7 @@ class TrustRegion:
         unit = self.context.rng.random((count, self.context.space.n))
         return self.context.space.sample(unit, (self.lower, self.upper))
 
-    def integer_neighbours(self, point: np.ndarray) -> np.ndarray:
+    def _integer_neighbours(self, point: np.ndarray) -> np.ndarray:
         """Return the points of the region that differ by one in one or two integers."""
         single = self.context.space.moves(point)
         single = single[~single[:, self.context.space.categories].any(axis=1)]
@@ -193,7 +193,7 @@ class TrustRegion:
             beam = points[np.r_[best, np.argsort(scores[:, 2], kind="stable")[:width]]]
             parents = {k: point for k, point in zip(keys(beam), beam) if k not in expanded}
             expanded.update(parents)
-            pool = np.vstack([pool[:0], *map(self.integer_neighbours, parents.values())])
+            pool = np.vstack([pool[:0], *map(self._integer_neighbours, parents.values())])
         return points[np.lexsort((scores[:, 0], scores[:, 1]))[0]]
 
     def _scores(self, points: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.acceptance import Acceptance, RatioTest
-from pyomo_blackbox.search.geometry import geometry_points, is_poised, promising_neighbours
+from pyomo_blackbox.search.geometry import geometry_points, is_poised
 from pyomo_blackbox.search.interface import Attempt, Batch, Context, Outcomes, Steps
 from pyomo_blackbox.search.nonsmooth import (
     PiecewiseModel,
@@ -46,7 +46,6 @@ class TrustRegionSearch:
         start: The index of the first centre among ``context.samples``.
         radius: That of the first region.
         acceptance: By default the ratio test. Noisy calls need ``noise.PosteriorMean``.
-        fitter: Fits the surrogates. By default a new one, on all calls.
 
     Attributes:
         centre_index: The sample that is the current iterate.
@@ -57,24 +56,19 @@ class TrustRegionSearch:
     """
 
     def __init__(
-        self,
-        context: Context,
-        start: int,
-        radius: float,
-        acceptance: Acceptance | None = None,
-        fitter: SurrogateFitter | None = None,
+        self, context: Context, start: int, radius: float, acceptance: Acceptance | None = None
     ) -> None:
         self.context, self.centre_index, self.radius = context, start, radius
         self.ratio_test = RatioTest(context)
         self.acceptance = acceptance or self.ratio_test
-        self.fitter = fitter or SurrogateFitter(context.problem.algebra, context.problem.sequence)
+        self.fitter = SurrogateFitter(context.problem.algebra, context.problem.sequence)
         self.visited = [start]
         self.restorations: list[Restoration] = []
         self.resolution, self.has_converged = PARAMETERS.coarse_resolution, False
         self.refines_toward_zero = PARAMETERS.refine_toward_zero
         self.last_length = self.last_prediction = np.inf
         self._last_violation = np.inf  # At the centre of the last iteration.
-        self._geometry_steps = self._neighbours_tried = 0
+        self._geometry_steps = 0
         self._n_seen = len(context.samples)
         self._tested_for_kink: set[int] = set()
         self._solved: tuple[tuple[int, int, float], _Subproblem | None] | None = None
@@ -85,9 +79,7 @@ class TrustRegionSearch:
             yield from self._restore_feasibility()
         elif self._suspects_kink():
             yield from self._follow_kink()
-        elif self.is_at_resolution():
-            self.has_converged = not (yield from self._try_integer_neighbours())
-        elif (subproblem := self._solve_subproblem()) is None:
+        elif self.is_at_resolution() or (subproblem := self._solve_subproblem()) is None:
             self.has_converged = True
         else:
             self._last_violation = self.iterate.violation
@@ -104,7 +96,7 @@ class TrustRegionSearch:
     def resume(self, radius: float, resolution: float | None = None) -> None:
         """Let a search that has converged go on, with this radius and down to this resolution."""
         self.radius, self.resolution = radius, resolution or self.resolution
-        self.has_converged, self._neighbours_tried = False, 0
+        self.has_converged = False
         self.ratio_test.last_reduction = self._last_violation = np.inf
 
     @property
@@ -175,14 +167,11 @@ class TrustRegionSearch:
     def _safety_step(self, subproblem: _Subproblem) -> Steps:
         """Make Powell's safety step, for a trial point that is not worth a call.
 
-        It improves the geometry, or shrinks a region in which the samples are poised. If the last
-        success also gained next to nothing, it ends the search at once.
+        It improves the geometry, or shrinks a region in which the samples are poised.
         """
         (region, trial, _), space = subproblem, self.context.space
         self.last_length = self.radius if trial is None else region.length(trial.point)
         self._solved = None
-        if PARAMETERS.early_convergence and self._last_success_was_negligible(region.centre):
-            self.radius, self.ratio_test.last_reduction = 0.0, np.inf
         while not self.is_at_resolution():
             may_improve = space.is_discrete or self._geometry_steps < 2 * space.n + 2
             if may_improve and not is_poised(region) and (yield from self._geometry_step(region)):
@@ -193,10 +182,6 @@ class TrustRegionSearch:
             if self.last_length > self.radius:
                 return  # The smaller region cuts the step off, so there is a new trial point.
             region = region.resized(self.radius)
-
-    def _last_success_was_negligible(self, centre: Iterate) -> bool:
-        negligible = 100 * self.ratio_test.negligible_reduction(centre.objective)
-        return self.ratio_test.last_reduction < negligible and not centre.violation
 
     def _geometry_step(self, region: TrustRegion) -> Attempt:
         """Simulate where the surrogates are uncertain. False if that taught nothing."""
@@ -217,21 +202,6 @@ class TrustRegionSearch:
         # Bounds may be far wider than the scale on which the objective still falls by its own size.
         scale = self.ratio_test.distance_to_zero if self.refines_toward_zero else np.inf
         return min(self.resolution, max(scale / 10, PARAMETERS.finest_resolution))
-
-    def _try_integer_neighbours(self) -> Attempt:
-        """Simulate promising neighbours until one is better. Smooth models say little of them."""
-        space = self.context.space
-        while self._neighbours_tried < space.n_discrete and PARAMETERS.integer_neighbours:
-            self._neighbours_tried += 1
-            region = self.fit_region()
-            if not region or not len(points := promising_neighbours(region, self.context.workers)):
-                break
-            if self.move_to_best(
-                (yield Batch(points, "refinement: neighbour", close_recycles=False))
-            ):
-                self.resume(min(float((1 / space.width[space.discrete]).min()), 0.1))
-                return True
-        return False
 
     def _suspects_kink(self) -> bool:
         """Whether this search holds the best point, and smooth surrogates get nowhere."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -93,12 +92,6 @@ class BlackBoxTrainer:
         self._groups, self._noisy = groups, noisy
         self._trainers: dict[tuple[int, ...], _ProcessTrainer] = {}
 
-    def fork(self) -> BlackBoxTrainer:
-        """Return a trainer that starts from this one's hyperparameters, and goes its own way."""
-        other = BlackBoxTrainer(self._groups, self._noisy)
-        other._trainers = {columns: each.fork() for columns, each in self._trainers.items()}
-        return other
-
     def fit(
         self,
         calls: TrainingSet,
@@ -181,11 +174,6 @@ class _ProcessTrainer:
             if noisy
             else RefitSchedule(PARAMETERS.gp_retune_share, PARAMETERS.gp_restart_share)
         )
-
-    def fork(self) -> _ProcessTrainer:
-        other = copy.copy(self)
-        other._last, other._schedule = dict(self._last), replace(self._schedule, _tuned_at=0)
-        return other
 
     def fit(
         self,
