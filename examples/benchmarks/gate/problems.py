@@ -5,6 +5,7 @@ and the objective's scale and offset are all random, so no rule can gain by know
 """
 
 import itertools
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -130,10 +131,12 @@ def constrained(
     integers: int = 0,
     equalities: int = 0,
     auxiliary: bool = False,
+    report: Simulator = np.asarray,
 ) -> None:
     """Three limits on outputs, of which two bind. The optimum meets the KKT conditions.
 
-    With ``auxiliary``, the cost passes through a variable that feeds no black box.
+    With ``auxiliary``, the cost passes through a variable that feeds no black box. ``report``
+    turns the cost and the loads into what the simulator says of them.
     """
     draft.add_variables(n, integers)
     m, height = draft.model, draft.draw(landscape)
@@ -143,7 +146,7 @@ def constrained(
     def simulate(u: np.ndarray) -> np.ndarray:
         planes = normals @ (u - draft.best)
         loads = 1 + planes + 0.15 * np.array([bend(u) for bend in bends])
-        return np.r_[draft.cost(height(u) - multipliers @ planes), loads]
+        return report(np.r_[draft.cost(height(u) - multipliers @ planes), loads])
 
     m.box = draft.black_box(simulate, 4)
     m.limits = pyo.ConstraintList()
@@ -154,6 +157,53 @@ def constrained(
         m.bill = pyo.Var()
         m.limits.add(m.bill >= m.box.outputs[0])
     m.cost = pyo.Objective(expr=m.bill if auxiliary else m.box.outputs[0])
+
+
+_LIMITS = np.array([1, 1, 1.4])
+
+
+def as_flags(outputs: np.ndarray, which: Sequence[int] = (1, 3)) -> np.ndarray:
+    """Some loads are told only as 0 if they hold, and 2 if they do not."""
+    flags = np.r_[0, 2 * (outputs[1:] > _LIMITS)]
+    return np.where(np.isin(range(4), which), flags, outputs)
+
+
+def as_one_flag(outputs: np.ndarray) -> np.ndarray:
+    """One flag stands for both binding limits, so the optimum is in its corner."""
+    return np.r_[outputs[0], 2 * (outputs[1:3] > 1).any(), 0, outputs[3]]
+
+
+def without_cost(outputs: np.ndarray, code: float) -> np.ndarray:
+    """The cost is a ``code`` wherever a limit is broken."""
+    return np.r_[code if (outputs[1:] > _LIMITS + 1e-7).any() else outputs[0], outputs[1:]]
+
+
+def with_outliers(outputs: np.ndarray) -> np.ndarray:
+    """Some way beyond the first limit the cost and a load are garbage of any size."""
+    garbage = 10 ** (8 + 4 * np.sin(1e3 * outputs[2]))
+    return outputs + (outputs[1] > 1.1) * garbage * np.array([1, 0, 1, 0])
+
+
+def trays(
+    draft: Draft, n: int, spacing: float, is_output: bool = False, slack: float = 0.0
+) -> None:
+    """The cost includes a count that is rounded up, and is least just before that rises.
+
+    The jumps are ``spacing`` apart. With ``slack`` the optimum lies that far before the one jump.
+    With ``is_output`` the count is an output of its own.
+    """
+    draft.add_variables(n)
+    m, height, normal = draft.model, draft.draw(shapes.bowl), draft.rng.standard_normal(n)
+
+    def simulate(u: np.ndarray) -> np.ndarray:
+        needed = normal @ (u - draft.best) / np.linalg.norm(normal) / spacing
+        count = 10.0 * (needed > slack) if slack else np.ceil(needed - 1e-9)
+        smooth = height(u) - (0 if slack else 0.1 * needed)
+        return np.array([draft.cost(smooth + (0 if is_output else 0.1 * count)), 20 + count])
+
+    m.box = draft.black_box(lambda u: simulate(u)[: 1 + is_output], 1 + is_output)
+    extra = 0.1 * draft.scale * (m.box.outputs[1] - 20) if is_output else 0
+    m.cost = pyo.Objective(expr=m.box.outputs[0] + extra)
 
 
 def calibration(draft: Draft, n_points: int) -> None:
@@ -247,6 +297,11 @@ def hidden_limit(draft: Draft, n: int, integers: int = 0, limits: int = 1) -> No
 def hole_beside_optimum(draft: Draft) -> Callable[[np.ndarray], bool]:
     toward_middle = (0.5 - draft.best) / np.linalg.norm(0.5 - draft.best)
     return lambda u: np.linalg.norm(u - draft.best - 0.47 * toward_middle) < 0.45
+
+
+def by_chance(draft: Draft) -> Callable[[np.ndarray], bool]:
+    """One call in five fails, and its neighbours say nothing of which."""
+    return lambda u: not draft.is_judged and zlib.crc32(u.tobytes()) % 5 == 0
 
 
 def outside_an_island(draft: Draft) -> Callable[[np.ndarray], bool]:
@@ -384,6 +439,24 @@ GENERATED: dict[str, dict[str, Family]] = {
         "corner": _global(hidden_limit, 4, integers=1, limits=2, accuracy=3e-2),
         "hole": _family(constrained, 3, habits=Habits(fails=hole_beside_optimum)),
         "island": _family(box, shapes.bowl, 3, habits=Habits(fails=outside_an_island)),
+        "flaky_rates": _family(box, shapes.rates, 4, habits=Habits(fails=by_chance)),
+        "flaky_limits": _family(constrained, 4, habits=Habits(fails=by_chance)),
+    },
+    "flags": {
+        "one_flag": _global(constrained, 4, report=as_flags),
+        "all_flags": _global(constrained, 5, report=partial(as_flags, which=(1, 2, 3))),
+        "corner_flag": _global(constrained, 3, report=as_one_flag),
+    },
+    "sentinels": {
+        "coded_cost": _family(constrained, 5, report=partial(without_cost, code=1e20)),
+        "missing_cost": _family(constrained, 4, report=partial(without_cost, code=np.nan)),
+        "outliers": _family(constrained, 4, report=with_outliers),
+    },
+    "jumps": {
+        "jump_nearby": _family(trays, 5, 0.1, slack=0.1),
+        "hidden_trays": _global(trays, 3, 0.12, accuracy=3e-3),
+        "wide_trays": _global(trays, 6, 0.4, accuracy=3e-3),
+        "counted_trays": _global(trays, 4, 0.2, is_output=True, accuracy=3e-3),
     },
     "noise": {
         "noisy_bowl": _noisy(box, shapes.bowl, 3),
