@@ -33,7 +33,6 @@ class Parameters:
     fast_shrink: float = 0.5  # After more poor steps in a row than a gradient needs.
     shrink_to_steps: float = 4.0  # It also shrinks to so many lengths of a poor step...
     most_shrink: float = 0.2  # ...but not below this share of its radius.
-    failed_call_shrink: float = 0.8  # The hidden constraint has moved, which is most of the lesson.
     first_penalty: float = 0.3  # Of the samples' weight on violation. Steps raise it as needed.
     negligible_reduction: float = 1e-9  # Of the objective: no simulator is more precise.
     screened_start: bool = True  # Start the subsolver at the best of some random points.
@@ -61,14 +60,26 @@ class Parameters:
 
     # Hidden constraints
 
-    most_cuts: int = 4  # Separating planes for each black box.
-    cut_reach: float = 4.0  # In radii: farther calls say little about a curved boundary.
-    cut_position: float = 0.3  # Of the way from successes to failures, which teach nothing else.
-    cut_streak: int = 4  # After so many like calls in a row, the boundary is no one plane.
-    analytic_centre: bool = True  # Of all separating planes, in place of the widest gap.
-    beside_failure: float = 0.2  # Of its distance from any success: a nearer step is shortened.
+    edge_reach: float = 4.0  # In radii: an edge whose failures are all farther bounds no step.
+    edge_curvatures: tuple[float, ...] = (2.0, 8.0, 64.0)  # Priors, over an input's range.
+    edge_margin: float = 1.0  # In errors of the edge's place.
+    crawl_window: int = 3  # In simplices. A search beside edges pauses if so many calls gain...
+    crawl_gain: float = 0.02  # ...less than this share of all that it has gained.
+    most_edges: int = 4  # That meet in a corner of one flag, or of one black box's failures.
+    long_step_period: int = 3  # Beside edges, one step in so many is long. Zero turns that off.
+    long_step_radii: tuple[float, float] = (0.03, 0.4)  # Drawn evenly in the logarithm.
+    long_step_spacing: float = 0.25  # In radii: its surrogates see the best call of such a cluster.
     hopeless_chance: float = 0.1  # A sample with a smaller chance of success is skipped...
     skip_audit: int = 10  # ...but for one in so many, by which a wrong belief is found out.
+
+    # Flags, sentinels and missing outputs
+
+    recognize_outputs: bool = True
+    gap_back_off: float = 1.0  # In errors: from constraints beyond which outputs are missing.
+    most_flag_values: int = 6  # With more, an output's value measures how far a limit is missed.
+    huge_sentinel_ratio: float = 1e6  # Of a huge code to the largest other value.
+    # Of the other values' range: the distance of a repeated code of nines, and of any other.
+    sentinel_gaps: tuple[float, float] = (0.1, 3.0)
 
     # Integers
 
@@ -86,6 +97,8 @@ class Parameters:
     # The multistart
 
     start_spacing: float = 0.17  # Of the box's diagonal: a start has no better sample this near.
+    working_start_calls: int = 4  # In simplices: a restart's calls, at most, while they all fail.
+    crowded_start_spacing: float = 0.05  # The spacing of a start that such calls have found.
     search_from_users_start: bool = True
     same_basin: float = 0.1  # A search this near to a better optimum would only find it again.
     settling_step: float = 0.08  # A search whose steps are shorter has chosen its basin...
@@ -104,11 +117,13 @@ class Parameters:
     most_perturbations: int = 6  # In simplices, between two restarts.
     optimism: float = 1.5  # In standard deviations: the most that surrogates are assumed to err.
     hopeless_deviations: float = 3.0  # A point that needs more to win gets no call...
-    selective_restarts: int = 8  # ...until so many in a row were fruitless.
+    selective_restarts: int = 5  # ...until so many in a row were fruitless.
 
     # Noise
 
     noisy_design: int = 4  # In simplices, before the first search.
+    noisy_starts: int = 4
+    noisy_exploring_share: float = 0.45  # Of the budget: after it, no further search begins.
     noisy_search_steps: int = 8  # Of a new search, before it must compete with the others.
     noisy_batch_growth: float = 0.25  # A batch is this share of its search's calls so far.
     noisy_reach: float = 2.5  # The region reaches this many times as far as recent steps and draws.
@@ -139,6 +154,8 @@ class Parameters:
     pareto_shrink: float = 0.7  # After any other.
     smallest_pareto_radius: float = 0.02
     pareto_long_step: float = 0.1  # After a longer one, refit at its end and solve again.
+    pareto_back_off: float = 1.5  # From limits on outputs, in median errors of prediction...
+    pareto_back_off_memory: int = 5  # ...over so many calls.
     pareto_restorations: int = 5  # Steps from one infeasible trial point, at most.
     pareto_random_starts: bool = True  # One solve a call starts in any category or flowsheet...
     random_start_targets: int = 10  # ...for one of so many widest targets.
@@ -146,6 +163,8 @@ class Parameters:
     revisit_mispredicted: bool = True  # A design that missed its prediction becomes a target.
     active_bound: float = 2e-3  # A variable that moves less far off its bound stays on it.
     exploration_period: int = 7  # One call in so many fills the space. Zero turns that off.
+    explore_along_front: bool = True  # Two of three such calls vary only what the front varies...
+    constant_along_front: float = 0.25  # ...by more than this share of the largest variance.
     nonsmooth_anchors: bool = True  # Seek an anchor point on a kink where the smooth solve stalls.
     kink_errors: float = 3.0  # Its potential is so many errors of the last prediction...
     kink_decay: float = 0.1  # ...but at least this share of what it was.
@@ -170,6 +189,7 @@ class Parameters:
     # Plans. All but the first are in simplices.
 
     largest_first_design: int = 10  # It goes beyond n + 2 calls only up to so many.
+    second_design: int = 4
     first_refinement: int = 30  # Before the global method first joins in...
     exploration: int = 5  # ...for so long...
     later_refinement: int = 15  # ...in turns with this.
@@ -188,7 +208,7 @@ class Parameters:
     gp_cold_restarts: bool = True  # A cold start competes with the warm one now and then.
     gp_far_nugget: bool = True  # Far calls need not be interpolated.
     gp_nearest_by_metric: bool = True  # The learned metric says which calls are nearest.
-    gp_clip_poles: bool = True  # Outputs at a pole are clipped.
+    gp_jumps: bool = True  # Jumps are taken out of the training sets, and bound the steps.
     gp_skip_tuning_if_predicted: bool = True  # No tuning after a call that was predicted.
     gp_skip_lagging_transforms: bool = True  # An unlikely input transform sits out some fits.
     gp_share_between_instances: bool = True  # Black boxes of one function are fitted together.
@@ -207,8 +227,13 @@ class Parameters:
     gp_catching_up: float = 3.0  # What a lagging input transform is credited for each fit.
     gp_transform_penalty: float = 1.5  # What an output transform must gain.
     gp_wide_ratio: float = 3.0  # Upper over lower bound, above which a range is wide.
-    gp_pole_ratio: float = 1e6  # So many times the usual slope and curvature is a pole.
-    gp_predicted_tolerance: float = 1e-4  # A call's error, over its change from the centre.
+    gp_pole_ratio: float = 1e6  # So many times the usual slope and curvature is clipped.
+    gp_outlier_ratios: tuple[float, float] = (1e3, 1e2)  # To the usual change, and to the next.
+    jump_surprise: float = 0.5  # With a larger error than that share, jumps are sought.
+    jump_evidence: float = 0.2  # Of the misfit: a jump must leave less.
+    jump_gap: float = 0.05  # Calls on its two sides must be this close...
+    jump_slope: float = 2.0  # ...and differ so many times as steeply as any others nearby.
+    gp_predicted_error: float = 1e-4  # A call's error, over its change from the centre.
 
     def update(self, **settings: Any) -> None:
         """Set parameters by name, for the whole process."""

@@ -69,13 +69,15 @@ class Evaluations:
         value = math.nan if objective == -math.inf else objective
         origin = (evaluation.step, seconds, rows)
         evaluation.index = samples.add(evaluation.point, evaluation.key, value, violation, origin)
-        self.model.assign(evaluation.index, evaluation.configuration)
+        changes = self.model.assign(evaluation.index, evaluation.configuration)
+        if changes and self.rules.archive is not None:
+            self.rules.archive.set_aside(filter(samples.is_set_aside, self.rules.archive.feasible))
         if not evaluation.is_charged:
             self._free.append(evaluation.index)
-        is_kept = violation <= self.model.tolerance or evaluation.index == samples.least_infeasible
-        if inner is not None and is_kept:
+        is_least = evaluation.index == samples.reported_least_infeasible
+        if inner is not None and (violation <= self.model.tolerance or is_least):
             self.inner_values[evaluation.index] = inner
-        self.outages.see(evaluation)
+        self.outages.see(evaluation, evaluation.failed and samples.violations[-1] > 0)
         return self.rules.after(evaluation.index, objective, evaluation.is_charged)
 
 

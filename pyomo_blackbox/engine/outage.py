@@ -39,14 +39,16 @@ class OutageWatch:
         """Allow for the checks that passed in earlier runs."""
         self._patience *= 2**n_checks
 
-    def see(self, evaluation: PendingPoint) -> None:
-        """Take note of a point that is on record."""
+    def see(self, evaluation: PendingPoint, is_explained: bool) -> None:
+        """Take note of a point that is on record, and whose known violation may explain a gap."""
         if not evaluation.failed and not self._streaks:
             return
         for request in evaluation.requests:
             if request is None or request.result is None or not (request.origin or request).is_live:
                 continue
             box = request.call.box
+            if request.result.partial_outputs and is_explained:
+                continue
             if request.result.status != OK:
                 streak = self._streaks.setdefault(box, [])
                 streak += [] if request in streak else [request]

@@ -30,12 +30,12 @@ class AllFailedRule:
     """
 
     def __init__(self, model: Model, max_evals: int | None) -> None:
-        self._boxes = model.boxes
+        self._model, self._boxes = model, model.boxes
         self._if_broken = max(25, 10 * (model.space.n + 1))
         self._otherwise = max(self._if_broken, _FAIR_SEARCH, (max_evals or 0) // 2)
 
     def is_reached(self, failures: int) -> bool:
-        if failures < self._if_broken:
+        if failures < self._if_broken or is_only_infeasible(self._model):
             return False
         return failures >= self._otherwise or self._is_broken()
 
@@ -46,6 +46,13 @@ class AllFailedRule:
             and all(_BROKEN.match(failure.error) for failure in box.calls.failures.values())
             for box in self._boxes
         )
+
+
+def is_only_infeasible(model: Model) -> bool:
+    """Whether failed calls gave some outputs, and those have always broken a constraint."""
+    triages = [configuration.problem.triage for configuration in model.sampled]
+    is_unexplained = any(triage.has_unexplained_gap for triage in triages)
+    return bool((model.samples.violations > 0).any()) and not is_unexplained
 
 
 class StopReason(str, enum.Enum):
@@ -110,7 +117,8 @@ class StopRules:
             return StopReason.CALLBACK
         if self.watches_records and (reason := self._watch(index, fresh)):
             return reason
-        if fresh and self._samples.n_failed == index + 1 and self._all_failed.is_reached(index + 1):
+        have_all_failed = fresh and self._samples.reported_n_failed == index + 1
+        if have_all_failed and self._all_failed.is_reached(index + 1):
             return StopReason.ALL_FAILED
         return None
 

@@ -125,10 +125,14 @@ def _refinement_first(global_method: type[Method]) -> Plan:
 
 
 def _design_first(context: Context, global_method: type[Method]) -> Plan:
-    """Return a plan with a small design and an early local search, in case it is cut short."""
+    """Return a plan with an early local search, in case the run is cut short, and more design."""
     size, budget = context.gradient_calls, context.remaining()
     first = max(min(2 * size, PARAMETERS.largest_first_design, budget // 4), size + 1)
-    opening = Phase(Activity.FIRST_DESIGN, first), Phase(Activity.FIRST_SEARCHES)
+    opening = (
+        Phase(Activity.FIRST_DESIGN, first),
+        Phase(Activity.FIRST_SEARCHES),
+        Phase(Activity.DESIGN, PARAMETERS.second_design * size, share=1 / 4),
+    )
     choice = f"a design, then refinement with restarts and turns of {global_method.name}"
     return _restarts(context, global_method, opening, choice)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -89,6 +90,7 @@ class Algebra:
         self.fixed: list[tuple[Any, float]] = []  # The fixed Vars in use, with their values then.
         self.rows: list[Row] = []
         self.listed: dict[int, tuple[float, ...]] = {}  # The values of each Var within a Set.
+        self.whole_outputs: dict[int, Row] = {}  # The row that keeps each of them an integer.
         self.definitions: list[Row] = []  # The rows that the tables of choices make true.
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
         self._copies: dict[int, Any] = {id(var): value for var, value in statement.given.items()}
@@ -124,6 +126,12 @@ class Algebra:
     @property
     def objectives(self) -> list[Any]:
         return [self.objective, *self.further_objectives]
+
+    @cached_property
+    def used(self) -> set[int]:
+        """The variables that some objective or row holds."""
+        in_objectives = (var.index() for each in self.objectives for var in variables_in(each))
+        return {*in_objectives, *(index for row in self.rows for index in row.variables)}
 
     def name_of(self, index: int) -> str:
         source = self.sources[index]
@@ -226,6 +234,7 @@ class Algebra:
         if original.is_integer():
             whole = self._new_variable(f"{original.name} (rounded)", original, integer=True)
             self._add_row(f"the integer domain of {original.name}", var - whole, 0, 0)
+            self.whole_outputs[var.index()] = self.rows[-1]
         elif not original.is_continuous() and original.domain is not pyo.Any:
             self._add_row(f"the domain of {original.name}", domain_distance(var, original), 0, 0)
 

@@ -228,11 +228,21 @@ class Model(ABC):
         """The configurations that have samples, in the order of their first."""
         return sorted((c for c in self.configurations if c.indices), key=lambda c: c.indices[0])
 
-    def assign(self, index: int, configuration: Configuration) -> None:
-        """Give the run's newest sample to the configuration in which it was simulated."""
+    def assign(self, index: int, configuration: Configuration) -> dict[int, float | None]:
+        """Give the run's newest sample to the configuration in which it was simulated.
+
+        Return the run's samples that are then set aside, or are no longer.
+        """
         if not configuration.indices and configuration not in self.configurations:
             self.configurations.append(configuration)
         configuration.take(self.samples, index)
+        if not (changes := configuration.problem.triage.review(configuration.samples)):
+            return {}
+        configuration.samples.set_aside(changes)
+        if configuration.samples is not self.samples:
+            changes = {configuration.indices[own]: known for own, known in changes.items()}
+            self.samples.set_aside(changes)
+        return changes
 
     @abstractmethod
     def configuration_at(self, point: Sequence[float]) -> Configuration:

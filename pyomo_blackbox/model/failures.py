@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from pyomo_blackbox.model.samples import Samples
 from pyomo_blackbox.model.sequence import BlackBox, CalculationSequence
+from pyomo_blackbox.model.triage import Triage
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.surrogates.classifier import Classifier
 from pyomo_blackbox.surrogates.training import RefitSchedule
@@ -19,20 +20,19 @@ _MOST_INTERPOLATED = 200
 
 
 class Failures:
-    """The hidden constraints: the probability that a point can be simulated.
+    """The hidden constraints and the flags: the probability that a point passes them.
 
-    Each black box that has failed has a classifier in its own inputs.
+    Each black box that has failed has a classifier in its own inputs, and so has each of its flags.
 
     So a unit's failure says nothing against the variables of another, and what a unit downstream
     receives counts, however the point brought it about.
     """
 
-    def __init__(self, sequence: CalculationSequence) -> None:
-        self._sequence = sequence
-        self._of_boxes: dict[object, _GrowingClassifier] = defaultdict(_GrowingClassifier)
+    def __init__(self, sequence: CalculationSequence, triage: Triage) -> None:
+        self._sequence, self._triage = sequence, triage
+        self._of_boxes: dict[BlackBox, dict[int | None, _GrowingClassifier]] = defaultdict(dict)
+        self._fitted_at: dict[BlackBox, int] = defaultdict(int)
         self._of_points = _GrowingClassifier()
-        self._unexplained: list[int] = []
-        self._examined = 0
 
     def chance(self, points: np.ndarray, samples: Samples) -> np.ndarray:
         """Return the probability of success at each point, given the calls so far."""
@@ -40,13 +40,9 @@ class Failures:
         if not samples.n_failed or not len(points):
             return chances
         for box, features in self._features(points):
-            pooled_boxes = box.pooled_boxes
-            if (classifier := self._of_boxes[pooled_boxes[0]]).is_behind(
-                sum(len(b.calls) for b in pooled_boxes)
-            ):
-                known, outputs = box.pooled_calls()
-                classifier.fit(known, ~np.isnan(outputs[:, 0]))
-            chances *= classifier.chance(features)
+            # A unit's flags tend to fail together, so their product would be too gloomy.
+            classifiers = self._classifiers(box.pooled_boxes[0])
+            chances *= np.min([each.chance(features) for each in classifiers], axis=0)
         if len(rows := self.beyond_calls(samples)):
             encode = self._sequence.space.encode
             if (classifier := self._of_points).is_behind(len(rows)):
@@ -59,14 +55,19 @@ class Failures:
 
         The algebra was undefined there, or earlier data did not say which black box had failed.
         """
-        for index in samples.failures(since=self._examined):
-            calls = zip(self._sequence.boxes, samples.origin(index)[2])
-            if not any(row in box.calls.failures for box, row in calls):
-                self._unexplained.append(index)
-        self._examined = samples.n_failed
-        if not self._unexplained:
+        if not self._triage.unexplained:
             return np.empty(0, dtype=int)
-        return np.union1d(np.flatnonzero(~np.isnan(samples.objectives)), self._unexplained)
+        return np.union1d(np.flatnonzero(~np.isnan(samples.objectives)), self._triage.unexplained)
+
+    def _classifiers(self, box: BlackBox) -> Iterable[_GrowingClassifier]:
+        """Return those of a black box and the others of its pool, brought up to date."""
+        count = sum(len(each.calls) for each in box.pooled_boxes)
+        if count > _REFIT * self._fitted_at[box]:
+            self._fitted_at[box], earlier = count, self._of_boxes.pop(box, {})
+            for test, known, passed in pass_fail_tests(box):
+                classifier = self._of_boxes[box][test] = earlier.get(test) or _GrowingClassifier()
+                classifier.fit(known, passed)
+        return self._of_boxes[box].values()
 
     def _features(self, points: np.ndarray) -> Iterator[tuple[BlackBox, np.ndarray]]:
         """Yield each black box that has failed, with the features that it gets at the points."""
@@ -83,6 +84,24 @@ class Failures:
                         yield box, features
                     if feeds_a_failure:
                         states[:, box.outputs] = _rough_outputs(box, features)
+
+
+def pass_fail_tests(
+    box: BlackBox, is_hidden: bool = False
+) -> Iterator[tuple[int | None, np.ndarray, np.ndarray]]:
+    """Yield each flag's position, or None for working, with calls' features and which passed.
+
+    With ``is_hidden``, a call that a measured constraint explains says nothing of working.
+    """
+    boxes, features = box.pooled_boxes, box.pooled_features()
+    verdicts = [each.readings.verdicts() for each in boxes]
+    for each, own in zip(boxes, verdicts) if is_hidden else ():
+        own[None][list(each.readings.explained)] = np.nan
+    for test in dict.fromkeys(test for own in verdicts for test in own):
+        # A flag that has never failed in one instance has passed wherever that one worked.
+        parts = [own.get(test, np.where(own[None], own[None], np.nan)) for own in verdicts]
+        passed = np.concatenate(parts)
+        yield test, features[~np.isnan(passed)], passed[~np.isnan(passed)] > 0
 
 
 class _GrowingClassifier:
@@ -123,11 +142,12 @@ def _frame(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _rough_outputs(box: BlackBox, features: np.ndarray) -> np.ndarray:
     """Return the outputs by a linear RBF, which is far quicker than a Gaussian process."""
-    rows = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))
+    outputs = box.readings.training_outputs()
+    rows = np.flatnonzero(~np.isnan(outputs).any(axis=1))
     if not len(rows):
         return np.full((len(features), len(box.port.outputs)), np.nan)
     rows = rows[:: -(-len(rows) // _MOST_INTERPOLATED)]
-    known, outputs = box.features(box.calls.inputs[rows]), box.calls.outputs[rows]
+    known, outputs = box.features(box.calls.inputs[rows]), outputs[rows]
     if not known.shape[1]:
         return np.tile(outputs.mean(axis=0), (len(features), 1))
     origin, extent = _frame(known)

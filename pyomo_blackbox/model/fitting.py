@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -39,10 +40,17 @@ class PooledCalls:
         self._trainers = {box: BlackBoxTrainer(groups, first.simulator.noisy) for box in tuned}
         self._last_tuned = first
 
+    def fork(self) -> PooledCalls:
+        """Return a copy that is tuned apart from this one."""
+        other = copy.copy(self)
+        other._trainers = {box: trainer.fork() for box, trainer in self._trainers.items()}
+        return other
+
     def begin(self) -> None:
         """Gather the instances' calls."""
         instances = self._shared_simulator.instances
-        features, outputs = instances[0].pooled_calls()
+        features = instances[0].pooled_features()
+        outputs = np.vstack([box.readings.training_outputs() for box in instances])
         used = np.flatnonzero(~np.isnan(outputs).all(axis=1))
         first = rows = np.arange(len(used))
         if not instances[0].simulator.noisy:  # One call may be on the record of several instances.
@@ -81,6 +89,12 @@ class JointOutputs:
         self._trainer = BlackBoxTrainer(groups, noisy=False)
         self._surrogates: dict[BlackBox, BlackBoxSurrogate] = {}
 
+    def fork(self) -> JointOutputs:
+        """Return a copy that is tuned apart from this one."""
+        other = copy.copy(self)
+        other._trainer = self._trainer.fork()
+        return other
+
     def begin(self) -> None:
         """Forget the last fit."""
         self._surrogates = {}
@@ -96,14 +110,14 @@ class JointOutputs:
 
     def _common_calls(self) -> TrainingSet:
         """Return the points at which every instance gave values, with its outputs dealt in turn."""
-        records = []
-        for box in self._instances:
-            used = np.flatnonzero(~np.isnan(box.calls.outputs).all(axis=1))
+        records, tables = [], [box.readings.training_outputs() for box in self._instances]
+        for box, table in zip(self._instances, tables):
+            used = np.flatnonzero(~np.isnan(table).all(axis=1))
             features = map(tuple, box.features(box.calls.inputs[used]).tolist())
             records.append(dict(zip(features, used.tolist())))
         common = [key for key in records[0] if all(key in record for record in records)]
         rows = ([record[key] for key in common] for record in records)
-        outputs = np.stack([b.calls.outputs[own] for b, own in zip(self._instances, rows)], axis=2)
+        outputs = np.stack([table[own] for table, own in zip(tables, rows)], axis=2)
         return TrainingSet.of(np.array(common), outputs.reshape(len(common), outputs[:1].size))
 
 
@@ -134,6 +148,15 @@ class SurrogateFitter:
         for point in hidden:
             self._hide(sequence.blank_state(point.tolist()))
 
+    def fork(self) -> SurrogateFitter:
+        """Return a fitter that starts from this one's hyperparameters, and goes its own way."""
+        other = copy.copy(self)
+        other._trainers = [trainer.fork() for trainer in self._trainers]
+        other._shared = {
+            shared_simulator: shared.fork() for shared_simulator, shared in self._shared.items()
+        }
+        return other
+
     def fit(
         self, point: np.ndarray, tuning: Tuning = Tuning.IMPROVE
     ) -> list[BlackBoxSurrogate] | None:
@@ -159,7 +182,7 @@ class SurrogateFitter:
             surrogate = surrogate or self._fit_alone(number, centre, row, tuning)
             if surrogate is None:
                 return None
-            true = None if row is None or box.simulator.noisy else box.calls.outputs_of(row)
+            true = None if box.simulator.noisy else box.readings.ordinary_outputs(row)
             state[box.outputs] = true or surrogate.predict(centre[None])[0].tolist()
             surrogates.append(surrogate)
         return surrogates
@@ -178,11 +201,12 @@ class SurrogateFitter:
     ) -> BlackBoxSurrogate | None:
         """Fit to the black box's own calls, of which ``row`` is the one at the centre."""
         box = self._sequence.boxes[number]
-        is_used = ~np.isnan(box.calls.outputs).all(axis=1)
+        outputs = box.readings.training_outputs(centre)
+        is_used = ~np.isnan(outputs).all(axis=1)
         is_used[[other for other in self._hidden[number] if other != row]] = False
         if not is_used.any():
             return None
-        calls = TrainingSet.of(box.features(box.calls.inputs[is_used]), box.calls.outputs[is_used])
+        calls = TrainingSet.of(box.features(box.calls.inputs[is_used]), outputs[is_used])
         transforms = self._transforms([box], centre, calls.inputs)
         return self._trainers[number].fit(calls, transforms, tuning)
 
@@ -302,7 +326,7 @@ def tangents_at(
     for box, model in zip(sequence.boxes, models):
         inputs = box.inputs(state)
         centre, row = box.features(np.array([inputs]))[0], box.calls.find(inputs)
-        true = None if row is None else box.calls.outputs_of(row)
+        true = box.readings.ordinary_outputs(row)
         state[box.outputs] = outputs = true or model.values(centre).tolist()
         jacobian_matrix = model.jacobian(centre) * (not flat)
         tangents.append(Tangent(centre, np.array(outputs), jacobian_matrix, radius * model.spread))

@@ -415,6 +415,7 @@ class InnerProblem:
         thorough: bool = False,
     ) -> None:
         self.indices = sorted(set(range(len(algebra.x))) - set(known))
+        self.tolerance = tolerance
         self.is_best_solved = self.is_all_proven = True
         self._algebra, self._known, self._thorough = algebra, known, thorough
         self._evaluator = evaluator = Evaluator(algebra, known, self.indices, tolerance)

@@ -73,7 +73,7 @@ def _scales(problem: Problem, x: np.ndarray) -> np.ndarray:
     scales = np.where(np.abs(x) > 1e-6, np.abs(x), 1.0)
     scales[sequence.searched] = problem.space.width
     for box in problem.boxes:
-        seen = np.nanmedian(np.abs(box.calls.outputs - x[box.port.outputs]), axis=0)
+        seen = np.nanmedian(np.abs(box.readings.training_outputs() - x[box.port.outputs]), axis=0)
         scales[box.port.outputs] = np.maximum(scales[box.port.outputs], seen)
     scales[sequence.tabulated] = 0
     return np.where(problem.algebra.integer, 0, scales)
@@ -100,9 +100,10 @@ class _OutputEquations:
     def __init__(self, problem: Problem, box: BlackBox, x: np.ndarray, scales: np.ndarray) -> None:
         compiled = CompiledExpressions(box.features.expressions, problem.algebra.x)
         by_x, levels = compiled.jacobian(x), x[box.port.outputs]
-        succeeded = ~np.isnan(box.calls.outputs[:, 0])
+        outputs = box.readings.training_outputs()
+        succeeded = ~np.isnan(outputs).any(axis=1)
         offsets = box.features(box.calls.inputs[succeeded]) - compiled.values(x)
-        changes, reach = box.calls.outputs[succeeded] - levels, abs(by_x) @ scales
+        changes, reach = outputs[succeeded] - levels, abs(by_x) @ scales
         ranges = np.maximum(np.ptp(offsets, axis=0), reach)
         ranges[~(ranges > 0)] = 1
         offsets /= ranges

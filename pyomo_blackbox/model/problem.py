@@ -18,6 +18,7 @@ from pyomo_blackbox.model.reading import Statement, read_model
 from pyomo_blackbox.model.samples import Samples
 from pyomo_blackbox.model.sequence import CalculationSequence
 from pyomo_blackbox.model.surrogate_model import SurrogateModel
+from pyomo_blackbox.model.triage import Triage
 from pyomo_blackbox.model.user_solver import available_solver
 
 _MOST_LISTED_NUMBERS = 200_000
@@ -111,7 +112,11 @@ class Problem:
 
     @cached_property
     def failures(self) -> Failures:
-        return Failures(self.sequence)
+        return Failures(self.sequence, self.triage)
+
+    @cached_property
+    def triage(self) -> Triage:
+        return Triage(self.algebra, self.sequence, self.inner_problem)
 
     @cached_property
     def surrogate_model(self) -> SurrogateModel:
@@ -137,7 +142,7 @@ def project(
     if within is not None:
         lower, upper = space.inscribed(*within)
         points = np.clip(points, lower, upper)
-    if close_recycles and space.n and problem.has_recycle:
+    if close_recycles and points.size and problem.has_recycle:
         points = np.array([_close_recycles(problem, point, lower, upper) for point in points])
     if problem.input_constraints.present:
         points, feasible = problem.input_constraints.project(points, lower, upper)

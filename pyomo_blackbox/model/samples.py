@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -20,6 +20,10 @@ class Samples:
 
     Objectives are in the minimized sense. A failed call has NaN for objective and violation.
     The arrays are views that are valid until the next point is added: do not write to them.
+
+    A sample with a failing flag or sentinel is *set aside*: the search sees it as failed. If the
+    outputs that a failed sample does have break a constraint, it keeps that violation. The results
+    read what the simulator said, under the names that begin with ``reported``.
     """
 
     def __init__(self, space: Space, n_boxes: int, feasibility_tol: float) -> None:
@@ -30,8 +34,10 @@ class Samples:
         self._steps: dict[str, int] = {}
         self._index: dict[int, int] = {}
         self._penalty = (0, 1.0)
-        self._failures: list[int] = []
-        self._count = 0
+        self._count = self.n_failed = self.reported_n_failed = 0
+        self._reported: dict[int, tuple[float, float]] = {}  # Of the samples that are set aside.
+        self.reported_best: int | None = None
+        self.reported_least_infeasible: int | None = None
         # Earlier data gave these as failed, but did not say in which black box.
         self.failed_earlier: set[int] = set()
         self.best: int | None = None
@@ -57,13 +63,44 @@ class Samples:
         self._count += 1
         self._rows.append([*point, self._index.setdefault(key, index), objective, violation])
         if math.isnan(objective):
-            self._failures.append(index)
+            self.n_failed, self.reported_n_failed = self.n_failed + 1, self.reported_n_failed + 1
         elif violation <= self.tolerance:
             if objective < self.best_objective:
                 self.best, self.best_objective = index, objective
-        elif violation < self._least_violation:
-            self.least_infeasible, self._least_violation = index, violation
+            if self.reported_best is None or objective < self.reported(self.reported_best)[0]:
+                self.reported_best = index
+        else:
+            if violation < self._least_violation:
+                self.least_infeasible, self._least_violation = index, violation
+            least = self.reported_least_infeasible
+            if least is None or violation < self.reported(least)[1]:
+                self.reported_least_infeasible = index
         return index
+
+    def reported(self, index: int) -> tuple[float, float]:
+        """Return a sample's objective and violation by the outputs as they were returned."""
+        return self._reported.get(index) or tuple(self._rows.array[index, -2:].tolist())
+
+    def is_set_aside(self, index: int) -> bool:
+        return index in self._reported
+
+    def set_aside(self, violations: Mapping[int, float | None]) -> None:
+        """Let samples count as failed, each with a known violation or NaN. None undoes that."""
+        rows, has_new_leader = self._rows.array, False
+        for index, violation in violations.items():
+            self.n_failed -= math.isnan(rows[index, -2])
+            if violation is None:
+                rows[index, -2:] = self._reported.pop(index, rows[index, -2:])
+            else:
+                self._reported[index] = self.reported(index)
+                rows[index, -2:] = math.nan, violation
+            self.n_failed += math.isnan(rows[index, -2])
+            has_new_leader |= violation is None or index in (self.best, self.least_infeasible)
+        if has_new_leader:
+            is_infeasible = ~np.isnan(self.objectives) & ~self.feasible
+            self.best, self.best_objective = _least(self.objectives, self.feasible)
+            self.least_infeasible, self._least_violation = _least(self.violations, is_infeasible)
+            self._penalty = (0, self._penalty[1])
 
     def origin(self, index: int) -> tuple[str, float, list[int]]:
         """The step that proposed a sample, its seconds, and its row in each black box's calls."""
@@ -101,16 +138,15 @@ class Samples:
         return self.violations <= self.tolerance
 
     @property
-    def n_distinct(self) -> int:
-        return len(self._index)
+    def reported_feasible(self) -> np.ndarray:
+        is_feasible = self.feasible
+        for index, (_, violation) in self._reported.items():
+            is_feasible[index] = violation <= self.tolerance
+        return is_feasible
 
     @property
-    def n_failed(self) -> int:
-        return len(self._failures)
-
-    def failures(self, since: int = 0) -> list[int]:
-        """The indices of the failed samples, but for the first ``since`` of them."""
-        return self._failures[since:]
+    def n_distinct(self) -> int:
+        return len(self._index)
 
     def find(self, key: int) -> int | None:
         """The first sample with this key of ``Space.keys``."""
@@ -143,7 +179,7 @@ class Samples:
         if self._count > 1.1 * counted:
             objectives = self.objectives[~np.isnan(self.objectives)]
             violations = self.violations[self.violations > self.tolerance]
-            if len(violations):
+            if len(violations) and len(objectives):
                 low, high = np.quantile(objectives, [0.1, 0.9])
                 weight = float((high - low or abs(high) or 1.0) / np.median(violations))
                 self._penalty = (self._count, weight)
@@ -159,3 +195,10 @@ class Samples:
             nearest = self.space.distances(self.points[failed], self.points[~failed]).argmin(axis=1)
             values[failed] = np.maximum(values[~failed][nearest], np.median(values[~failed]))
         return values
+
+
+def _least(values: np.ndarray, is_among: np.ndarray) -> tuple[int | None, float]:
+    if not is_among.any():
+        return None, math.inf
+    index = int(np.where(is_among, values, math.inf).argmin())
+    return index, float(values[index])

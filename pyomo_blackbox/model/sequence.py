@@ -10,6 +10,7 @@ import inspect
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from pyomo_blackbox.model.algebra import Algebra, Port, Row
 from pyomo_blackbox.model.bounds import bounds_of_inputs
 from pyomo_blackbox.model.choices import Table, tabulate
 from pyomo_blackbox.model.expressions import linear_terms, variables_in
+from pyomo_blackbox.model.readings import Readings
 from pyomo_blackbox.model.variables import MOST_INDICATORS, Axis, Integer, Space, option_codes
 from pyomo_blackbox.simulation.cache import CallLog
 from pyomo_blackbox.simulation.calls import Simulator
@@ -304,15 +306,18 @@ class BlackBox(RecordedSimulator):
             else self.shared_simulator.instances
         )
 
+    @cached_property
+    def readings(self) -> Readings:
+        is_whole = [var.is_integer() for var in self.component._outputs.values()]
+        return Readings(self.calls, self.features, self.simulator.noisy, is_whole)
+
     @property
     def has_failed(self) -> bool:
-        return any(box.calls.failures for box in self.pooled_boxes)
+        """Whether some pooled call has failed, or has had a failing flag or sentinel."""
+        return any(box.readings.has_failed for box in self.pooled_boxes)
 
-    def pooled_calls(self, boxes: Sequence[BlackBox] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """Return the features and outputs of all pooled calls, or of these boxes'."""
-        boxes = boxes or self.pooled_boxes
-        inputs = np.vstack([box.calls.inputs for box in boxes])
-        return self.features(inputs), np.vstack([box.calls.outputs for box in boxes])
+    def pooled_features(self) -> np.ndarray:
+        return self.features(np.vstack([box.calls.inputs for box in self.pooled_boxes]))
 
     def inputs(self, state: list[float]) -> list[float]:
         """The function's inputs. Those that follow from earlier outputs enter the state."""

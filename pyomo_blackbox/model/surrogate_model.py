@@ -18,6 +18,7 @@ from pyomo_blackbox.model.sequence import CalculationSequence
 from pyomo_blackbox.model.variables import Space
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, VectorNode
 from pyomo_blackbox.surrogates import Surrogate
+from pyomo_blackbox.surrogates.boundary import Quadratic
 
 _MOST_KEPT_CUBICS = 100_000
 
@@ -108,14 +109,16 @@ def surrogate_block(
     for name in ("weight", "offset"):
         block.add_component(name, pyo.Param(mutable=True, initialize=1))
     block.slack = pyo.VarList(bounds=(0, None))
-    constrained = sorted(algebra.outputs.intersection(i for r in algebra.rows for i in r.variables))
+    # A surrogate is whole only by chance, and the simulator sees to that anyway.
+    integrality = set(map(id, algebra.whole_outputs.values()))
+    rows = [row for row in algebra.rows if id(row) not in integrality]
+    constrained = sorted(algebra.outputs.intersection(i for row in rows for i in row.variables))
     block.spread = pyo.Param(constrained, mutable=True, initialize=1)
     rewrite = _add_surrogates(block, algebra, sequence, models)
-    add_rows(block, "rows", algebra.rows, rewrite)
-    block.normal = pyo.Param(range(n_cuts), axes, mutable=True, initialize=0)
-    block.limit = pyo.Param(range(n_cuts), mutable=True, initialize=1)
+    add_rows(block, "rows", rows, rewrite)
+    block.edges = VectorNode(_ScaledCuts([], n_cuts, *np.ones((3, space.n))))
     block.cuts = pyo.Constraint(
-        range(n_cuts), rule=lambda b, k: sum(b.normal[k, i] * b.u[i] for i in axes) <= b.limit[k]
+        range(n_cuts), rule=lambda b, k: b.edges.output(k, b.u.values()) <= 0
     )
     block.merit = pyo.Objective(
         expr=block.weight * (rewrite(algebra.objective) - block.offset)
@@ -170,6 +173,8 @@ class Screen:
         centre: np.ndarray,
     ) -> None:
         self._rows, self._expressions = algebra.rows, expressions
+        integrality = set(map(id, algebra.whole_outputs.values()))
+        self._integrality = [k for k, row in enumerate(algebra.rows) if id(row) in integrality]
         self._inner = centre[len(centre) - len(inner) :]
         self._bounds = algebra.lower[inner], algebra.upper[inner]
         self._active, self._is_solvable = np.empty(0, dtype=int), False
@@ -206,6 +211,7 @@ class Screen:
             values = self._expressions.batch_values(np.hstack([states, clipped]))
         amounts = violations(self._rows, values[:, 1:])
         amounts[:, self._active] -= unsolved
+        amounts[:, self._integrality] = 0
         return values[:, 0], amounts.max(axis=1, initial=0)
 
 
@@ -243,10 +249,44 @@ class Candidate(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """The half-space ``normal @ point <= offset``."""
+    """The points at which a ``function`` of the step from ``centre`` is not positive."""
 
-    normal: np.ndarray
-    offset: float
+    centre: np.ndarray
+    function: Quadratic
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.function(points - self.centre)
+
+
+class _ScaledCuts:
+    """The ``VectorFunction`` of cuts in the block's variables, filled up with spare rows."""
+
+    def __init__(
+        self,
+        cuts: Sequence[Cut],
+        count: int,
+        origin: np.ndarray,
+        scale: np.ndarray,
+        extent: np.ndarray,
+    ) -> None:
+        n = len(origin)
+        self._levels = np.full(count, -1.0)
+        self._gradients, self._hessians = np.zeros((count, n)), np.zeros((count, n, n))
+        for k, cut in enumerate(cuts):
+            _, gradient, hessian = cut.function
+            gradient = gradient + hessian @ (origin - cut.centre)
+            size = np.abs(gradient * extent).max() + extent @ np.abs(hessian) @ extent / n or 1.0
+            self._levels[k], self._gradients[k] = cut(origin) / size, gradient * scale / size
+            self._hessians[k] = hessian * np.outer(scale, scale) / size
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self._levels + (self._gradients + self._hessians @ x / 2) @ x
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._gradients + self._hessians @ x
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.tensordot(weights, self._hessians, 1)
 
 
 class SurrogateModel:
@@ -286,8 +326,13 @@ class SurrogateModel:
         self, models: Sequence[Surrogate], point: np.ndarray, inner: np.ndarray
     ) -> tuple[float, float]:
         """Return the objective and the violation that the surrogates predict at a point."""
-        [state] = self.predict_states(models, point[None]).tolist()
+        [state] = self._rounded(self.predict_states(models, point[None])).tolist()
         return self._inner_problem.solve(state, inner, simulated=False)[:2]
+
+    def _rounded(self, states: np.ndarray) -> np.ndarray:
+        slots = [self._sequence.known.index(index) for index in self._algebra.whole_outputs]
+        states[:, slots] = np.rint(states[:, slots])
+        return states
 
     @property
     def can_screen(self) -> bool:
@@ -415,13 +460,7 @@ def _load_geometry(
     for i, row in enumerate(np.array([origin, scale, anchor, pull, low, high]).T.tolist()):
         block.origin[i], block.scale[i], block.anchor[i], block.pull[i], *bounds = row
         block.u[i].bounds = bounds
-    for k in block.limit:
-        cut = cuts[k % len(cuts)]
-        size = np.abs(cut.normal * extent).max()
-        for i, slope in enumerate((cut.normal * scale / size).tolist()):
-            block.normal[k, i] = slope
-        # A spare row repeats a cut from farther off.
-        block.limit[k] = float((cut.offset - cut.normal @ origin) / size) + (k >= len(cuts))
+    block.edges.function = _ScaledCuts(cuts, len(block.cuts), origin, scale, extent)
     return origin, scale
 
 

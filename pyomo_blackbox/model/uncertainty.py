@@ -15,16 +15,18 @@ from scipy.sparse.linalg import splu
 
 from pyomo_blackbox.model.algebra import Algebra, Row, add_rows, violations
 from pyomo_blackbox.model.expressions import Rewriter, substitution
+from pyomo_blackbox.model.fitting import propagate_errors
 from pyomo_blackbox.model.inner_problem import InnerProblem
 from pyomo_blackbox.model.problem import Problem
 from pyomo_blackbox.model.surrogate_model import SurrogateModel
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program
+from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _DAMPING = 1e-10  # Makes the equations solvable when a recycle leaves more of them than variables.
 _WIDEST = 0.45  # As a share of the room between the two sides of a row.
 
 
-def _with_back_off(algebra: Algebra, rows: Sequence[Row], back_offs: Sequence[Any]) -> Algebra:
+def with_back_off(algebra: Algebra, rows: Sequence[Row], back_offs: Sequence[Any]) -> Algebra:
     """Return a copy of the algebra in which each of these rows holds by its back-off."""
     tightened, replaced = copy.copy(algebra), set(map(id, rows))
     tightened.rows = [row for row in algebra.rows if id(row) not in replaced]
@@ -37,10 +39,10 @@ def _with_back_off(algebra: Algebra, rows: Sequence[Row], back_offs: Sequence[An
 
 
 class BackOff:
-    """Keeps the solutions of ``model`` back from each inequality that errors may break.
+    """Keeps the solutions on surrogates back from each inequality that errors may break.
 
-    ``model`` is the model on surrogates. The bounds of the inner variables count as inequalities,
-    since equations may tie those variables to outputs.
+    The bounds of the inner variables count as inequalities, since equations may tie those variables
+    to outputs.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -64,16 +66,26 @@ class BackOff:
         self._block = pyo.ConcreteModel("back-off")
         self._block.back_off = pyo.Param(range(len(self._rows)), mutable=True, initialize=0)
         self.is_needed = bool(self._rows)
-        tightened = _with_back_off(algebra, self._rows, list(self._block.back_off.values()))
+        tightened = with_back_off(algebra, self._rows, list(self._block.back_off.values()))
         rng, solver = np.random.default_rng(0), problem.algebra_solver
         self._inner_problem = InnerProblem(tightened, known, problem.tolerance, rng, solver)
-        self.model = SurrogateModel(tightened, problem.sequence, self._inner_problem)
+        self._sequence = problem.sequence
+        self._model = SurrogateModel(tightened, problem.sequence, self._inner_problem)
 
-    def set(self, state: np.ndarray, inner: np.ndarray, errors: np.ndarray) -> None:
-        """Make each back-off the error of its row, to first order around this state.
+    def at(
+        self,
+        surrogates: Sequence[BlackBoxSurrogate],
+        point: np.ndarray,
+        inner: np.ndarray,
+        factor: float,
+        calls: float = math.inf,
+    ) -> SurrogateModel:
+        """Return the model on surrogates, with each back-off this factor times its row's error.
 
-        Each row of ``errors`` is an independent change of the state.
+        That is the error, to first order, of the mean of so many ``calls`` at the point.
         """
+        [state] = self._model.predict_states(surrogates, point[None])
+        errors = factor * propagate_errors(self._sequence, surrogates, point, calls)
         jacobian = self._bodies.jacobian(np.r_[state, inner])
         jacobian.data = np.nan_to_num(jacobian.data, posinf=0, neginf=0)
         changes, count = jacobian[:, : len(state)] @ errors.T, len(self._rows)
@@ -86,6 +98,7 @@ class BackOff:
         back_offs = np.minimum(np.linalg.norm(changes[:count], axis=1), _WIDEST * room)
         self._block.back_off.store_values(dict(enumerate(np.nan_to_num(back_offs).tolist())))
         self._inner_problem.refresh()
+        return self._model
 
 
 def _through_equations(

@@ -70,6 +70,8 @@ class Session:
         results = pack(found, values, duals, study)
         if study.options.tee:
             self._console.write(str(found))
+        for warning in found._warnings:
+            logger.warning("%s: %s", self._name, warning)
         if found.stop_reason is StopReason.PAUSED:
             return results
         if found.best is None and study.options.raise_exception_on_nonoptimal_result:

@@ -117,9 +117,11 @@ class Answer:
 def find_answer(study: Study, leader: Configuration, history: History) -> Answer | None:
     """Return the best feasible point of the best configuration, if it has one."""
     if leader.problem.noisy and study.archive is None:
-        estimate = study.scheduler.noisy_answer()
-        return None if estimate is None else _mean_answer(study, leader, history, estimate)
-    best = leader.samples.best
+        if (estimate := study.scheduler.noisy_answer()) is not None:
+            return _mean_answer(study, leader, history, estimate)
+        if leader.samples.best is not None:
+            return None
+    best = leader.samples.reported_best
     return None if best is None else _sample_answer(study, leader, history, best)
 
 
@@ -220,12 +222,12 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
 
 def nearest_miss(study: Study, leader: Configuration, history: History) -> Answer | None:
     """Return the least infeasible point of the best configuration, in the form of an answer."""
-    if leader.samples.least_infeasible is None:
+    if leader.samples.reported_least_infeasible is None:
         return None
     if estimate := _nearest_mean(leader):
         record = _mean_record(leader, history, estimate, feasible=False)
         return Answer(leader, record, estimate.state, estimate.inner)
-    return _sample_answer(study, leader, history, leader.samples.least_infeasible)
+    return _sample_answer(study, leader, history, leader.samples.reported_least_infeasible)
 
 
 def violated_constraints(miss: Answer) -> dict[str, float]:

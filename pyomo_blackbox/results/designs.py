@@ -59,7 +59,7 @@ class Designs:
         self._solutions: dict[Configuration, _Solutions] = {}
         for each in study.model.configurations:
             own_answer = answer if answer and answer.configuration is each else None
-            if own_answer or each.samples.best is not None:
+            if own_answer or each.samples.reported_best is not None:
                 self._solutions[each] = _Solutions(
                     each, study.evaluations.inner_values, fixed, own_answer
                 )
@@ -116,7 +116,7 @@ class _Solutions:
         # The samples and the logs of calls hold all the other values.
         has_others = len(order) > problem.space.n + len(outputs)
         self._others: dict[int, _Packed] = {}
-        for own in np.flatnonzero(samples.feasible & has_others).tolist():
+        for own in np.flatnonzero(samples.reported_feasible & has_others).tolist():
             inner = inner_values.get(configuration.indices[own], ())
             self._others[own] = _Packed.of(np.r_[configuration.state_of(own)[others], inner])
         if answer is not None:

@@ -122,7 +122,7 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
     if answer is None or study.archive is not None:
         return Explanation()
     context = study.scheduler.configurations.of(answer.configuration).context
-    if (best := context.samples.best) is None:
+    if (best := context.samples.best) is None or best != context.samples.reported_best:
         return Explanation()
     if context.noisy:
         return Explanation(prices=without_prices(context.problem, answer, "the calls are noisy"))
@@ -148,13 +148,12 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
 def distinct_optima(context: Context, *further: int) -> list[int]:
     """Return the samples that are local optima, best first, without repeats.
 
-    Those that a later call refuted are left out. ``further`` are taken to be optima too.
+    Those that later calls refuted or set aside are left out. ``further`` count as optima too.
     """
     samples = context.samples
     kept: list[int] = []
-    for index in sorted(
-        {*context.optima.indices, *further}, key=lambda i: (samples.objectives[i], i)
-    ):
+    listed = (index for index in {*context.optima.indices, *further} if samples.feasible[index])
+    for index in sorted(listed, key=lambda i: (samples.objectives[i], i)):
         apart = optimality.separations(context, samples.points[kept], index).min(initial=np.inf)
         if apart > optimality.NEIGHBOURHOOD and not optimality.is_refuted(context, index):
             kept.append(index)
@@ -201,12 +200,13 @@ def noise_notes(problem: Problem) -> list[str]:
     """Return a sentence for each black box that was declared exact but looks noisy."""
     notes = []
     for box in [box for box in problem.boxes if not box.simulator.noisy][:_MOST_BOXES]:
-        rows = np.flatnonzero(~np.isnan(box.calls.outputs[:, 0]))[-_MOST_CALLS:]
+        outputs = box.readings.training_outputs()
+        rows = np.flatnonzero(~np.isnan(outputs).any(axis=1))[-_MOST_CALLS:]
         if len(rows) < 2 * _PAIR_COUNTS[0]:
             continue
         pairs, distances = _closest_pairs(box.features(box.calls.inputs[rows]))
         stride = -(-len(box.port.outputs) // _MOST_OUTPUTS)
-        for index, values in list(zip(box.port.outputs, box.calls.outputs[rows].T))[::stride]:
+        for index, values in list(zip(box.port.outputs, outputs[rows].T))[::stride]:
             if deviation := _noise_level(values[pairs], distances):
                 notes.append(
                     f"'{box.simulator.wiring.name}' looks noisy: between nearly equal inputs, "

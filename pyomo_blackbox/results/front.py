@@ -30,6 +30,7 @@ def pareto_front(study: Study, history: History) -> list[Answer]:
     with until(study.rules.deadline):
         archive.fill(_LAST_GAPS, WORTH_SHOWING)
         archive.challenge()
+    archive.set_aside(())  # A suspected sentinel never overrules the ranking.
     front = []
     for design in archive.front():
         named = objectives.named(design.values)

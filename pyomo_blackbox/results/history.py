@@ -147,7 +147,7 @@ class History(Sequence[Record]):
                 outputs.update(zip(names, _outputs_of(log.result_of(row))))
             failure = failure or log.failures.get(row)
             directories |= {box: log.directories[row]} if row in log.directories else {}
-        objective, violation = float(samples.objectives[own]), float(samples.violations[own])
+        objective, violation = samples.reported(own)
         if not math.isnan(objective):
             values = self._sign * objective, violation, violation <= samples.tolerance
             named = self._objectives.named(self._objectives.rows[index]) if self._objectives else {}

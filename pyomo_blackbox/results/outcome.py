@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
 
-from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.engine.stopping import StopReason, is_only_infeasible
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.model import Configuration
 from pyomo_blackbox.results.answer import (
@@ -29,8 +29,10 @@ from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain, noise_notes
 from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.recognition import recognition_notes, sentinel_warnings
 from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
+from pyomo_blackbox.search.configurations import ConfigurationView
 from pyomo_blackbox.search.interface import Region
 
 
@@ -104,6 +106,7 @@ class BlackBoxResults:
     front: Sequence[Record] = ()
     knee: Record | None = None
     _maximized: Mapping[str, bool] = field(default_factory=dict)
+    _warnings: Sequence[str] = ()
     _has_journal: bool = False
     _max_evals: int = 0
     _details: Mapping[str, Any] = field(default_factory=dict)
@@ -129,7 +132,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
     objectives, ``best`` and the values are the front's end that is best in the first. The values
     are None if there is no answer.
     """
-    model, view = study.model, study.scheduler.leader()
+    model, view = study.model, _leading_view(study)
     leader = view.configuration if view else None
     answer, miss, violated = _answer_or_miss(study, leader, history)
     values = _values_at(answer) if answer else None
@@ -143,10 +146,11 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         shown_active = []
     records = [each.record for each in front]
     maximized = history._objectives.maximized if history._objectives and front else {}
-    reason, least = _stop_reason(study), model.samples.least_infeasible
+    reason, least = _stop_reason(study), model.samples.reported_least_infeasible
     least_infeasible = None if least is None else history[least]
     # What is known of one flowsheet says nothing of the others.
     is_whole = not model.switches
+    warnings = sentinel_warnings(front or ([answer] if answer else []))
     found = BlackBoxResults(
         solver=solver,
         stop_reason=reason,
@@ -175,9 +179,11 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         bound_history=[(n, model.sign * b) for n, b in report.bound_history] if is_whole else [],
         regions=list(report.regions) if is_whole else [],
         notes=[
+            *warnings,
             *report.notes,
             *study.notes,
             *precision.notes,
+            *recognition_notes(model),
             *(noise_notes(leader.problem) if leader else []),
             *explanation.prices.notes,
             *([] if is_whole else [f"Flowsheets simulated: {len(model.sampled)}."]),
@@ -195,10 +201,23 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         _story=explanation.story,
         _reached_at=explanation.reached_at,
         _max_evals=study.max_evals,
+        _warnings=warnings,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
     )
     return found, values, explanation.prices.duals
+
+
+def _leading_view(study: Study) -> ConfigurationView | None:
+    """Return the configuration of the answer, or else of the least infeasible point."""
+    samples = study.samples
+    index = samples.reported_best
+    index = samples.reported_least_infeasible if index is None else index
+    # The search may have set that sample aside, but a suspicion never overrules the ranking.
+    has_mean = study.model.noisy and samples.best is not None
+    if index is None or not samples.is_set_aside(index) or has_mean:
+        return study.scheduler.leader()
+    return study.scheduler.configurations.at(samples.points[index])
 
 
 def _answer_or_miss(
@@ -253,8 +272,9 @@ def _count_calls(study: Study) -> dict[str, int]:
 def _stop_reason(study: Study) -> StopReason:
     assert study.reason is not None
     has_ended = study.reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
-    has_only_failures = 0 < len(study.samples) == study.samples.n_failed
-    return StopReason.ALL_FAILED if has_ended and has_only_failures else study.reason
+    has_only_failures = 0 < len(study.samples) == study.samples.reported_n_failed
+    is_hopeless = has_ended and has_only_failures and not is_only_infeasible(study.model)
+    return StopReason.ALL_FAILED if is_hopeless else study.reason
 
 
 def _stop_message(

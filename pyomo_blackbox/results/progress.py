@@ -71,7 +71,8 @@ class Progress:
             bar.update(n_evals - bar.n)
         if index == 0:
             self._write(_HEADER)
-        leader = samples.least_infeasible if samples.best is None else samples.best
+        best = samples.reported_best
+        leader = samples.reported_least_infeasible if best is None else best
         is_overdue = now - self._last_row > _QUIET_SECONDS
         if index == leader or is_overdue:
             record = self._history[index if leader is None else leader]
@@ -82,15 +83,14 @@ class Progress:
             if standing != self._shown or is_overdue:
                 self._shown, self._last_row = standing, now
                 elapsed, step = now - self._started, self._history[index].step
-                self._write(
-                    f"{n_evals:>7} {standing} {samples.n_failed:>6} {elapsed:>8.1f}  {step}"
-                )
+                failed = samples.reported_n_failed
+                self._write(f"{n_evals:>7} {standing} {failed:>6} {elapsed:>8.1f}  {step}")
 
     def show_optimum(self, index: int) -> None:
         self._last_row = time.monotonic()
         self._write(
             f"{self._evaluations.n_evals:>7} {self._history[index].objective:>15.7g} {'':>10} "
-            f"{self._samples.n_failed:>6} {self._last_row - self._started:>8.1f}  "
+            f"{self._samples.reported_n_failed:>6} {self._last_row - self._started:>8.1f}  "
             "local optimum confirmed"
         )
 
@@ -115,7 +115,7 @@ class FrontProgress(Progress):
             self._last_index = index
             self._write(
                 f"{n_evals:>7} {archive.hypervolume():>15.4f} {len(archive.designs):>10} "
-                f"{self._samples.n_failed:>6} {now - self._started:>8.1f}  "
+                f"{self._samples.reported_n_failed:>6} {now - self._started:>8.1f}  "
                 f"{self._history[index].step}"
             )
             self._last_row = time.monotonic()

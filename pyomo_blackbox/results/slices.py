@@ -14,7 +14,7 @@ from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.optimality import NEIGHBOURHOOD
-from pyomo_blackbox.search.termination import clustered_points
+from pyomo_blackbox.search.sampling import clustered_points
 
 _POINTS, _SOLVED_POINTS = 81, 21  # Fewer where each takes a solve for the other variables.
 _ANCHORS = 6  # A surrogate is local, so several are fitted along a slice, and blended.
@@ -87,7 +87,7 @@ class Slices:
     @cached_property
     def _crowded(self) -> np.ndarray:
         assert self._context is not None
-        return clustered_points(self._context)
+        return clustered_points(self._context, NEIGHBOURHOOD)
 
     @cached_property
     def _overconfidence(self) -> np.ndarray:

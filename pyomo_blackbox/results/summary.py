@@ -22,6 +22,7 @@ _MOST_COUNTS = 4
 def summarize(results: Any) -> str:
     """Return the text that printing ``results.blackbox`` shows."""
     lines = [f"{results.solver}: {results.message}", _calls(results)]
+    lines += [f"WARNING: {warning}" for warning in results._warnings]
     shown = results.best or results.least_infeasible
     if results.front:
         count = len(results.front)
@@ -38,7 +39,7 @@ def summarize(results: Any) -> str:
     others = [_optimum(record, results.variables) for record in results.optima if record != shown]
     lines += _section("Other local optima", others)
     lines += _section("Failures", _failures(results.history[-_RECENT_RECORDS:]))
-    lines += _section("Notes", results.notes)
+    lines += _section("Notes", results.notes[len(results._warnings) :])
     lines += _section("What to try next", _advice(results))
     return "\n".join(lines)
 

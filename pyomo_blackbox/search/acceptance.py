@@ -130,23 +130,13 @@ class RatioTest(Acceptance):
         if is_success:
             is_good = ratio > PARAMETERS.good_ratio
             return Update(best, _expanded(radius, length) if is_good else max(radius / 2, length))
-        if has_failed:
-            return Update(best, radius * PARAMETERS.failed_call_shrink)
-        is_persistent = self._unsuccessful > self._context.space.n + 3
+        # A failure moves the edge, which is most of the lesson, so a streak of them is no alarm.
+        is_persistent = self._unsuccessful > self._context.space.n + 3 and not has_failed
         shrink = PARAMETERS.fast_shrink if is_persistent else PARAMETERS.slow_shrink
+        wanted = max(PARAMETERS.shrink_to_steps * length, PARAMETERS.most_shrink * radius)
         # Beside a hidden constraint, a geometry-improving call is likely to fail.
-        needs_geometry = self._unsuccessful > 1 or not region.cuts
-        return Update(
-            best,
-            float(
-                np.clip(
-                    PARAMETERS.shrink_to_steps * length,
-                    radius * PARAMETERS.most_shrink,
-                    radius * shrink,
-                )
-            ),
-            needs_geometry,
-        )
+        needs_geometry = not has_failed and (self._unsuccessful > 1 or not region.cuts)
+        return Update(best, min(wanted, shrink * radius), needs_geometry)
 
     @property
     def is_stalled(self) -> bool:

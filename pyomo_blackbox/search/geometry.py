@@ -16,7 +16,8 @@ from pyomo_blackbox.search.subproblem import TrustRegion
 def is_poised(region: TrustRegion) -> bool:
     """Whether the samples near the centre span every direction, as a reliable gradient needs."""
     context, samples, ordered = region.context, region.context.samples, region.context.space.ordered
-    offsets = (samples.points[~np.isnan(samples.objectives)] - region.centre.point) / region.reach
+    is_measured = ~np.isnan(samples.objectives) | context.problem.triage.is_flagged(samples)
+    offsets = (samples.points[is_measured] - region.centre.point) / region.reach
     offsets = offsets[np.abs(offsets).max(axis=1) <= PARAMETERS.poised_reach]
     if spans_each_box(context.problem, offsets, ordered, PARAMETERS.poised_extent):
         return True
@@ -57,7 +58,10 @@ def _boundary_points(region: TrustRegion, count: int) -> np.ndarray:
     pool = space.snap(region.centre.point + directions * region.reach)
     pool = np.clip(pool, region.lower, region.upper)
     pool = np.unique(pool[~context.samples.known(pool)], axis=0)
-    for is_preferred in (region.meets_cuts, context.constraints.satisfied):
+    preferences = [region.meets_cuts, context.constraints.satisfied]
+    if region.lacks_outputs_outside and region.model.can_screen and len(pool):
+        preferences.append(lambda points: region.predict(points)[1] <= context.problem.tolerance)
+    for is_preferred in preferences:
         preferred = is_preferred(pool)
         pool = pool[preferred] if preferred.sum() >= count else pool
     return pool

@@ -25,6 +25,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from pyomo_blackbox.model import Configuration, InputConstraints, Model, Problem, Samples, Space
+from pyomo_blackbox.model.uncertainty import BackOff
 
 
 @dataclass(frozen=True)
@@ -186,6 +187,10 @@ class Context:
     @cached_property
     def space(self) -> Space:
         return (self.configuration or self.model).space
+
+    @cached_property
+    def back_off(self) -> BackOff:
+        return BackOff(self.problem)
 
     @property
     def constraints(self) -> InputConstraints:

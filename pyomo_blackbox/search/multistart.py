@@ -7,6 +7,7 @@ and one is abandoned once it cannot beat the incumbent. When none is left, a res
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,9 +16,22 @@ from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import BudgetedRun, next_by_rank
 from pyomo_blackbox.search.configurations import Configurations, ConfigurationView, Rotation, Start
 from pyomo_blackbox.search.geometry import promising_points
-from pyomo_blackbox.search.hidden_constraints import find_first_success
+from pyomo_blackbox.search.hidden_constraints import (
+    find_first_success,
+    find_success,
+    unexplored_points,
+)
 from pyomo_blackbox.search.integer import IntegerSearch
-from pyomo_blackbox.search.interface import Attempt, Batch, Context, Ending, Proposals, Scope, Steps
+from pyomo_blackbox.search.interface import (
+    Attempt,
+    Batch,
+    Context,
+    Ending,
+    Outcomes,
+    Proposals,
+    Scope,
+    Steps,
+)
 from pyomo_blackbox.search.noise import PosteriorMean
 from pyomo_blackbox.search.restoration import precision_notes
 from pyomo_blackbox.search.sampling import design, first_design
@@ -64,6 +78,7 @@ class _Record:
         self.stopping = StoppingRules(self.context, scope, self.searches)
         self.categories = CategoryStarts(view, self.context)
         self.integer_search: tuple[IntegerSearch, BudgetedRun] | None = None
+        self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
         self.perturbed: set[int | None] = set()
         self.perturbed_at = -1  # The number of samples before the last round of perturbations.
@@ -160,8 +175,9 @@ class Multistart:
                 return
 
     def noisy_leader(self, view: ConfigurationView) -> TrustRegionSearch | None:
-        """Return a configuration's one search, if the calls are noisy and it has begun."""
-        return next(iter(self._record(view).searches), None) if view.context.noisy else None
+        """Return the search whose centre is best by a cautious estimate, if the calls are noisy."""
+        searches = self._record(view).searches if view.context.noisy else []
+        return min(searches, key=lambda local: _confidence_bound(local, 1.0), default=None)
 
     def nominees(self, view: ConfigurationView) -> list[np.ndarray]:
         """Return the points at which the search over many integers ended, latest first."""
@@ -182,12 +198,16 @@ class Multistart:
     def _new_search(self, view: ConfigurationView, start: int, radius: float) -> TrustRegionSearch:
         record = self._record(view)
         acceptance = PosteriorMean(record.context, start) if view.problem.noisy else None
-        record.searches.append(TrustRegionSearch(record.context, start, radius, acceptance))
-        return record.searches[-1]
+        local = TrustRegionSearch(record.context, start, radius, acceptance)
+        if acceptance and record.searches:  # A noisy fit from a cold start is slow and poor.
+            local.fitter = record.searches[0].fitter.fork()
+        record.searches.append(local)
+        return local
 
-    def _mlsl_start(self, view: ConfigurationView) -> int | None:
-        searches = self._record(view).searches
-        return mlsl_start(view.context, {index for local in searches for index in local.visited})
+    def _mlsl_start(self, view: ConfigurationView, spacing: float | None = None) -> int | None:
+        record = self._record(view)
+        used = record.used.union(*(local.visited for local in record.searches))
+        return mlsl_start(view.context, used, spacing)
 
     def _search_from(
         self, view: ConfigurationView, start: int | None, radius: float, is_brief: bool = False
@@ -268,10 +288,15 @@ class Multistart:
         return bool((yield from entry.view.simulate(batch)).fresh.any())
 
     def _retire(self, view: ConfigurationView, local: TrustRegionSearch) -> None:
-        """Test an exact search's end for optimality."""
-        is_end = local.has_converged or local.centre_index == view.samples.best
-        if local.acceptance.is_exact and is_end:
-            self._record(view).stopping.examine(local.centre_index)
+        """Test an exact search's end for optimality. Of two noisy ones in a basin, keep one."""
+        record = self._record(view)
+        if local.acceptance.is_exact:
+            if local.has_converged or local.centre_index == view.samples.best:
+                record.stopping.examine(local.centre_index)
+        elif local in record.searches and (twin := _in_same_basin(local, record.searches)):
+            younger = max(local, twin, key=record.searches.index)
+            record.searches.remove(younger)
+            record.used.update(younger.visited)
 
     def _optimistic_merit(self, entry: _Entry) -> float:
         """Return the merit of a search's centre, less what its last subproblem promised."""
@@ -288,7 +313,7 @@ class Multistart:
         if _has_had_enough(local):
             return True
         if not local.acceptance.is_exact:
-            return False
+            return entry.calls > 0 and _in_same_basin(local, searches) is not None
         if entry.start is not None:
             return self._cannot_beat_incumbent(entry, entry.start, local)
         return (
@@ -332,10 +357,12 @@ class Multistart:
             return ending
         if self._run.remaining() <= self._polish_reserve(context):
             yield from self._polish(self._configurations.leader() or view)
-        yield from view.simulate(Batch(self._restart_points(view), "refinement: start"))
-        yield from self._search_from(view, self._mlsl_start(view), PARAMETERS.restart_radius)
+        start = yield from self._sample_a_start(view, is_first=not spent)
+        yield from self._search_from(view, start, PARAMETERS.restart_radius)
         if record.stopping.wants_perturbations and PARAMETERS.perturbations:
             yield from view.follow(self._perturb_incumbent(view))
+        if (local := record.search_through(view.samples.best)) and local.is_paused:
+            local.resume(local.radius)
         yield from self.run_local_searches(view)
         if record.fruitless < PARAMETERS.fruitless_restarts:
             return None
@@ -343,17 +370,39 @@ class Multistart:
         reason = f"{record.fruitless} restarts in a row found nothing better"
         return (yield from view.follow(record.stopping.conclude(reason)))
 
-    def _restart_points(self, view: ConfigurationView) -> np.ndarray:
+    def _sample_a_start(
+        self, view: ConfigurationView, is_first: bool
+    ) -> Generator[Batch, Outcomes, int | None]:
+        """Simulate a few new points, and return the best sample that lies in no known basin."""
+        first, context = len(view.samples), view.context
+        yield from view.simulate(Batch(self._restart_points(view, is_first), "refinement: start"))
+        has_failed = np.isnan(view.samples.objectives[first:])
+        if (start := self._mlsl_start(view)) is not None or not 0 < has_failed.sum() == len(
+            has_failed
+        ):
+            return start
+        most = min(
+            PARAMETERS.working_start_calls * context.gradient_calls, context.remaining() // 3
+        )
+        yield from view.follow(find_success(context, first, "refinement: start", most))
+        # Where little of the box works, its basins lie closer together.
+        return self._mlsl_start(view, PARAMETERS.crowded_start_spacing)
+
+    def _restart_points(self, view: ConfigurationView, is_first: bool) -> np.ndarray:
         """Return the new points of a restart, among which and the old ones it takes its start."""
         record = self._record(view)
         context = record.context
-        if not (record.searches or record.fruitless):
+        count = max(context.gradient_calls // 2, context.workers)
+        if is_first and self._run.has_disjuncts:  # No phase of the plan has sampled a flowsheet.
+            size = PARAMETERS.second_design * context.gradient_calls
+            count = max(min(size, context.remaining() // 4), count)
+        elif not (record.searches or record.fruitless):
             # Bounds are often drawn around a known design.
             return context.space.from_unit(np.full((1, context.space.n), 0.5))
-        return design(context, max(context.gradient_calls // 2, context.workers))
+        return (unexplored_points if context.samples.n_failed else design)(context, count)
 
     def _noisy_round(self, view: ConfigurationView, spent: int) -> Review:
-        """Begin a search from the best sample, or give the one under way a step."""
+        """Begin one of a few searches, or else give a step to the one that may be best."""
         context, samples, record = view.context, view.samples, self._record(view)
         wanted = min(
             PARAMETERS.noisy_design * context.gradient_calls,
@@ -361,17 +410,31 @@ class Multistart:
         )
         if not spent:
             yield from view.follow(first_design(context, wanted))
-        if (local := self.noisy_leader(view)) is None:
-            if (start := self._mlsl_start(view)) is not None:
-                yield from self._search_from(view, start, PARAMETERS.restart_radius)
-                return None
-            batch = Batch(design(context, context.gradient_calls), "refinement: start")
-            has_sampled = (yield from view.simulate(batch)).fresh.any()
-            return None if has_sampled else Ending(False, "no distinct good point is left")
+        budget = min(
+            spent + context.remaining(), PARAMETERS.most_noisy_calls * context.gradient_calls
+        )
+        most = 1 if self._scope is Scope.LOCAL else PARAMETERS.noisy_starts
+        is_exploring = record.fruitless < most and spent < PARAMETERS.noisy_exploring_share * budget
+        if is_exploring or not record.searches:
+            if (start := self._mlsl_start(view)) is None and not record.searches:
+                outcomes = yield from view.simulate(
+                    Batch(design(context, context.gradient_calls), "refinement: start")
+                )
+                return (
+                    None
+                    if outcomes.fresh.any()
+                    else Ending(False, "no distinct good point is left")
+                )
+            count = record.fruitless
+            yield from self._search_from(view, start, PARAMETERS.restart_radius)
+            record.fruitless = count + 1  # Luck decides which call is best, so every start counts.
+            return None
+        local = min(record.searches, key=lambda each: _confidence_bound(each, -PARAMETERS.optimism))
         before = len(samples)
         yield from view.follow(local.step())
+        self._retire(view, local)
         spent += len(samples) - before
-        return record.stopping.review_noisy_search(local, spent)
+        return record.stopping.review_noisy_search(self.noisy_leader(view) or local, spent)
 
     def _integer_round(self, view: ConfigurationView) -> Review:
         """Give the search over many integers a turn, and then polish the continuous variables."""
@@ -413,6 +476,8 @@ class Multistart:
             ):
                 return
             yield from local.run()
+            if local.is_paused:  # Beside edges there is always a little more to find.
+                return
 
     def _polish_reserve(self, context: Context) -> int:
         """Return the last calls, which are kept for the polish: at most a fifth of the run's."""
@@ -473,8 +538,7 @@ def _is_futile(local: TrustRegionSearch, searches: list[TrustRegionSearch]) -> b
     """Whether a restart is entering a known basin, or getting nowhere above the incumbent."""
     context, samples, values = local.context, local.context.samples, local.context.samples.values()
     value, first = values[local.centre_index], local.visited[0]
-    better = (s for s in searches if s is not local and values[s.centre_index] <= value)
-    if any(local.distance(other.iterate.point) < PARAMETERS.same_basin for other in better):
+    if _in_same_basin(local, [other for other in searches if values[other.centre_index] <= value]):
         return True
     if not samples.feasible[local.centre_index]:
         is_dearer = samples.objectives[local.centre_index] > samples.best_objective
@@ -497,3 +561,20 @@ def _has_had_enough(local: TrustRegionSearch) -> bool:
         return len(local.visited) > PARAMETERS.integer_search_calls * context.gradient_calls
     batch = max(context.gradient_calls, 3, context.workers)
     return context.noisy and len(local.visited) > PARAMETERS.noisy_search_steps * batch
+
+
+def _in_same_basin(
+    local: TrustRegionSearch, searches: list[TrustRegionSearch]
+) -> TrustRegionSearch | None:
+    """Return another of the searches whose centre is close to this one's, if there is one."""
+    others = (other for other in searches if other is not local)
+    return next(
+        (o for o in others if local.distance(o.iterate.point) < PARAMETERS.same_basin), None
+    )
+
+
+def _confidence_bound(local: TrustRegionSearch, errors: float) -> tuple[float, float]:
+    """Return a noisy search's violation, and its objective plus so many standard errors."""
+    _, objective, violation, _ = local.iterate
+    error = local.acceptance.error if math.isfinite(local.acceptance.error) else 0.0
+    return max(violation, local.context.problem.tolerance), objective + errors * error

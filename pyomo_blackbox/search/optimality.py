@@ -270,9 +270,17 @@ def confirm(
         if is_local_optimum(context, leader()):
             context.optima.add(leader())
             return leader()
+        if _lies_on_an_edge(context, leader()):
+            return None
         has_stepped = (samples.points[leader()] != samples.points[before])[context.space.discrete]
         attempts += not has_stepped.any()
     return None
+
+
+def _lies_on_an_edge(context: Context, index: int) -> bool:
+    """Whether a call that all but touches a sample has failed, so that the test cannot pass."""
+    failures = context.samples.points[np.isnan(context.samples.objectives)]
+    return bool(separations(context, failures, index).min(initial=np.inf) < _TOUCHING)
 
 
 def _simulate_missing_points(context: Context, index: int) -> Generator[Batch, Outcomes, None]:

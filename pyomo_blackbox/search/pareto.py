@@ -57,7 +57,7 @@ class ParetoSearch:
             self._subproblem(configuration)
         self._pending: dict[int, _Trial] = {}  # By the key of the point.
         self._restorations: list[_Trial] = []
-        self._n_proposed = self._fruitless = 0
+        self._n_proposed = self._n_explored = self._fruitless = 0
         self.has_begun = False
 
     def propose(self, opening: Proposals, n_given: int) -> Proposals:
@@ -110,7 +110,10 @@ class ParetoSearch:
         if trial is not None:
             self._pending[self._key(trial.point)] = trial
             return trial.point
-        return self._explore(chosen)
+        self._n_explored += 1
+        is_along = PARAMETERS.explore_along_front and self._n_explored % 3
+        point = self._explore(chosen, along_front=True) if is_along else None
+        return self._explore(chosen) if point is None else point
 
     # Trial points
 
@@ -253,7 +256,7 @@ class ParetoSearch:
             self._targets.errors[index] = error
         self._targets.record_error(target, index, prediction.values)
         if not trial.restorations and not target.is_nonsmooth:
-            subproblem.resize(is_accurate)
+            subproblem.update(prediction, state, is_accurate)
         archive.reoptimize(index, trial.scalarization, PARAMETERS.negligible_hypervolume)
         is_infeasible = state is not None and index not in archive.feasible
         if is_infeasible and own is not None and (step := self._restore(trial, own)):
@@ -277,7 +280,7 @@ class ParetoSearch:
 
     # Exploration
 
-    def _explore(self, chosen: list[np.ndarray]) -> np.ndarray | None:
+    def _explore(self, chosen: list[np.ndarray], along_front: bool = False) -> np.ndarray | None:
         """Return the point farthest from all others, in the configuration that is sampled least."""
         run, under_way = self._run, self._under_way(chosen)
         taken: dict[Configuration, list] = {each: [] for each in self._subproblems}
@@ -291,7 +294,12 @@ class ParetoSearch:
 
         for configuration in sorted(self._subproblems, key=density):
             view = self._subproblems[configuration].view
-            for point in _farthest_first(view.context, _pool(view.context), taken[configuration]):
+            designs = self._archive.designs if along_front else []
+            front = np.array(
+                [each.point for each in designs if each.configuration is configuration]
+            )
+            pool = _pool(view.context, front)
+            for point in _farthest_first(view.context, pool, taken[configuration]):
                 if (batch := view.lift(Batch(point[None], ""))) is not None:
                     key = self._key(batch.points[0])
                     if key not in under_way and run.samples.find(key) is None:
@@ -319,16 +327,26 @@ def _better(first: _Trial | None, second: _Trial | None) -> _Trial | None:
     return max(filter(None, (first, second)), key=lambda each: each.improvement, default=None)
 
 
-def _pool(context: Context) -> np.ndarray:
-    """Return candidates for exploration."""
-    space = context.space
+def _pool(context: Context, front: np.ndarray) -> np.ndarray:
+    """Return candidates for exploration.
+
+    Given points of the ``front``, only the variables in which those differ are drawn anew. A
+    further part of a front often shares the others, and a point anywhere would be dominated.
+    """
+    space, rng = context.space, context.rng
     if not space.n:
         return np.empty((1, 0))
-    if space.size <= _MOST_LISTED:  # A design would avoid likely failures.
-        steps = list(np.ndindex(*(space.width + 1).astype(int)))
-        pool = space.lower + context.rng.permutation(steps)
+    if len(front) < 2 and space.size <= _MOST_LISTED:  # A design would avoid likely failures.
+        pool = space.lower + rng.permutation(list(np.ndindex(*(space.width + 1).astype(int))))
         return pool[context.constraints.satisfied(pool)]
-    return design(context, _POOL_SIZE)
+    pool = design(context, _POOL_SIZE)
+    if len(front) < 2:
+        return pool
+    spread = np.std(space.offsets(front, front[0]), axis=0)
+    chances = (spread / (spread.max() or 1)) ** 2 - PARAMETERS.constant_along_front
+    is_drawn = rng.random(pool.shape) < chances
+    is_drawn[:, spread.argmax()] = True
+    return np.where(is_drawn, pool, rng.choice(front, len(pool)))
 
 
 def _farthest_first(context: Context, pool: np.ndarray, chosen: list) -> Iterator[np.ndarray]:

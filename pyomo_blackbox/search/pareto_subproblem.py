@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -39,13 +40,15 @@ class Prediction(NamedTuple):
 class ParetoSubproblem:
     """Finds trial points in one configuration.
 
-    The whole front shares one trust ``radius``, which follows the errors of recent predictions.
+    The whole front shares one trust ``radius`` and one back-off from uncertain constraints. Both
+    follow the errors of recent predictions.
     """
 
     def __init__(self, view: ConfigurationView, objectives: VectorObjective) -> None:
         self.view, self.context, self.objectives = view, view.context, objectives
         self.radius = PARAMETERS.wide_radius
         self._fitter = SurrogateFitter(view.problem.algebra, view.problem.sequence)
+        self._errors: deque[np.ndarray] = deque(maxlen=PARAMETERS.pareto_back_off_memory)
         self._tuned_at = -1
 
     @cached_property
@@ -134,10 +137,15 @@ class ParetoSubproblem:
             return None
         return self._predict(surrogates, step.point, step.inner)
 
-    def resize(self, is_accurate: bool) -> None:
-        """Adapt the radius to whether a prediction has come true."""
+    def update(self, prediction: Prediction, state: list[float] | None, is_accurate: bool) -> None:
+        """Adapt the radius and the back-off to the true state, which is None if a call failed."""
         self.radius *= PARAMETERS.pareto_growth if is_accurate else PARAMETERS.pareto_shrink
         self.radius = min(max(self.radius, PARAMETERS.smallest_pareto_radius), 1.0)
+        if state is not None:
+            true = self.model.uncertain_values(state, prediction.inner)
+            predicted = self.model.uncertain_values(prediction.state.tolist(), prediction.inner)
+            self._errors.append(np.nan_to_num(np.abs(true - predicted)))
+            self.model.back_off = PARAMETERS.pareto_back_off * np.median(self._errors, axis=0)
 
     def _solve_once(
         self,

@@ -19,6 +19,7 @@ class Activity(enum.Enum):
     METHOD = "the plan's global method, from where it was left"
     REFINEMENT = "the multistart, from where it was left"
     FIRST_DESIGN = "a design that brings the samples to the phase's calls, the middle first"
+    DESIGN = "a further space-filling design"
     FIRST_SEARCHES = "the smallest design that gives gradients, and the first local searches"
     ONE_SEARCH = "one local search, from the best point in no known basin"
 

@@ -7,13 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_blackbox.model import Problem
-from pyomo_blackbox.model.fitting import propagate_errors
-from pyomo_blackbox.model.uncertainty import BackOff
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.estimates import (
     Estimate,
@@ -136,29 +133,16 @@ class Replication:
         trial = self._local.acceptance.trial_point(region) if region else None
         if region is None or trial is None:
             return self._local.iterate.point
-        if self._back_off.is_needed:
+        if (context := self._context).back_off.is_needed:
             # The errors are taken at the limits, since noise may be far larger or smaller off them.
-            sequence, calls = self._context.problem.sequence, self._context.remaining()
-            changes = propagate_errors(sequence, region.surrogates, trial.point, calls)
-            [state] = region.model.predict_states(region.surrogates, trial.point[None])
-            self._back_off.set(state, trial.inner, errors * changes)
+            surrogates, calls = region.surrogates, context.remaining()
+            model = context.back_off.at(surrogates, trial.point, trial.inner, errors, calls)
             radius, centre = max(region.radius, 0.1), trial._replace(violation=0.0)
-            backed_off = TrustRegion(
-                self._context,
-                region.surrogates,
-                centre,
-                radius,
-                region.penalty,
-                self._back_off.model,
-            )
+            backed_off = TrustRegion(context, surrogates, centre, radius, region.penalty, model)
             trial = backed_off.solve_subproblem() or trial
         if region.length(trial.point) > 0.9 * region.radius:
             self._local.radius = min(2 * region.radius, PARAMETERS.wide_radius)
         return trial.point
-
-    @cached_property
-    def _back_off(self) -> BackOff:
-        return BackOff(self._context.problem)
 
     def _repeat(self, calls: int) -> Generator[Batch, Outcomes, Estimate | None]:
         """Call the point on trial, in whole rounds of the workers. None if all its calls failed."""

@@ -15,6 +15,7 @@ import numpy as np
 from pyomo_blackbox.model.fitting import SurrogateFitter, tangents_at
 from pyomo_blackbox.model.surrogate_model import Candidate
 from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.search.edges import Edges
 from pyomo_blackbox.search.interface import Batch, Context, Outcomes
 from pyomo_blackbox.surrogates import Surrogate
 
@@ -111,6 +112,20 @@ def restoration_step(
         if found is not None:
             return found
     return None
+
+
+def step_inside(context: Context, index: int) -> np.ndarray | None:
+    """Return the nearest point within the constraints, from a sample that lacks some outputs."""
+    problem, point = context.problem, context.samples.points[index].copy()
+    if (surrogates := problem.projection_fitter.fit(point)) is None:
+        return None
+    region, inner = context.space.around(point, PARAMETERS.wide_radius), problem.inner_problem.start
+    cuts = Edges(context, surrogates, point, PARAMETERS.wide_radius).of_failures()
+    if (step := problem.surrogate_model.solve(surrogates, point, region, inner, cuts=cuts)) is None:
+        return None
+    model = context.back_off.at(surrogates, step.point, step.inner, PARAMETERS.gap_back_off)
+    inside = model.solve(surrogates, step.point, region, step.inner, cuts=cuts)
+    return (inside if inside and inside.consistent else step).point
 
 
 def precision_notes(context: Context, restorations: list[Restoration]) -> list[str]:

@@ -13,6 +13,7 @@ from pyomo_blackbox.search.interface import Batch, Context, Steps
 from pyomo_blackbox.search.shared_simulators import parallel_axes
 
 _POOL_SIZE, _MOST_NEIGHBOURS = 20_000, 2000
+_MOST_THINNED = 1000  # Clusters form around the best samples, and thinning takes quadratic time.
 _DOUBTFUL = 0.3  # A chance of success. It is below a half, so that designs still probe an edge.
 _DRAWS_FOR_A_DOUBTFUL_POINT = 30
 
@@ -45,12 +46,13 @@ def design(
     count: int,
     within: tuple[np.ndarray, np.ndarray] | None = None,
     tries: int = 1,
+    avoid_failures: bool = True,
 ) -> np.ndarray:
     """A Latin hypercube of the space, or of a box within it, with integers whole.
 
     Points that break a constraint on inputs are exchanged for random ones that do not, as far
-    as those can be found: projection would put them all on the region's edge. So are points that
-    will probably fail.
+    as those can be found: projection would put them all on the region's edge. With
+    ``avoid_failures``, so are points that will probably fail.
     """
     space = context.space
     if count <= 0:
@@ -72,7 +74,8 @@ def design(
                     : len(outside)
                 ]
         points[outside[: len(inside)]] = inside
-    doubtful = np.flatnonzero(context.chance_of_success(points) < _DOUBTFUL)
+    chances = context.chance_of_success(points) if avoid_failures else np.ones(count)
+    doubtful = np.flatnonzero(chances < _DOUBTFUL)
     if len(doubtful):
         unit = context.rng.random((_DRAWS_FOR_A_DOUBTFUL_POINT * len(doubtful), space.n))
         pool = space.sample(unit, within)
@@ -100,6 +103,20 @@ def farthest_points(
         chosen.append(int(np.lexsort((-gaps, is_unsafe, gaps == 0))[0]))
         gaps = np.minimum(gaps, space.distances(pool, pool[chosen[-1:]])[:, 0])
     return pool[chosen]
+
+
+def clustered_points(context: Context, spacing: float) -> np.ndarray:
+    """Return the samples that lie this close to a better one, as the last steps of a search do.
+
+    Surrogates hold only so many calls. One for a larger region must leave these out.
+    """
+    samples = context.samples
+    kept: list[int] = []
+    clustered: list[int] = []
+    for index in np.argsort(samples.values(), kind="stable")[:_MOST_THINNED].tolist():
+        apart = context.step_lengths(samples.points[kept], samples.points[index])
+        (clustered if 0 < apart.min(initial=np.inf) < spacing else kept).append(index)
+    return samples.points[clustered]
 
 
 def first_design(context: Context, size: int) -> Steps:

@@ -30,7 +30,7 @@ from pyomo_blackbox.search.interface import (
 from pyomo_blackbox.search.multistart import Multistart
 from pyomo_blackbox.search.plans import Activity, Phase, Plan, plan_for
 from pyomo_blackbox.search.replication import Replication
-from pyomo_blackbox.search.sampling import first_design
+from pyomo_blackbox.search.sampling import design, first_design
 from pyomo_blackbox.search.starts import SpeculativeStarts
 
 
@@ -177,6 +177,12 @@ class Scheduler:
                 return self._multistart.one_search()
             case Activity.FIRST_DESIGN:
                 return FailureFilter(self._run).guard(first_design(self._run, int(calls)))
+            case Activity.DESIGN:
+                return FailureFilter(self._run).guard(self._design(int(calls)))
+
+    def _design(self, count: int) -> Steps:
+        if count:
+            yield Batch(design(self._run, count, tries=10), "design", may_skip=True)
 
     def _run_method(self, plan: Plan) -> Proposals:
         """Run the global method in the best configurations by turns.

@@ -18,7 +18,7 @@ from pyomo_blackbox.search.trust_region import TrustRegionSearch
 _START_CANDIDATES, _EXPLORATION_CANDIDATES = 400, 200
 
 
-def mlsl_start(context: Context, used: Collection[int]) -> int | None:
+def mlsl_start(context: Context, used: Collection[int], spacing: float | None = None) -> int | None:
     """Return the best sample, apart from the ``used`` ones, that has no better one close by.
 
     This is the rule of multi-level single linkage (Rinnooy Kan and Timmer), at a fixed distance.
@@ -30,7 +30,8 @@ def mlsl_start(context: Context, used: Collection[int]) -> int | None:
     else:
         count = min(len(samples) - samples.n_failed, _START_CANDIDATES + len(used))
         order = np.argsort(samples.values(), kind="stable")[:count]
-    points, spacing = samples.points[order], PARAMETERS.start_spacing * math.sqrt(space.n)
+    points = samples.points[order]
+    spacing = (spacing or PARAMETERS.start_spacing) * math.sqrt(space.n)
     for rank, index in enumerate(order.tolist()):
         if (
             index not in used

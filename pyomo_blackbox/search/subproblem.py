@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_blackbox.model.surrogate_model import Candidate, SurrogateModel
 from pyomo_blackbox.parameters import PARAMETERS
-from pyomo_blackbox.search.hidden_constraints import failure_cuts, repeats_a_failure
+from pyomo_blackbox.search.edges import CostlyJump, Edges
 from pyomo_blackbox.search.interface import Context
 from pyomo_blackbox.search.shared_simulators import effective_dimension
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
@@ -52,7 +52,8 @@ class TrustRegion:
         self.model = model or context.problem.surrogate_model
         self.reach = context.space.reach(radius)
         self.lower, self.upper = context.space.around(centre.point, radius)
-        self.cuts = failure_cuts(context, surrogates, centre.point, radius)
+        self._edges = Edges(context, surrogates, centre.point, radius)
+        self.cuts = self._edges.of_failures()
 
     @property
     def dimension(self) -> int:
@@ -67,17 +68,47 @@ class TrustRegion:
         """Return the length of the step to a point, as a radius."""
         return float(self.context.step_lengths(point, self.centre.point))
 
+    @property
+    def has_edges(self) -> bool:
+        """Whether calls nearby have failed, or have met a jump that costs."""
+        return bool(self.cuts or self._jumps)
+
+    @property
+    def lacks_outputs_outside(self) -> bool:
+        """Whether some calls have lacked an output where they broke a constraint."""
+        return any(box.readings.explained for box in self.context.problem.boxes)
+
+    @cached_property
+    def _jumps(self) -> list[CostlyJump]:
+        return self._edges.of_jumps(self.penalty)
+
     def solve_subproblem(self) -> Iterate | None:
         """Return the trial point: the optimum on the surrogates, or None if none is found.
 
-        One that lies beside a failed call gives way to a step of at most half its length.
+        A step that crosses jumps pays for them, and competes with one that does not.
         """
-        trial = self._solve()
-        if trial is None or not repeats_a_failure(self.context, trial.point):
+        if (trial := self._solve()) is None:
+            return None
+        trial = self._backed_off(trial)
+        crossed = [each for each in self._jumps if any(cut(trial.point) > 0 for cut in each.cuts)]
+        if not crossed:
             return trial
-        narrower, radius = copy(self), self.length(trial.point) / 2
-        narrower.lower, narrower.upper = self.context.space.around(self.centre.point, radius)
-        return narrower._solve()
+        staying = copy(self)
+        staying.cuts = self.cuts + [cut for jump in self._jumps for cut in jump.cuts]
+        crossing = trial._replace(objective=trial.objective + sum(jump.rise for jump in crossed))
+        trials = filter(None, (crossing, staying._solve()))
+        return min(trials, key=lambda each: each.objective + self.penalty * each.violation)
+
+    def _backed_off(self, trial: Iterate) -> Iterate:
+        """Return the trial point an error inside the constraints, if a near miss lacks outputs."""
+        context, factor = self.context, PARAMETERS.gap_back_off
+        is_plain = self.model is context.problem.surrogate_model
+        if not (factor and is_plain and self.lacks_outputs_outside):
+            return trial
+        model = context.back_off.at(self.surrogates, trial.point, trial.inner, factor)
+        bounds, scale = (self.lower, self.upper), self._objective_scale
+        found = model.solve(self.surrogates, trial.point, bounds, trial.inner, scale, self.cuts)
+        return (self._iterate(found) if found and found.consistent else None) or trial
 
     def _solve(self) -> Iterate | None:
         centre = start = self.centre.point
@@ -141,7 +172,7 @@ class TrustRegion:
         """Return which points lie on the working side of each hidden constraint."""
         is_met = np.ones(len(points), dtype=bool)
         for cut in self.cuts:
-            is_met &= points @ cut.normal <= cut.offset
+            is_met &= cut(points) <= 0
         return is_met
 
     def random_points(self, count: int) -> np.ndarray:

@@ -32,12 +32,11 @@ from pyomo_blackbox.search.optimality import (
     separations,
     typical_change,
 )
-from pyomo_blackbox.search.sampling import design, farthest_points
+from pyomo_blackbox.search.sampling import clustered_points, design, farthest_points
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
 _CANDIDATES = 20  # Among many more, the farthest from the samples would always be a corner.
-_MOST_THINNED = 1000  # Clusters form around the best samples, and thinning takes quadratic time.
 
 Review = Generator[Batch, Outcomes, Ending | None]  # None means that the search must go on.
 
@@ -143,9 +142,9 @@ class StoppingRules:
         return Ending(True, f"further search is unlikely to find anything better, as {reason}")
 
     def _has_improved(self) -> bool:
-        if self._incumbent is None:
-            return True
         samples = self._context.samples
+        if self._incumbent is None or not samples.feasible[self._incumbent]:  # Or it is set aside.
+            return True
         reduction = samples.objectives[self._incumbent] - samples.best_objective
         return bool(reduction > least_reduction(self._context, self._incumbent))
 
@@ -272,20 +271,6 @@ class StoppingRules:
         return (yield from confirm(context, start, self._searches, give_up))
 
 
-def clustered_points(context: Context) -> np.ndarray:
-    """Return the samples that lie close to a better one, as the last steps of a search do.
-
-    Surrogates hold only so many calls. One for the whole box must leave these out.
-    """
-    samples = context.samples
-    kept: list[int] = []
-    clustered: list[int] = []
-    for index in np.argsort(samples.values(), kind="stable")[:_MOST_THINNED].tolist():
-        apart = separations(context, samples.points[kept], index).min(initial=np.inf)
-        (clustered if 0 < apart < NEIGHBOURHOOD else kept).append(index)
-    return samples.points[clustered]
-
-
 def _validate(context: Context, radius: float) -> Generator[Batch, Outcomes, int]:
     """Call far from the samples, within ``radius`` of the best. Return the count, if all hit."""
     problem, samples, best = context.problem, context.samples, context.samples.best
@@ -298,7 +283,7 @@ def _validate(context: Context, radius: float) -> Generator[Batch, Outcomes, int
         points = farthest_points(context, pool[~context.likely_to_fail(pool)], context.workers)
         if len(points):
             break
-    excluded = clustered_points(context)
+    excluded = clustered_points(context, NEIGHBOURHOOD)
     fits = [
         SurrogateFitter(problem.algebra, problem.sequence, excluded).fit(point) for point in points
     ]
@@ -336,7 +321,8 @@ def _surrogate_optima(context: Context, known: Sequence[int]) -> list[np.ndarray
     """Return the new optima of a multistart on the surrogates that might win, best first."""
     problem, samples, best = context.problem, context.samples, context.samples.best
     assert best is not None
-    fitter = SurrogateFitter(problem.algebra, problem.sequence, clustered_points(context))
+    clustered = clustered_points(context, NEIGHBOURHOOD)
+    fitter = SurrogateFitter(problem.algebra, problem.sequence, clustered)
     scale = samples.best_objective, typical_change(context, best)
     found = []
     for start in design(context, PARAMETERS.surrogate_restarts):

@@ -27,6 +27,7 @@ from pyomo_blackbox.search.nonsmooth import (
 )
 from pyomo_blackbox.search.parallel import SpeculativeSteps
 from pyomo_blackbox.search.restoration import Restoration, calls_to_restore, restore_feasibility
+from pyomo_blackbox.search.sampling import clustered_points
 from pyomo_blackbox.search.subproblem import Iterate, TrustRegion
 from pyomo_blackbox.surrogates import Tuning
 
@@ -53,6 +54,7 @@ class TrustRegionSearch:
         resolution: The radius at which it ends.
         refines_toward_zero: Whether it goes on below that while the objective nears zero.
         has_converged: Whether another step is pointless, until ``resume`` is called.
+        is_paused: Whether that is only so that restarts get a turn.
     """
 
     def __init__(
@@ -68,14 +70,17 @@ class TrustRegionSearch:
         self.refines_toward_zero = PARAMETERS.refine_toward_zero
         self.last_length = self.last_prediction = np.inf
         self._last_violation = np.inf  # At the centre of the last iteration.
-        self._geometry_steps = 0
+        self._geometry_steps = self._short_steps = self._resumed_at = 0
+        self.is_paused = False
         self._n_seen = len(context.samples)
         self._tested_for_kink: set[int] = set()
         self._solved: tuple[tuple[int, int, float], _Subproblem | None] | None = None
 
     def step(self) -> Steps:
         """Make one iteration. It may make no call, as when it only shrinks the region."""
-        if self._needs_restoration():
+        if np.isnan(self.context.samples.objectives[self.centre_index]):
+            self._leave_failed_centre()
+        elif self._needs_restoration():
             yield from self._restore_feasibility()
         elif self._suspects_kink():
             yield from self._follow_kink()
@@ -83,7 +88,11 @@ class TrustRegionSearch:
             self.has_converged = True
         else:
             self._last_violation = self.iterate.violation
-            if self._is_worth_a_call(subproblem):
+            if self._is_crawling(subproblem.region):
+                self.has_converged = self.is_paused = True
+            elif self._is_long_step_due(subproblem.region):
+                yield from self._try_long_step()
+            elif self._is_worth_a_call(subproblem):
                 yield from self._try_trial_point(subproblem)
             else:
                 yield from self._safety_step(subproblem)
@@ -96,7 +105,7 @@ class TrustRegionSearch:
     def resume(self, radius: float, resolution: float | None = None) -> None:
         """Let a search that has converged go on, with this radius and down to this resolution."""
         self.radius, self.resolution = radius, resolution or self.resolution
-        self.has_converged = False
+        self.has_converged, self.is_paused, self._resumed_at = False, False, len(self.visited)
         self.ratio_test.last_reduction = self._last_violation = np.inf
 
     @property
@@ -126,6 +135,11 @@ class TrustRegionSearch:
             return None
         radius = self.radius if radius is None else radius
         return TrustRegion(self.context, surrogates, centre, radius, self.acceptance.penalty)
+
+    def _leave_failed_centre(self) -> None:
+        """Go back to the best visited sample, since the centre has been set aside."""
+        self.centre_index = min(self.visited, key=self.ratio_test.merit)
+        self.has_converged = self.ratio_test.merit(self.centre_index) == np.inf
 
     def _solve_subproblem(self) -> _Subproblem | None:
         """Fit the surrogates and find the trial point, unless nothing has changed since."""
@@ -163,6 +177,48 @@ class TrustRegionSearch:
         self.last_length, self._solved = region.length(trial.point), None
         if needs_geometry and not is_poised(region := region.resized(self.radius, self.iterate)):
             yield from self._geometry_step(region)
+
+    def _is_hemmed_in(self, region: TrustRegion) -> bool:
+        """Whether the region is small and has edges, and the search is not a final polish."""
+        is_open = self.acceptance.is_exact and self.resolution >= PARAMETERS.coarse_resolution
+        return is_open and self.radius < PARAMETERS.long_step_radii[0] and region.has_edges
+
+    def _is_crawling(self, region: TrustRegion) -> bool:
+        """Whether edges have left the last steps little gain, beside what the search has made."""
+        window = PARAMETERS.crawl_window * self.context.gradient_calls
+        if len(self.visited) - self._resumed_at <= window or not self._is_hemmed_in(region):
+            return False
+        merits = np.array([self.ratio_test.merit(index) for index in self.visited])
+        first, recent, now = merits[np.isfinite(merits)][0], merits[:-window].min(), merits.min()
+        return bool(recent - now < PARAMETERS.crawl_gain * (first - now))
+
+    def _is_long_step_due(self, region: TrustRegion) -> bool:
+        if not self._is_hemmed_in(region):
+            return False
+        self._short_steps += 1
+        period = PARAMETERS.long_step_period
+        return bool(period) and self._short_steps % period == 0
+
+    def _try_long_step(self) -> Steps:
+        """Simulate the trial point of a far larger region, and adopt that if it succeeds.
+
+        Its surrogates see only the best call of each cluster, and so the trend under small jumps.
+        """
+        context, centre, problem = self.context, self.iterate, self.context.problem
+        shortest, longest = PARAMETERS.long_step_radii
+        radius = shortest * (longest / shortest) ** context.rng.random()
+        hidden = clustered_points(context, PARAMETERS.long_step_spacing * radius)
+        surrogates = SurrogateFitter(problem.algebra, problem.sequence, hidden).fit(centre.point)
+        if surrogates is None:
+            return
+        region = TrustRegion(context, surrogates, centre, radius, self.acceptance.penalty)
+        trial = region.solve_subproblem()
+        if trial is None or region.length(trial.point) < 2 * self.radius:
+            return
+        points = self.acceptance.batch(region, trial)
+        guesses = np.tile(trial.inner, (len(points), 1))
+        if self.move_to_best((yield self._batch(points, "refinement: long step", guesses))):
+            self.radius = self.last_length = max(self.distance(region.centre.point), self.radius)
 
     def _safety_step(self, subproblem: _Subproblem) -> Steps:
         """Make Powell's safety step, for a trial point that is not worth a call.
@@ -235,7 +291,10 @@ class TrustRegionSearch:
             radii += random_radii(context, length, context.workers - len(radii))
             region = self.fit_region(tuning=Tuning.KEEP) if has_hard_constraints(context) else None
             points = np.array([model.trial_point(radius, region) for radius in radii])
-            has_moved = self.move_to_best((yield Batch(points, "refinement: crease")))
+            outcomes = yield Batch(points, "refinement: crease")
+            has_moved = self.move_to_best(outcomes)
+            if np.isnan(outcomes.values).all():
+                break  # Hinges know nothing of hidden constraints, and smooth steps do.
             is_kinked, radii = model.refit(self.iterate.point), []
             if has_moved:
                 length = max(self.distance(start), PARAMETERS.coarse_resolution)

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_blackbox.subsolvers.derivatives.external import VectorFunction
 from pyomo_blackbox.surrogates.derivatives import ProcessStack
 from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
+from pyomo_blackbox.surrogates.jumps import Jump
 
 
 class Surrogate(VectorFunction, Protocol):
@@ -30,6 +31,9 @@ class BlackBoxSurrogate:
     Args:
         processes: Each models some of the outputs, on its own training set.
         columns: For each process, the positions of its outputs. By default they come in order.
+
+    Attributes:
+        jumps: Those that were taken out of the training sets, each with its output's position.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class BlackBoxSurrogate:
             ends = np.cumsum([process.data.outputs.shape[1] for process in processes])
             columns = np.split(np.arange(ends[-1]), ends[:-1])
         self.processes, self._columns = processes, columns
+        self.jumps: list[tuple[int, Jump]] = []
         self._order = np.argsort(np.concatenate(columns))
 
     @cached_property
@@ -111,6 +116,8 @@ class _SomeOutputs(BlackBoxSurrogate):
     ) -> None:
         super().__init__(whole.processes, whole._columns)
         self._whole, self._own, self._shared, self.spread = whole, own, shared, whole.spread[own]
+        positions = list(range(len(whole.spread))[own])
+        self.jumps = [(positions.index(p), jump) for p, jump in whole.jumps if p in positions]
 
     def predict(self, inputs: np.ndarray, deviations: np.ndarray | None = None) -> np.ndarray:
         if deviations is None:

@@ -84,6 +84,10 @@ def _representatives(inputs: np.ndarray, worked: np.ndarray) -> np.ndarray:
     """Return one call of each cell and class; of too many, a sample that is even over the run."""
     cells = np.column_stack([np.floor(inputs * _CELLS), worked])
     chosen = np.sort(np.unique(cells, axis=0, return_index=True)[1])
+    # Bisection leaves failures that touch successes, and those would pass for failures by chance.
+    gaps = cdist(inputs[chosen], inputs[chosen[worked[chosen]][-_MOST_NEIGHBOURS:]], "chebyshev")
+    is_kept = worked[chosen] | (gaps.min(axis=1) > _CLOSE)
+    chosen = chosen if worked[chosen[is_kept]].all() else chosen[is_kept]
     if len(chosen) <= _MOST_CALLS:
         return chosen
     classes = [chosen[worked[chosen]], chosen[~worked[chosen]]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.surrogates.black_box import BlackBoxSurrogate
 from pyomo_blackbox.surrogates.data import TrainingSet
 from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
+from pyomo_blackbox.surrogates.jumps import Jump, find_outliers, remove_jumps, usual_changes
 from pyomo_blackbox.surrogates.likelihood import Tuning
 from pyomo_blackbox.surrogates.noise import Heteroscedastic, Interpolation
 from pyomo_blackbox.surrogates.transforms import (
@@ -92,6 +94,12 @@ class BlackBoxTrainer:
         self._groups, self._noisy = groups, noisy
         self._trainers: dict[tuple[int, ...], _ProcessTrainer] = {}
 
+    def fork(self) -> BlackBoxTrainer:
+        """Return a trainer that starts from this one's hyperparameters, and goes its own way."""
+        other = BlackBoxTrainer(self._groups, self._noisy)
+        other._trainers = {columns: each.fork() for columns, each in self._trainers.items()}
+        return other
+
     def fit(
         self,
         calls: TrainingSet,
@@ -115,9 +123,12 @@ class BlackBoxTrainer:
             for columns in self._alike(missing)
         }
         sets = self._training_sets(calls, transforms[0], own)
-        return self._surrogate(
+        surrogate = self._surrogate(
             [each.fit(data, transforms, tuning, part) for each, data, part in sets]
         )
+        for (position, *_), trainer in self._trainers.items():
+            surrogate.jumps += [(position, jump) for jump in trainer.jumps]
+        return surrogate
 
     def condition(
         self, calls: TrainingSet, linear: InputTransform, own: OwnCalls
@@ -169,11 +180,17 @@ class _ProcessTrainer:
         self._last: dict[_Variant, GaussianProcess] = {}
         self._lags: dict[_Variant, float] = {}
         self._best: _Variant | None = None
+        self.jumps: list[Jump] = []
         self._schedule = (
             RefitSchedule(PARAMETERS.gp_regression_retune_share, PARAMETERS.gp_noisy_restart_share)
             if noisy
             else RefitSchedule(PARAMETERS.gp_retune_share, PARAMETERS.gp_restart_share)
         )
+
+    def fork(self) -> _ProcessTrainer:
+        other = copy.copy(self)
+        other._last, other._schedule = dict(self._last), replace(self._schedule, _tuned_at=0)
+        return other
 
     def fit(
         self,
@@ -188,13 +205,17 @@ class _ProcessTrainer:
         distances, n_calls = self._distances(data.inputs, transforms[0]), int(data.counts.sum())
         rows = _training_rows(data, distances, is_noisy, own)
         # Pooled calls are in no order of time, so none is the latest.
-        if tuning is not Tuning.KEEP and (is_noisy or own or not self._predicts_latest(data)):
+        error = np.inf if is_noisy or own else self._latest_error(data)
+        may_skip = PARAMETERS.gp_skip_tuning_if_predicted
+        if tuning is not Tuning.KEEP and not (may_skip and error <= PARAMETERS.gp_predicted_error):
             tuning = self._schedule.next_tuning(n_calls, n_calls if self._noisy else len(rows))
         else:
             tuning = Tuning.KEEP
-        near = subset = data[rows]
-        if not is_noisy and PARAMETERS.gp_clip_poles:
-            near = subset = replace(near, outputs=_clip_poles(near.outputs, distances[rows]))
+        may_jump = PARAMETERS.gp_jumps and (bool(self.jumps) or error > PARAMETERS.jump_surprise)
+        near, self.jumps = data[rows], []
+        if not is_noisy:
+            near = self._smoothed(near, distances[rows], transforms[0] if may_jump else None)
+        subset = near
         variants = self._due_variants(near, len(transforms), is_noisy, tuning)
         if is_noisy and (tuning is not Tuning.KEEP or len(variants) > 1):
             most = max(_NOISY_TUNING_ROWS, 12 * data.inputs.shape[1])
@@ -215,6 +236,26 @@ class _ProcessTrainer:
         rows = _training_rows(data, distances, not last.noise.is_exact, own)
         transform = replace(last.input_transform, centre=linear.centre)
         return last.refit(data[rows], transform, Tuning.KEEP)
+
+    def _smoothed(
+        self, near: TrainingSet, distances: np.ndarray, linear: InputTransform | None
+    ) -> TrainingSet:
+        """Return exact calls, nearest first, without outliers and jumps. Those go into ``jumps``.
+
+        Jumps are sought only if the ``linear`` transform is given.
+        """
+        usual, is_single = usual_changes(near.outputs, distances), near.outputs.shape[1] == 1
+        if is_single and (is_outlier := find_outliers(near.outputs[:, 0], usual[:, 0])).any():
+            height = near.outputs[is_outlier][0, 0] - near.outputs[0, 0]
+            self.jumps.append(Jump(float(height), near.inputs, is_outlier))
+            near, usual = near[~is_outlier], usual[~is_outlier]
+        # A call at a pole would dwarf all others under any transform. It need only be very large.
+        outputs, most = near.outputs, PARAMETERS.gp_pole_ratio * usual
+        outputs = np.clip(outputs, outputs[0] - most, outputs[0] + most)
+        if is_single and linear is not None:
+            smooth, jumps = remove_jumps(near.inputs, linear(near.inputs), outputs[:, 0])
+            outputs, self.jumps = smooth[:, None], self.jumps + jumps
+        return replace(near, outputs=outputs)
 
     def _due_variants(
         self, data: TrainingSet, n_transforms: int, is_noisy: bool, tuning: Tuning
@@ -247,16 +288,16 @@ class _ProcessTrainer:
             data, transform, has_trend=PARAMETERS.gp_trend, noise=noise, output_transforms=link
         )
 
-    def _predicts_latest(self, data: TrainingSet) -> bool:
-        """Return whether the last process predicts the latest call, as a linear output's does."""
-        if self._best is None or not PARAMETERS.gp_skip_tuning_if_predicted:
-            return False
+    def _latest_error(self, data: TrainingSet) -> float:
+        """Return the last process's error at the latest call, over its change from the centre."""
+        if self._best is None:
+            return np.inf
         last, outputs = self._last[self._best], data.outputs[-1]
         at_centre, predicted = last.predict(
             np.array([last.input_transform.centre, data.inputs[-1]])
         )
-        tolerance = PARAMETERS.gp_predicted_tolerance * np.abs(outputs - at_centre)
-        return bool((np.abs(outputs - predicted) <= tolerance).all())
+        errors, changes = np.abs(outputs - predicted), np.abs(outputs - at_centre)
+        return float((errors / np.maximum(changes, 1e-100 * errors + 1e-300)).max())
 
     def _distances(self, inputs: np.ndarray, linear: InputTransform) -> np.ndarray:
         """Return the squared distances from the centre, in the last best process's metric."""
@@ -296,17 +337,3 @@ def _thinned(data: TrainingSet, distances: np.ndarray, most: int) -> np.ndarray:
         return order
     priorities = np.arange(1, len(order) + 1) * ((order + 1) * _GOLDEN % 1) / data.weights[order]
     return order[np.sort(np.argsort(priorities, kind="stable")[:most])]
-
-
-def _clip_poles(outputs: np.ndarray, squared_distances: np.ndarray) -> np.ndarray:
-    """Return the outputs, with changes from the first row clipped to a multiple of the usual.
-
-    A call at a pole would dwarf all others under any transform. It needs only to be very large.
-    """
-    if len(outputs) < 4 or not squared_distances[1:].all():
-        return outputs
-    changes, way = outputs[1:] - outputs[0], np.sqrt(squared_distances[1:, None])
-    usual = np.maximum(*(np.median(np.abs(changes) / run, axis=0) * run for run in (way, way**2)))
-    is_wild = (usual > 0) & (np.abs(changes) > PARAMETERS.gp_pole_ratio * usual)
-    clipped = outputs[0] + np.sign(changes) * PARAMETERS.gp_pole_ratio * usual
-    return np.vstack([outputs[0], np.where(is_wild, clipped, outputs[1:])])

@@ -13,6 +13,7 @@ SCRIPTS = sorted(
     for path in EXAMPLES.glob(pattern)
 )
 OWN_PROCESS = {"dask_cluster.py"}  # Its workers import the main module again.
+OWN_TEST = {"legacy_program.py"}  # That test runs it, and checks its answer.
 
 
 def test_the_index_lists_exactly_the_examples():
@@ -20,7 +21,7 @@ def test_the_index_lists_exactly_the_examples():
     assert sorted(listed) == SCRIPTS
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize("name", sorted(set(SCRIPTS) - OWN_TEST))
 def test_the_example_runs_and_prints_an_answer(name, tmp_path, monkeypatch, capfd, caplog):
     script = EXAMPLES / name
     monkeypatch.chdir(tmp_path)

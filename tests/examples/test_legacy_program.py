@@ -10,6 +10,13 @@ from pyomo_blackbox import Command
 OPTIMUM = 515.0005
 
 
+def test_the_search_ends_within_two_percent_of_the_optimum(capsys):
+    found = legacy_program.main().blackbox
+    assert OPTIMUM - 0.01 < found.best.objective < 1.02 * OPTIMUM
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("pass/fail flag", "sentinel"))
+
+
 def test_the_program_has_the_habits_that_the_example_names(tmp_path):
     legacy_program.build_model(tmp_path)
     program = Command([sys.executable, "-S", "-I", tmp_path / "column.py"])

@@ -293,8 +293,12 @@ class OutputBounding:
         return len(samples) - samples.n_failed > most + 1
 
     def _calls(self) -> list[Calls]:
-        logs = [(box, ~np.isnan(box.calls.outputs[:, 0])) for box in self._problem.boxes]
-        return [Calls(b.features(b.calls.inputs[ok]), b.calls.outputs[ok]) for b, ok in logs]
+        calls = []
+        for box in self._problem.boxes:
+            outputs = box.readings.training_outputs()
+            is_whole = ~np.isnan(outputs).any(axis=1)
+            calls.append(Calls(box.features(box.calls.inputs[is_whole]), outputs[is_whole]))
+        return calls
 
     def update(
         self, node: Node, previous: NodeFit | None, cutoff: float, all_starts: bool

@@ -18,6 +18,7 @@ from pyomo_blackbox.model.configuration import Unit
 from pyomo_blackbox.model.expressions import linear_terms, substitution, variables_in
 from pyomo_blackbox.model.gdp.layout import Key, Layout, Limit, Propagation, Ranges
 from pyomo_blackbox.model.reading import Part
+from pyomo_blackbox.model.readings import LARGEST_LEVEL, without_sentinels
 from pyomo_blackbox.model.variables import MOST_INDICATORS, Bounds, option_codes
 from pyomo_blackbox.subsolvers import Program, Solution, Status
 from pyomo_blackbox.surrogates import BlackBoxSurrogate, GaussianProcess
@@ -93,10 +94,14 @@ class _UnitModel:
     def __init__(self, unit: Unit, bounds: Bounds) -> None:
         self._unit, self.n_calls = unit, len(unit.calls)
         self._called = unit.calls.inputs[:, unit.varying].copy()
-        self._failed = np.isnan(unit.calls.outputs[:, 0])
+        outputs = without_sentinels(unit.calls.outputs)
+        self._failed = np.isnan(outputs).any(axis=1)
+        if self._failed.all():  # The subsolvers must have some number, and not 1e20.
+            outputs = np.clip(unit.calls.outputs, -LARGEST_LEVEL, LARGEST_LEVEL)
+            self._failed = np.isnan(outputs[:, 0])
         categories = unit.simulator.wiring.categories
         self._options = [len(categories.get(position, ())) for position in unit.varying]
-        inputs, outputs = self._called[~self._failed], unit.calls.outputs[~self._failed]
+        inputs, outputs = self._called[~self._failed], outputs[~self._failed]
         lower, upper = self._box(bounds)
         seen = np.ptp(inputs, axis=0)
         width = np.where(seen > 0, np.minimum(upper - lower, 4 * seen), upper - lower)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import chain, compress, islice
 from typing import NamedTuple
 
@@ -123,6 +124,8 @@ class Archive:
         self.recorded: list[np.ndarray] = []
         self.feasible: dict[int, Design] = {}
         self.unbounded: int | None = None
+        self._hidden: set[int] = set()  # Samples with a sentinel, which would ruin the scale.
+        self._hidden_designs: list[Design] = []
         self._bounded: set[Configuration] = set()
         self._inner_optima: dict[int, list[np.ndarray]] = {}  # The first ones of each sample.
         self._objectives_of: dict[Configuration, VectorObjective] = {}
@@ -184,6 +187,20 @@ class Archive:
                 self.reoptimize(index, middle)
                 self.fill(int(len(self._front.designs) <= MOST_OUTLINED))
         return solution
+
+    def set_aside(self, indices: Iterable[int]) -> None:
+        """Keep these samples off the front and let all others back, unless none would be left."""
+        hidden = set(indices)
+        hidden = hidden if len(hidden) < len(self.feasible) else set()
+        if hidden != self._hidden:
+            designs = self.designs + self._hidden_designs + list(self.feasible.values())
+            self._front = Nondominated(self._n_objectives)
+            self._hidden, self._hidden_designs = hidden, []
+            for design in {id(design): design for design in designs}.values():
+                self._offer(design)
+            self._feasible_values, self._last_spread = Columns(self._n_objectives), (0, np.ones(0))
+            for index in self.feasible.keys() - hidden:
+                self._feasible_values.append(self.feasible[index].values.tolist())
 
     def reoptimize(
         self, index: int, scalarization: Scalarization, least_gain: float = _WORTH_KEEPING
@@ -358,8 +375,11 @@ class Archive:
         return True
 
     def _offer(self, design: Design) -> None:
-        self._front.offer(design)
-        self._n_latest += 1
+        if design.sample in self._hidden:
+            self._hidden_designs.append(design)
+        else:
+            self._front.offer(design)
+            self._n_latest += 1
 
 
 def _interpolated_minimum(inner_optima: list[np.ndarray], scalarization: Scalarization) -> float:

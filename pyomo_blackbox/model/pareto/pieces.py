@@ -45,14 +45,27 @@ class Pieces(Rewriter):
     def __init__(self, algebra: Algebra, order: Sequence[int], free: Collection[int]) -> None:
         super().__init__(lambda leaf: leaf)
         self._free, self._settings = free, pyo.ConcreteModel("piece")
-        for name in ("side", "weight"):
+        for name in ("side", "weight", "margin"):
             parameter = pyo.Param(pyo.NonNegativeIntegers, mutable=True)
             self._settings.add_component(name, parameter)
         self._switches: list[Any] = []
+        self._jumps: list[int] = []  # The switching functions of inequalities.
         self.limits: list[Row] = []
         self.objectives = list(map(self, algebra.objectives))
         self.rows = list(map(self._on_piece, algebra.rows))
         self._values = CompiledExpressions(self._switches, algebra.variables(order))
+
+    @property
+    def n_jumps(self) -> int:
+        return len(self._jumps)
+
+    def jump_values(self, point: np.ndarray) -> np.ndarray:
+        """The switching functions at whose zeros the algebra may be discontinuous."""
+        return self._values.values(point)[self._jumps] if self._jumps else np.empty(0)
+
+    def keep_from_jumps(self, margins: np.ndarray) -> None:
+        """Let solutions keep these distances, since a small error there may cost a whole jump."""
+        self._settings.margin.store_values(dict(zip(self._jumps, margins.tolist())))
 
     def minimize(
         self,
@@ -67,6 +80,7 @@ class Pieces(Rewriter):
             found = solve(None)
             return None if found is None else found[0]
         sides, sizes = self._enter(start)
+        margins = np.array([margin.value for margin in self._settings.margin.values()])
         best, least, point = None, math.inf, start
         for _ in range(_MOST_PIECES):
             found = solve(best)
@@ -74,7 +88,7 @@ class Pieces(Rewriter):
                 best, point, least = found
             elif best is not None or point is not start:
                 break
-            distances = np.abs(self._values.values(point)) / sizes
+            distances = (np.abs(self._values.values(point)) - margins) / sizes
             if best is None:  # The first piece may be infeasible, and the next one not.
                 is_crossed, point = distances <= np.fmin.reduce(distances), start.copy()
             else:
@@ -130,9 +144,12 @@ class Pieces(Rewriter):
         """Add a switching function, and return the Param that holds its sign."""
         number, settings = len(self._switches), self._settings
         settings.side[number] = settings.weight[number] = 1.0
+        settings.margin[number] = 0.0
         self._switches.append(switch)
+        self._jumps += [number] * may_jump
         if self._is_free(switch):
-            weight, clearance = settings.weight[number], _CLEAR_OF_A_JUMP * may_jump
+            weight = settings.weight[number]
+            clearance = abs(weight) * settings.margin[number] + _CLEAR_OF_A_JUMP * may_jump
             body = pyo.Expr_if(abs(weight) > 0, weight * switch - clearance, 1.0)
             indices = tuple(var.index() for var in variables_in(switch))
             self.limits.append(Row("a kink", body, 0.0, math.inf, indices))

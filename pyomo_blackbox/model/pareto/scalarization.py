@@ -19,6 +19,7 @@ from pyomo_blackbox.model.pareto.pieces import Pieces
 from pyomo_blackbox.model.pareto.zones import Scale
 from pyomo_blackbox.model.problem import Problem
 from pyomo_blackbox.model.surrogate_model import Candidate, Screen, SurrogateModel
+from pyomo_blackbox.model.uncertainty import with_back_off
 from pyomo_blackbox.subsolvers import CompiledExpressions
 from pyomo_blackbox.surrogates import Surrogate
 
@@ -154,7 +155,7 @@ class VectorObjective:
     def _epigraph(self) -> _Epigraph:
         """An inner problem with integers is not split into pieces, for a global solver."""
         algebra, inner = self.problem.algebra, self.problem.inner_problem.indices
-        return _Epigraph(self.problem, set() if algebra.integer[inner].any() else set(inner))
+        return _Epigraph(self.problem, set() if algebra.integer[inner].any() else set(inner), [])
 
     @cached_property
     def _is_in_no_equation(self) -> np.ndarray:
@@ -165,20 +166,27 @@ class VectorObjective:
 class ScalarizedModel(SurrogateModel):
     """The model on surrogates, with the scalarization of the last ``load`` as its objective.
 
-    It is screened as it stands, and solved in epigraph form.
+    It is screened as it stands, and solved in epigraph form. ``back_off`` has a distance for each
+    inequality that holds an output, and then one for each jump of an ``Expr_if``.
     """
 
     def __init__(self, objectives: VectorObjective) -> None:
         self._objectives, problem = objectives, objectives.problem
         algebra = copy.copy(problem.algebra)
+        self._uncertain = [
+            number
+            for number, row in enumerate(algebra.rows)
+            if not row.is_equality and not algebra.outputs.isdisjoint(row.variables)
+        ]
         continuous = set(np.flatnonzero(~algebra.integer).tolist())
-        self._epigraph = epigraph = _Epigraph(problem, continuous)
+        self._epigraph = epigraph = _Epigraph(problem, continuous, self._uncertain)
         self._smooth = SurrogateModel(
             epigraph.algebra, problem.sequence, epigraph.inner_problem, **_STRICT
         )
         terms, augmentation = epigraph.terms(algebra.objectives)
         algebra.objective = MaxExpression(terms) + augmentation
         super().__init__(algebra, problem.sequence, problem.inner_problem)
+        self.back_off = np.zeros(len(self._uncertain) + epigraph.pieces.n_jumps)
 
     def load(self, scalarization: Scalarization) -> None:
         self._epigraph.load(scalarization)
@@ -216,7 +224,7 @@ class ScalarizedModel(SurrogateModel):
         *options: Any,
         **named: Any,
     ) -> Candidate | None:
-        """Minimize piece by piece.
+        """Minimize piece by piece, and without the back-off if that leaves no room.
 
         ``objective`` is not used, since a scalarization is already of size one.
         """
@@ -235,7 +243,17 @@ class ScalarizedModel(SurrogateModel):
             merit = found.objective if found.consistent else _INCONSISTENT
             return found, _joined(state_at(found.point), found.inner), merit
 
-        return epigraph.pieces.minimize(_joined(state_at(start), inner), on_piece)
+        for back_off in (self.back_off, 0 * self.back_off):
+            epigraph.load_back_off(back_off)
+            found = epigraph.pieces.minimize(_joined(state_at(start), inner), on_piece)
+            if found is None or found.consistent or not back_off.any():
+                break
+        return found
+
+    def uncertain_values(self, state: Sequence[float], inner: np.ndarray) -> np.ndarray:
+        """Return the value of everything that has a back-off."""
+        rows = self._inner_problem.row_values(state, inner)[self._uncertain]
+        return np.append(rows, self._epigraph.pieces.jump_values(_joined(state, inner)))
 
     def has_kink(self, objective: int) -> bool:
         """Whether the algebra gives an objective a kink, perhaps through an inner variable."""
@@ -251,16 +269,19 @@ class ScalarizedModel(SurrogateModel):
 class _Epigraph:
     """A scalarized problem in smooth form: a last variable, the level, bounds each term.
 
-    The kinks in the ``free`` variables split the algebra into ``pieces``.
+    Args:
+        free: The variables whose kinks split the algebra into ``pieces``.
+        uncertain: The numbers of the rows that take a back-off.
     """
 
-    def __init__(self, problem: Problem, free: Collection[int]) -> None:
+    def __init__(self, problem: Problem, free: Collection[int], uncertain: list[int]) -> None:
         algebra, known = copy.copy(problem.algebra), problem.sequence.known
         self.pieces = pieces = Pieces(problem.algebra, known + problem.inner_problem.indices, free)
         self._settings = settings = pyo.ConcreteModel("scalarization")
         for name in Scalarization._fields:
             parameter = pyo.Param(range(len(pieces.objectives)), mutable=True, initialize=1)
             settings.add_component(name, parameter)
+        settings.back_off = pyo.Param(range(len(uncertain)), mutable=True, initialize=0)
 
         algebra.x, algebra.sources = list(algebra.x), list(algebra.sources)
         level = algebra.x[algebra.add_variable("the scalarization's level", -math.inf, math.inf)]
@@ -269,7 +290,8 @@ class _Epigraph:
         for body in (term - level for term in terms):
             indices = tuple(var.index() for var in variables_in(body))
             algebra.rows.append(Row("the scalarization", body, -math.inf, 0.0, indices))
-        self.algebra: Algebra = algebra
+        rows = [pieces.rows[number] for number in uncertain]
+        self.algebra: Algebra = with_back_off(algebra, rows, list(settings.back_off.values()))
         rng, solver = np.random.default_rng(0), problem.algebra_solver
         self.inner_problem = InnerProblem(self.algebra, known, problem.tolerance, rng, solver)
 
@@ -284,6 +306,12 @@ class _Epigraph:
         self._scalarization = scalarization
         for name, values in scalarization._asdict().items():
             self._settings.component(name).store_values(dict(enumerate(values.tolist())))
+
+    def load_back_off(self, distances: np.ndarray) -> None:
+        """Set the distances from the uncertain rows, which are followed by those from jumps."""
+        rows, jumps = np.split(distances, [len(self._settings.back_off)])
+        self._settings.back_off.store_values(dict(enumerate(rows.tolist())))
+        self.pieces.keep_from_jumps(jumps)
 
     def with_level(self, inner: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return a start: the inner values, and the level of these values of the objectives."""
