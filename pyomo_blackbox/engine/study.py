@@ -315,6 +315,16 @@ class Study:
         return self._dispatcher.reason
 
     @property
+    def final_reason(self) -> StopReason:
+        """The reason that the run would give if it were left now."""
+        dispatcher = self._dispatcher
+        is_spent = self.evaluations.n_evals >= self.max_evals
+        reason = dispatcher.reason or (StopReason.MAX_EVALS if is_spent else StopReason.PAUSED)
+        if reason is StopReason.MAX_EVALS or reason is StopReason.FINISHED:
+            return dispatcher.search_reason or reason
+        return reason
+
+    @property
     def ending(self) -> Ending | None:
         return self._dispatcher.ending
 
@@ -408,8 +418,7 @@ class Study:
             for request in self.outages.excuse(self.workers):
                 if self._journalling is not None:
                     self._journalling.withdraw(request)
-        elif self.reason is StopReason.MAX_EVALS or self.reason is StopReason.FINISHED:
-            dispatcher.reason = dispatcher.search_reason or self.reason
+        dispatcher.reason = self.final_reason
 
     def _prepare(self, count: int) -> None:
         """Record finished points and begin new ones, until ``count`` requests wait."""

@@ -15,6 +15,7 @@ from pyomo_blackbox.engine.requests import Request
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.errors import StudyError
 from pyomo_blackbox.plugin.session import Packer, Session
+from pyomo_blackbox.results.outcome import BlackBoxResults
 from pyomo_blackbox.simulation.calls import FAILED, Result, execute
 from pyomo_blackbox.simulation.signals import interrupt_deferred
 
@@ -95,6 +96,11 @@ class AskAndTell:
             if not self._is_closed:
                 self._pass_on_answers()
                 self._study.ask(0)
+
+    def snapshot(self) -> BlackBoxResults:
+        """What ``results.blackbox`` would be now. It loads nothing into the model."""
+        with self._lock:
+            return self._session.snapshot() if self.results is None else self.results.blackbox
 
     def _pass_on_answers(self) -> None:
         with interrupt_deferred():

@@ -59,14 +59,25 @@ class Session:
         # Only a boolean counts: a callback that returns the count of bytes written goes on.
         return answer is True or bool(hasattr(answer, "dtype") and answer.dtype == bool and answer)
 
+    def snapshot(self) -> BlackBoxResults:
+        """What ``results.blackbox`` would be now. Nothing is loaded, logged or called."""
+        return self._conclude()[0]
+
+    def _conclude(self) -> tuple[BlackBoxResults, Any, Any]:
+        study = self.study
+        history = self.history._as_of_now(unfinished_rows(study.evaluations.under_way))
+        found, values, duals = conclude(study, history, self._name)
+        return replace(found, notes=[*found.notes, *self._conflict_notes()]), values, duals
+
+    def _conflict_notes(self) -> list[str]:
+        return conflict_notes(self.study.evaluations.requests.conflicts, self.study.model)
+
     def results(self, pack: Packer) -> Any:
         """Pyomo's results of the closed study. The answer is loaded before the summary is shown."""
         study = self.study
-        for note in conflict_notes(study.evaluations.requests.conflicts, study.model):
+        for note in self._conflict_notes():
             logger.warning("%s: %s", self._name, note)
-            study.notes.append(note)
-        self.history._unfinished = unfinished_rows(study.evaluations.under_way)
-        found, values, duals = conclude(study, self.history, self._name)
+        found, values, duals = self._conclude()
         results = pack(found, values, duals, study)
         if study.options.tee:
             self._console.write(str(found))

@@ -27,6 +27,7 @@ def pareto_front(study: Study, history: History) -> list[Answer]:
     archive, objectives = study.archive, history._objectives
     if archive is None or objectives is None or not archive.designs:
         return []
+    archive = archive.copy()  # The search may go on, and must not notice.
     with until(study.rules.deadline):
         archive.fill(_LAST_GAPS, WORTH_SHOWING)
         archive.challenge()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from bisect import bisect_left
@@ -89,6 +90,7 @@ class History(Sequence[Record]):
     """
 
     _unfinished: Sequence[dict[str, Any]] = ()  # No records, but earlier data for the next run.
+    _length: int | None = None  # Set in one that does not follow the run.
 
     def __init__(self, model: Model, objectives: Objectives | None = None) -> None:
         self._objectives, self._sign = objectives, model.sign
@@ -99,7 +101,15 @@ class History(Sequence[Record]):
         self._searched: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self._samples)
+        return len(self._samples) if self._length is None else self._length
+
+    def _as_of_now(self, unfinished: Sequence[dict[str, Any]]) -> History:
+        """Return a history that keeps the present records while the run goes on."""
+        self._catch_up()
+        other = copy.copy(self)
+        other._length, other._unfinished = len(self), unfinished
+        other._configurations, other._by_key = list(self._configurations), dict(self._by_key)
+        return other
 
     @overload
     def __getitem__(self, index: int) -> Record: ...

@@ -126,7 +126,7 @@ class BlackBoxResults:
 
 
 def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResults, Any, Any]:
-    """Return the results of a closed study, the values of the user's variables, and the duals.
+    """Return the results of a study so far, the values of the user's variables, and the duals.
 
     The answer, its prices and its slices are those of the best configuration. With several
     objectives, ``best`` and the values are the front's end that is best in the first. The values
@@ -195,7 +195,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         _maximized=maximized,
         _designs=Designs(study, history, answer),
         _slices=Slices(view.context, answer, active) if view and answer else None,
-        _drawn=Drawn(leader.space.columns, leader.indices, list(report.regions))
+        _drawn=Drawn(leader.space.columns, leader.indices[:], list(report.regions))
         if leader
         else Drawn({}, [], []),
         _story=explanation.story,
@@ -270,11 +270,11 @@ def _count_calls(study: Study) -> dict[str, int]:
 
 
 def _stop_reason(study: Study) -> StopReason:
-    assert study.reason is not None
-    has_ended = study.reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
+    reason = study.final_reason
+    has_ended = reason in (StopReason.MAX_EVALS, StopReason.FINISHED)
     has_only_failures = 0 < len(study.samples) == study.samples.reported_n_failed
     is_hopeless = has_ended and has_only_failures and not is_only_infeasible(study.model)
-    return StopReason.ALL_FAILED if is_hopeless else study.reason
+    return StopReason.ALL_FAILED if is_hopeless else reason
 
 
 def _stop_message(

@@ -14,6 +14,11 @@ class Columns:
         self._buffer = np.empty((64, width))
         self._count = 0
 
+    def __copy__(self) -> Columns:
+        other = Columns(self._buffer.shape[1])
+        other._buffer, other._count = self._buffer.copy(), self._count
+        return other
+
     def __len__(self) -> int:
         return self._count
 

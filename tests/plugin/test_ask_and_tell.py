@@ -81,3 +81,24 @@ def test_a_noisy_study_replicates_its_answer():
                 study.tell(request, bowl(*request.args) + 0.01 * rng.standard_normal())
     assert study.results.blackbox.n_replications > 1
     assert bowl(m.x[0].value, m.x[1].value) < 1.05
+
+
+@pytest.mark.parametrize("is_front", [False, True])
+def test_snapshots_keep_their_moment_and_change_neither_the_model_nor_the_run(is_front):
+    def run(watches):
+        m, calls, snapshots = box_model(), [], []
+        m.size = pyo.Objective(expr=m.x[0] ** 2)
+        m.size.deactivate()
+        with study_of(m, max_evals=10, objectives=[m.cost, m.size] if is_front else None) as study:
+            while requests := study.ask(1):
+                snapshots += [study.snapshot()] if watches else []
+                calls.append(requests[0].args)
+                study.tell(requests[0], bowl(*calls[-1]))
+            assert m.x[0].value is None
+        return calls, snapshots
+
+    calls, snapshots = run(watches=True)
+    assert calls == run(watches=False)[0]
+    for count, found in enumerate(snapshots):
+        assert len(found.history) == found.n_evals == count and found.stop_reason == "paused"
+        assert not count or found.best.objective == min(bowl(*call) for call in calls[:count])

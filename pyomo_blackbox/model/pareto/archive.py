@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from itertools import chain, compress, islice
 from typing import NamedTuple
@@ -134,6 +135,14 @@ class Archive:
         self._last_spread = (0, np.ones(n_objectives))  # With the number of samples that gave it.
         self._n_latest = 0  # The designs offered since the latest sample came.
         self._tried: set[tuple[tuple[float, ...], float]] = set()
+
+    def copy(self) -> Archive:
+        """Return an archive of the same designs, which changes apart from this one."""
+        other = copy.copy(self)
+        vars(other).update({name: copy.copy(part) for name, part in vars(self).items()})
+        vars(other._front).update({name: copy.copy(p) for name, p in vars(self._front).items()})
+        other._inner_optima = {index: list(own) for index, own in self._inner_optima.items()}
+        return other
 
     def objectives_of(self, configuration: Configuration) -> VectorObjective:
         if configuration not in self._objectives_of:
