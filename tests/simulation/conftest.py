@@ -4,6 +4,7 @@ import sys
 import textwrap
 import time
 
+import cloudpickle
 import psutil
 import pytest
 
@@ -30,6 +31,14 @@ def simulator():
         return Simulator(Wiring(name, arguments, names, tuple(outputs)), function, **options)
 
     return make
+
+
+@pytest.fixture
+def sent_by_value(request):
+    """Workers get the functions of the test's module without importing it, and Pyomo with it."""
+    cloudpickle.register_pickle_by_value(request.module)
+    yield
+    cloudpickle.unregister_pickle_by_value(request.module)
 
 
 @pytest.fixture

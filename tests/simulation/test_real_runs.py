@@ -18,7 +18,10 @@ from pyomo_blackbox import Command, ExternalBlackBox
 
 SOLVERS = ["ddsbb", "rbfopt", "idone", "sgo", "pbnb", "blackbox"]
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and sh")
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="needs signals and sh"),
+    pytest.mark.usefixtures("sent_by_value"),
+]
 
 
 def bowl(x, y):

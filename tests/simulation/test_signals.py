@@ -17,7 +17,7 @@ from pyomo_blackbox import ExternalBlackBox
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs signals"),
-    pytest.mark.usefixtures("no_children_left"),
+    pytest.mark.usefixtures("no_children_left", "sent_by_value"),
 ]
 
 

@@ -1,11 +1,17 @@
 """Models and checks that many tests share."""
 
+import sys
+
+import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_blackbox import ExternalBlackBox
 
 SOLVERS = ["ddsbb", "rbfopt", "idone", "sgo", "pbnb", "blackbox"]
+
+# Or each worker that runs a function of this module would import it, and Pyomo with it.
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 class Counted:
