@@ -78,6 +78,7 @@ def main():
     results = pyo.SolverFactory("blackbox").solve(m, max_evals=150)
     print(results.blackbox)
     print(f"Use {m.fluid.value}.")
+    return results
 
 
 if __name__ == "__main__":

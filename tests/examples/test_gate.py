@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from benchmarks.gate import landscapes
+from benchmarks.gate import command, landscapes
 from benchmarks.gate.comparison import Comparison
 from benchmarks.gate.problems import GENERATED, Draft
 from benchmarks.runs import Outcome
@@ -89,20 +89,14 @@ def test_scatter_and_gains_are_no_loss_but_a_new_crash_is():
     assert Comparison([*pairs, (solved_in(30), Outcome(error="crashed"))]).is_loss
 
 
-def test_the_command_notices_an_ablation_and_reuses_its_runs(tmp_path):
-    def gate(*more):
-        common = ["--base", ROOT, "--problems", "power_law", "--seeds", "4", "--jobs", "1"]
-        command = [
-            sys.executable,
-            ROOT / "examples/benchmarks/gate",
-            *common,
-            "--results",
-            tmp_path,
-        ]
-        return subprocess.run([*command, *more], capture_output=True, text=True, check=False)
-
-    worse = gate("--set", "gp_log_inputs=False", "gp_output_transforms=False")
+def test_the_command_notices_an_ablation_and_reuses_its_runs(tmp_path, capsys):
+    common = ["--base", str(ROOT), "--results", str(tmp_path), "--jobs", "1"]
+    common += ["--problems", "power_law", "--seeds", "4"]
+    ablation = ["--set", "gp_log_inputs=False", "gp_output_transforms=False"]
+    gate = [sys.executable, ROOT / "examples/benchmarks/gate", *common, *ablation]
+    worse = subprocess.run(gate, capture_output=True, text=True, check=False)
     assert worse.returncode == 1 and "LOSS" in worse.stdout
-    same = gate()
-    assert same.returncode == 0 and "0 runs to do" in same.stderr
-    assert "1.00 (1.00 to 1.00)" in same.stdout
+
+    assert command.main(common) == 0
+    same = capsys.readouterr()
+    assert "0 runs to do" in same.err and "1.00 (1.00 to 1.00)" in same.out

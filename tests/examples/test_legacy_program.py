@@ -10,7 +10,8 @@ from pyomo_blackbox import Command
 OPTIMUM = 515.0005
 
 
-def test_the_search_ends_within_two_percent_of_the_optimum(capsys):
+def test_the_search_ends_within_two_percent_of_the_optimum(capsys, add_options):
+    add_options(target=1.0199 * OPTIMUM)
     found = legacy_program.main().blackbox
     assert OPTIMUM - 0.01 < found.best.objective < 1.02 * OPTIMUM
     printed = capsys.readouterr().out
