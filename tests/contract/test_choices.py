@@ -48,7 +48,7 @@ def test_the_best_category_wins_though_it_is_poor_where_the_others_are_good(solv
         inputs=[m.kind, m.x],
     )
     m.cost = pyo.Objective(expr=m.box.output)
-    found = solve(m, solver, max_evals=45).blackbox
+    found = solve(m, solver, max_evals=45, target=1.003).blackbox
     assert (m.kind.value, m.x.value) == ("1", pytest.approx(0.9, abs=0.02))
     assert found.history[0].inputs == {"kind": "$x^2$", "x": 0.1}
     assert_true_and_feasible(m)

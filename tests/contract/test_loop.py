@@ -28,7 +28,7 @@ def test_finds_the_minimum_silently_without_repeating_a_call(solver, capfd, capl
 
 def test_maximizes(solver):
     m = box_model(lambda x, y: -bowl(x, y), sense=pyo.maximize)
-    results = solve(m, solver, max_evals=40)
+    results = solve(m, solver, max_evals=40, target=-1 - 9e-5)
     assert pyo.value(m.cost) == pytest.approx(-1, abs=1e-4)
     assert results.problem.lower_bound == pyo.value(m.cost)
     assert results.problem.upper_bound == math.inf

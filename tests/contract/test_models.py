@@ -25,7 +25,7 @@ def test_mixed_integers(solver):
         return (n - 6.3) ** 2 + (x - n / 10) ** 2
 
     m = box_model(mixed, [(0, 20), (-2, 2)], integers=(0,))
-    assert solve(m, solver, max_evals=60).blackbox.n_failed == 0
+    assert solve(m, solver, max_evals=60, target=0.09 + 9e-5).blackbox.n_failed == 0
     assert (m.x[0].value, m.x[1].value) == (6, pytest.approx(0.6, abs=1e-2))
 
 
@@ -42,7 +42,7 @@ def test_equal_bounds_and_fixed_variables_are_not_searched(solver):
 def test_scaling_does_not_spoil_the_answer(solver, inputs, output):
     bounds = [(-2 * inputs, 2 * inputs), (-2, 1)]
     m = box_model(lambda x, y: output * bowl(x / inputs, y), bounds)
-    solve(m, solver, max_evals=45)
+    solve(m, solver, max_evals=45, target=output * (1 + 9e-6))
     assert pyo.value(m.cost) / output == pytest.approx(1, abs=1e-5)
 
 
@@ -54,7 +54,7 @@ def test_an_optimum_next_to_a_failing_region(solver):
 
     m = box_model(fragile)
     m.x.set_values({0: 1, 1: 0})
-    found = solve(m, solver, max_evals=70).blackbox
+    found = solve(m, solver, max_evals=70, target=1 + 9e-4).blackbox
     assert pyo.value(m.cost) == pytest.approx(1, abs=1e-3)
     assert found.n_failed == sum(record.status == "failed" for record in found.history)
     assert "diverged" in found.history[0].traceback
@@ -73,7 +73,7 @@ def test_a_constraint_on_an_output(solver):
     m = box_model(lambda x, y: (x + y, x * x + y * y), outputs=["sum", "square"])
     m.disc = pyo.Constraint(expr=m.box.outputs["square"] <= 1)
     m.cost = pyo.Objective(expr=m.box.outputs["sum"])
-    found = solve(m, solver, max_evals=50).blackbox
+    found = solve(m, solver, max_evals=50, target=1e-6 - math.sqrt(2)).blackbox
     assert pyo.value(m.cost) == pytest.approx(-math.sqrt(2), abs=1e-4)
     assert found.active_constraints == ["disc"]
     assert_true_and_feasible(m)
@@ -106,12 +106,11 @@ def test_a_recycle_is_closed_by_the_true_simulator(solver):
     )
     m.mixer = pyo.Constraint(expr=m.inlet == 1 + 0.8 * m.reactor.output)
     m.cost = pyo.Objective(expr=m.size + 2 * m.reactor.output)
-    solve(m, solver, max_evals=50)
     inlet = np.linspace(1.001, 4.5, 100_000)
     left = (inlet - 1) / 0.8
-    assert pyo.value(m.cost) == pytest.approx(
-        (inlet * np.log(inlet / left) + 2 * left).min(), abs=1e-4
-    )
+    least = (inlet * np.log(inlet / left) + 2 * left).min()
+    solve(m, solver, max_evals=50, target=least + 9e-5)
+    assert pyo.value(m.cost) == pytest.approx(least, abs=1e-4)
     assert_true_and_feasible(m)
 
 
@@ -127,7 +126,7 @@ def test_black_boxes_in_series_with_a_mixed_integer_remainder(solver):
     m.trucks = pyo.Var(domain=pyo.NonNegativeIntegers)
     m.haul = pyo.Constraint(expr=m.trucks >= m.second.output)
     m.cost = pyo.Objective(expr=m.trucks + m.second.output)
-    assert solve(m, solver, max_evals=40).blackbox.variables == ("a", "b")
+    assert solve(m, solver, max_evals=40, target=5.5 + 9e-4).blackbox.variables == ("a", "b")
     assert len(first.calls) == len(set(first.calls)) and len(second.calls) <= 40
     assert (m.trucks.value, pyo.value(m.cost)) == (3, pytest.approx(5.5, abs=1e-3))
     assert_true_and_feasible(m)

@@ -143,7 +143,7 @@ def test_a_constant_that_only_labels_unlike_members():
         return 10 ** (label % 3) * np.cosh(x - centres[int(label)])
 
     m = sharing_a_load(unlike, range(6))
-    solve(m, "blackbox", max_evals=20)
+    solve(m, "blackbox", max_evals=20, target=2 * 111 + 1.9e-4)
     assert [var.value for var in m.duty.values()] == pytest.approx(centres, abs=0.02)
 
 
@@ -155,7 +155,7 @@ def test_a_fit_to_experiments_as_members():
     m.rate, m.level = pyo.Var(bounds=(0.05, 3)), pyo.Var(bounds=(1, 5))
     m.run = ExternalBlackBox(times, function=decay, inputs=lambda m, t: [m.rate, m.level, t])
     m.misfit = pyo.Objective(expr=sum((m.run[t].output - decay(0.4, 2, t)) ** 2 for t in times))
-    solve(m, "blackbox", max_evals=20)
+    solve(m, "blackbox", max_evals=20, target=1e-7)
     assert (m.rate.value, m.level.value) == pytest.approx((0.4, 2), abs=1e-3)
 
 

@@ -171,7 +171,7 @@ def test_units_do_not_spoil_the_answer(stretch, scale, shift):
 
 def test_values_over_twenty_decades_do_not_close_the_gap_early():
     m = model(lambda x, y: 10 ** (20 * ((x - 0.3) ** 2 + (y - 0.2) ** 2)), [(0, 1), (0, 1)])
-    solve(m, max_evals=1000)
+    solve(m, max_evals=1000, target=1.009)
     assert pyo.value(m.objective) < 1.01
 
 
@@ -223,7 +223,7 @@ def test_the_search_goes_on_when_the_whole_design_fails():
         return x + y if max(abs(x - 2.3), abs(y + 1.4)) < 0.6 else math.nan
 
     m = model(island, CAMEL_BOX)
-    runs = five_runs(m, max_evals=500, initial_points=2)
+    runs = five_runs(m, max_evals=500, initial_points=2, target=-0.21)
     unlucky = [run for run in runs if all(record.error for record in run.history[:4])]
     assert len(unlucky) >= 3
     assert median_objective(unlucky) < -0.2  # On the island, values run from -0.3 to 2.1.
@@ -233,8 +233,9 @@ def test_a_narrow_feasible_set_of_the_outputs_is_found():
     m = model(lambda x, y: (x - 2) ** 2 + (y - 1) ** 2, CAMEL_BOX)
     m.near = pyo.Constraint(expr=m.box.output <= 0.01)
     m.objective.expr = m.x[0] + m.x[1]
-    runs = five_runs(m, max_evals=600)
-    assert median_objective(runs) == pytest.approx(3 - 0.1 * math.sqrt(2), abs=0.02)
+    least = 3 - 0.1 * math.sqrt(2)
+    runs = five_runs(m, max_evals=600, target=least + 0.019)
+    assert median_objective(runs) == pytest.approx(least, abs=0.02)
     assert all(run.bound <= run.best.objective for run in runs)
 
 

@@ -98,7 +98,7 @@ def test_a_flat_function_restarts():
 @pytest.mark.parametrize("basis", ["linear", "multiquadric", "auto"])
 def test_values_over_twenty_decades(basis):
     m = box_model(lambda x, y: 10 ** (2 * bowl(x, y) - 2))
-    solve(m, "rbfopt", refine=False, max_evals=40, basis=basis)
+    solve(m, "rbfopt", refine=False, max_evals=40, target=1.029, basis=basis)
     assert pyo.value(m.cost) < 1.03
 
 

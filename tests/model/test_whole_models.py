@@ -22,7 +22,8 @@ def test_only_inputs_are_searched_among_thousands_of_equations():
         rule=lambda m, i: m.z[i] + m.z[i] ** 3 / 100 == 1.01 * (m.z[i - 1] if i else m.box.output),
     )
     m.cost.expr = m.z[5]
-    assert solve(m, "blackbox", max_evals=14).blackbox.variables == ("x[0]", "x[1]")
+    found = solve(m, "blackbox", max_evals=14, target=1.008).blackbox
+    assert found.variables == ("x[0]", "x[1]")
     assert m.box.output.value == pytest.approx(1, abs=1e-2)
     assert_true_and_feasible(m)
 
@@ -32,7 +33,7 @@ def test_missing_bounds_are_derived():
     m.diamond = pyo.ConstraintList()
     for a, b in itertools.product((-1, 1), repeat=2):
         m.diamond.add(a * m.x[0] + b * m.x[1] <= 2)
-    solve(m, max_evals=40)
+    solve(m, max_evals=40, target=1 + 9e-6)
     assert pyo.value(m.cost) == pytest.approx(1, abs=1e-5)
     assert m.x[0].bounds == (None, None)
 
@@ -76,8 +77,8 @@ def test_a_discretized_differential_equation():
     m.c[0].fix(1)
     m.cost.expr = m.c[1] + 0.2 * m.x[0]
     pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=10, ncp=3)
-    solve(m, max_evals=20)
     exact = minimize_scalar(lambda t: 1 / (1 + math.exp(t)) + 0.2 * t, bounds=(0, 2))
+    solve(m, max_evals=20, target=exact.fun + 9e-6)
     assert pyo.value(m.cost) == pytest.approx(exact.fun, abs=1e-5)
     assert_true_and_feasible(m)
 
@@ -88,8 +89,9 @@ def test_a_mixed_integer_nonlinear_remainder_against_enumeration():
     m.size = pyo.Var(bounds=(0.1, 5))
     m.capacity = pyo.Constraint(expr=m.n * m.size >= m.box.output)
     m.cost.expr = m.n * (0.5 + m.size**2)
-    solve(m, max_evals=20)
-    assert pyo.value(m.cost) == pytest.approx(min(n / 2 + 4 / n for n in range(1, 7)), abs=1e-5)
+    least = min(n / 2 + 4 / n for n in range(1, 7))
+    solve(m, max_evals=20, target=least + 9e-6)
+    assert pyo.value(m.cost) == pytest.approx(least, abs=1e-5)
     assert_true_and_feasible(m)
 
 
@@ -112,7 +114,7 @@ def test_the_value_or_bounds_of_a_tied_output_are_constraints(fixed):
         m.purity.fix(2)
     m.box = ExternalBlackBox(function=np.prod, inputs=m.x, outputs={"purity": m.purity})
     m.cost = pyo.Objective(expr=m.x[0] + 2 * m.x[1])
-    solve(m, max_evals=40)
+    solve(m, max_evals=40, target=4 + 9e-5)
     assert m.x[0].value * m.x[1].value == pytest.approx(2, abs=1e-6)
     assert pyo.value(m.cost) == pytest.approx(4, abs=1e-4)
     assert m.purity.fixed == fixed
@@ -155,7 +157,7 @@ def test_long_and_deep_expressions():
     for _ in range(3000):
         deep = abs(deep) * 1.0001 / 1.0001
     m.cost.expr = deep + sum(1e-9 * m.x[0] ** 2 for _ in range(5000))
-    assert solve(m, max_evals=12).blackbox.best.objective < 1.5
+    assert solve(m, max_evals=12, target=1.01).blackbox.best.objective < 1.5
 
 
 @pytest.mark.parametrize("make", [str, pyo.SolverFactory, NewFactory])
@@ -164,7 +166,7 @@ def test_the_users_own_solver_completes_each_point(make):
     m.n = pyo.Var(domain=pyo.Integers, bounds=(0, 5))
     m.cover = pyo.Constraint(expr=m.n >= m.box.output + 0.5)
     m.cost.expr += m.n
-    solve(m, max_evals=20, algebra_solver=make("highs"))
+    solve(m, max_evals=20, target=3.009, algebra_solver=make("highs"))
     assert (m.n.value, pyo.value(m.cost)) == (2, pytest.approx(3, abs=1e-2))
     assert_true_and_feasible(m)
 

@@ -150,7 +150,8 @@ def test_a_plateau_that_looks_harmful_is_searched_if_it_wins():
 
     m = box_model(unit, outputs=["sales", "upkeep"])
     m.cost = pyo.Objective(expr=m.box.outputs["upkeep"] - m.box.outputs["sales"])
-    assert solve(m, max_evals=60).blackbox.best.objective == pytest.approx(1, abs=1e-3)
+    best = solve(m, max_evals=60, target=1 + 9e-4).blackbox.best
+    assert best.objective == pytest.approx(1, abs=1e-3)
 
 
 def test_large_values_are_no_sentinels():

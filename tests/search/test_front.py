@@ -127,9 +127,18 @@ def test_categories_integers_and_failures():
     m.stages, m.x = pyo.Var(domain=pyo.Integers, bounds=(1, 3)), pyo.Var(bounds=(0, 1))
     m.box = ExternalBlackBox(function=design, inputs=[m.kind, m.stages, m.x], outputs=[0, 1])
     m.goal = pyo.Objective([0, 1], rule=lambda m, i: m.box.outputs[i])
-    _, values = front_of(m, max_evals=40)
-    best = [(1, 1.6), (2, 1.1), (3, 0.6 + 1 / 3), (4.5, 0.5), (5.5, 1 / 3)]
-    assert values == pytest.approx(np.array(best), abs=0.01)
+    best = np.array([(1, 1.6), (2, 1.1), (3, 0.6 + 1 / 3), (4.5, 0.5), (5.5, 1 / 3)])
+    is_found = np.zeros(len(best), dtype=bool)
+
+    def has_all_and_a_failure(record):
+        if record.feasible:
+            is_found[np.abs(best - list(record.objectives.values())).max(axis=1) < 0.01] = True
+        statuses.add(record.status)
+        return is_found.all() and "failed" in statuses
+
+    statuses = set()
+    _, values = front_of(m, max_evals=40, callback=has_all_and_a_failure)
+    assert values == pytest.approx(best, abs=0.01)
 
 
 def test_a_small_integer_space_is_tried_to_its_last_point_among_undefined_ones():

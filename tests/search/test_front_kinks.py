@@ -17,7 +17,16 @@ def least_miss(function, rule, is_turned, max_evals):
     m.miss = pyo.Objective(expr=int(sense) * rule(m, m.box.outputs[0]), sense=sense)
     m.size = pyo.Objective(expr=m.box.outputs[1])
     objectives = [m.size, m.miss] if is_turned else [m.miss, m.size]
-    found = solve(m, "blackbox", objectives=objectives, max_evals=max_evals).blackbox
+    least = {"miss": math.inf, "size": math.inf}
+
+    def has_both_ends(record):
+        if record.feasible:
+            least["miss"] = min(least["miss"], abs(record.objectives["miss"]))
+            least["size"] = min(least["size"], record.objectives["size"])
+        return max(least.values()) < 5e-3
+
+    options = {"objectives": objectives, "max_evals": max_evals, "callback": has_both_ends}
+    found = solve(m, "blackbox", **options).blackbox
     misses = [int(sense) * record.objectives["miss"] for record in found.front]
     return min(misses) / max(misses)
 

@@ -30,8 +30,9 @@ def test_bounds_far_wider_than_the_scale_of_the_optimum():
 
 def test_an_optimum_on_the_edge_of_a_failing_region():
     m = box_model(lambda x, y: bowl(x, y) if x + y < -0.9 else None)
-    solve(m, "blackbox", max_evals=90)
-    assert pyo.value(m.cost) == pytest.approx(1 + 0.6**2 / 1.5, abs=5e-3)
+    least = 1 + 0.6**2 / 1.5
+    solve(m, "blackbox", max_evals=90, target=least + 4.9e-3)
+    assert pyo.value(m.cost) == pytest.approx(least, abs=5e-3)
 
 
 def test_outputs_that_vary_unlike_each_other():

@@ -91,7 +91,8 @@ def test_beside_a_black_box(seed):
     m.k = pyo.Var(within=pyo.Integers, bounds=(0, 2))
     m.box = ExternalBlackBox(function=lambda k: (k - 1) ** 2, inputs=m.k)
     m.cost.expr += m.box.output
-    best = solve(m, "blackbox", max_evals=40).blackbox.best
+    budget = 1 if least == math.inf else 40  # No value of k makes an infeasible program feasible.
+    best = solve(m, "blackbox", max_evals=budget).blackbox.best
     if least == math.inf:
         assert best is None
     else:
