@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 from pyomo_blackbox.engine.requests import Request
@@ -17,8 +17,11 @@ from pyomo_blackbox.simulation.workers.runners import Runner, open_runner
 _CALLS_A_WORKER = 8
 
 
-def drive(study: Study) -> None:
-    """Run a study to its end. Ctrl-C ends it early, with every finished call on record."""
+def drive(study: Study, on_change: Callable[[], None] = lambda: None) -> None:
+    """Run a study to its end. Ctrl-C ends it early, with every finished call on record.
+
+    ``on_change`` is called between the study's latest change and each wait for a simulator.
+    """
     simulators = [box.simulator for box in study.model.boxes]
     for simulator in simulators:
         if simulator.function is None:
@@ -32,15 +35,17 @@ def drive(study: Study) -> None:
         try:
             # Only its open requests tell a later run that a point is half simulated.
             study.open(stack, is_asynchronous and len(simulators) > 1)
+            on_change()
             if runner.in_process:
                 while requests := study.ask(1):
+                    on_change()
                     box, inputs, low_fidelity = requests[0].call
                     study.tell(requests[0], execute(simulators[box], inputs, low_fidelity))
             elif is_asynchronous:
-                _run(study, runner, [], asks_for_more=True)
+                _run(study, runner, [], on_change, asks_for_more=True)
                 study.ask(0)
             else:
-                _in_batches(study, runner)
+                _in_batches(study, runner, on_change)
         except KeyboardInterrupt:
             study.interrupt()
         except ExecutorDown as error:
@@ -48,19 +53,27 @@ def drive(study: Study) -> None:
         study.close()
 
 
-def _in_batches(study: Study, runner: Runner) -> None:
+def _in_batches(study: Study, runner: Runner, on_change: Callable[[], None]) -> None:
     """Asking only when all is answered makes the run the same whichever worker ends first."""
     is_watched = study.rules.watches_records or study.workers == 1
     while requests := study.ask(study.workers * (1 if is_watched else _CALLS_A_WORKER)):
-        _run(study, runner, requests, asks_for_more=False)
+        _run(study, runner, requests, on_change, asks_for_more=False)
 
 
-def _run(study: Study, runner: Runner, requests: Sequence[Request], asks_for_more: bool) -> None:
+def _run(
+    study: Study,
+    runner: Runner,
+    requests: Sequence[Request],
+    on_change: Callable[[], None],
+    asks_for_more: bool,
+) -> None:
     """Answer the requests and, if it ``asks_for_more``, a new one whenever a worker is free."""
     running, positions = dict(enumerate(requests)), itertools.count(len(requests))
 
     def more() -> Call | None:
-        for request in study.ask(1):
+        requests = study.ask(1)
+        on_change()
+        for request in requests:
             running[next(positions)] = request
             return request.call
         return None
@@ -68,9 +81,14 @@ def _run(study: Study, runner: Runner, requests: Sequence[Request], asks_for_mor
     def keep(position: int, result: Result) -> None:
         study.keep(running[position], result)
 
+    def tell(position: int, result: Result) -> None:
+        study.tell(running.pop(position), result)
+        on_change()
+
+    on_change()
     runner.run(
         [request.call for request in requests],
-        lambda position, result: study.tell(running.pop(position), result),
+        tell,
         study.rules.deadline,
         more if asks_for_more else None,
         None if study.options.journal is None else keep,

@@ -114,6 +114,11 @@ class RunOptions:
         "StopIteration.",
     )
     tee: Any = option(False, Domain("True, False, a stream or a logger", _to_tee), "Show progress.")
+    report: Any = option(
+        None,
+        satisfying("a path", _is_path),
+        "A self-contained HTML page there follows the run, from its first point to its end.",
+    )
     load_solutions: bool = option(True, BOOLEAN, "Load the best feasible point into the model.")
     raise_exception_on_nonoptimal_result: bool = option(
         False, BOOLEAN, "Raise Pyomo's NoFeasibleSolutionError if no feasible point was found."

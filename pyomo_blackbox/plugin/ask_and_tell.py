@@ -51,6 +51,7 @@ class AskAndTell:
         self._answers: deque[tuple[Request, Result]] = deque()
         try:
             self._study.open(session.stack, journals_requests=True)
+            session.update_report()
         except BaseException:
             session.stack.close()
             raise
@@ -76,6 +77,7 @@ class AskAndTell:
                     for request in (r for r in requests if r.call.low_fidelity):
                         simulator = self._study.model.boxes[request.call.box].simulator
                         self._study.tell(request, execute(simulator, request.call.inputs, True))
+                self._session.update_report()
             except BaseException:
                 self._study.evaluations.requests.unasked.extendleft(reversed(wanted))
                 raise
@@ -96,6 +98,7 @@ class AskAndTell:
             if not self._is_closed:
                 self._pass_on_answers()
                 self._study.ask(0)
+                self._session.update_report()
 
     def snapshot(self) -> BlackBoxResults:
         """What ``results.blackbox`` would be now. It loads nothing into the model."""
@@ -113,7 +116,7 @@ class AskAndTell:
             if not self._is_closed:
                 with self._answering:
                     self._is_closed = True
-                with self._session.stack:
+                with self._session.errors_reported(), self._session.stack:
                     self._pass_on_answers()
                     self._study.close(StopReason.PAUSED)
                 self.results = self._session.results(self._pack)

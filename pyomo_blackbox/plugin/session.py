@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,8 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.results.history import History, Objectives, unfinished_rows
 from pyomo_blackbox.results.outcome import BlackBoxResults, conclude
 from pyomo_blackbox.results.progress import Console, FrontProgress, Progress
+from pyomo_blackbox.results.report.files import checked_path, data_files
+from pyomo_blackbox.results.report.live import LiveReport
 from pyomo_blackbox.search.interface import Strategy
 
 logger = logging.getLogger("pyomo_blackbox")
@@ -34,6 +36,10 @@ class Session:
         if isinstance(options.initial_data, History):
             options = replace(options, initial_data=options.initial_data._rows_with_every_input())
         self._name = name
+        self._report: LiveReport | None = None
+        if options.report is not None:
+            path = checked_path(options.report, data_files(options))
+            self._report = LiveReport(path, name)
         self.study = study = Study(model, strategy, options, own)
         study.notes += own_journal_notes(options.journal, study.model)
         objectives = None
@@ -59,6 +65,21 @@ class Session:
         # Only a boolean counts: a callback that returns the count of bytes written goes on.
         return answer is True or bool(hasattr(answer, "dtype") and answer.dtype == bool and answer)
 
+    def update_report(self) -> None:
+        """Let the report follow a change, before waiting for a simulator or for the user."""
+        if self._report is not None:
+            self._report.update(self.study, self.history)
+
+    @contextmanager
+    def errors_reported(self) -> Iterator[None]:
+        """Let the report's last page show an exception that ends the run."""
+        try:
+            yield
+        except BaseException as error:
+            if self._report is not None:
+                self._report.abort(error, self.study, self.history)
+            raise
+
     def snapshot(self) -> BlackBoxResults:
         """What ``results.blackbox`` would be now. Nothing is loaded, logged or called."""
         return self._conclude()[0]
@@ -77,8 +98,11 @@ class Session:
         study = self.study
         for note in self._conflict_notes():
             logger.warning("%s: %s", self._name, note)
-        found, values, duals = self._conclude()
-        results = pack(found, values, duals, study)
+        with self.errors_reported():
+            found, values, duals = self._conclude()
+            results = pack(found, values, duals, study)
+        if self._report is not None:
+            self._report.finish(found)
         if study.options.tee:
             self._console.write(str(found))
         for warning in found._warnings:

@@ -46,8 +46,8 @@ class BlackBoxSolver(SolverBase):
         """Search, and load the best feasible point that was simulated."""
         session = self._begin(model, options)
         try:
-            with session.stack:
-                drive(session.study)
+            with session.errors_reported(), session.stack:
+                drive(session.study, session.update_report)
         except Exception as error:
             error.history = session.history  # type: ignore[attr-defined]
             raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,6 +14,7 @@ from pyomo.gdp.disjunct import DisjunctData
 from pyomo.gdp.util import get_src_constraint
 from scipy.special import stdtrit
 
+from pyomo_blackbox.choice import ChoiceData
 from pyomo_blackbox.engine.stopping import StopReason
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.model import Configuration, Problem, Samples
@@ -122,10 +123,11 @@ def find_answer(study: Study, leader: Configuration, history: History) -> Answer
         if leader.samples.best is not None:
             return None
     best = leader.samples.reported_best
-    return None if best is None else _sample_answer(study, leader, history, best)
+    return None if best is None else sample_answer(study, leader, history, best)
 
 
-def _sample_answer(study: Study, leader: Configuration, history: History, own: int) -> Answer:
+def sample_answer(study: Study, leader: Configuration, history: History, own: int) -> Answer:
+    """Return one of a configuration's samples in the form of an answer."""
     index = leader.indices[own]
     return Answer(
         leader, history[index], leader.state_of(own), study.evaluations.inner_values.get(index)
@@ -220,6 +222,42 @@ def active_constraints(problem: Problem, answer: Answer) -> list[str]:
     return active
 
 
+class Limit(NamedTuple):
+    """One of the user's constraints at a point: its body's value, and its bounds."""
+
+    name: str
+    value: float
+    lower: float
+    upper: float
+    is_violated: bool
+
+
+def limits_at(shown: Answer) -> list[Limit]:
+    """Return the user's inequalities and bounds of outputs, and the equalities that are broken."""
+    problem = shown.problem
+    rows, bodies = problem.algebra.rows, problem.inner_problem.row_values(shown.state, shown.inner)
+    is_missed = (violations(rows, bodies) > problem.tolerance) & (not shown.record.feasible)
+    hidden = {relation.name for relation in problem.statement.relations}
+    return [
+        Limit(row.name, body, row.lower, row.upper, is_violated)
+        for row, body, is_violated in zip(rows, bodies.tolist(), is_missed.tolist())
+        if (is_violated or not row.is_equality)
+        and row.variables
+        and (math.isfinite(row.lower) or math.isfinite(row.upper))
+        and (row.source not in hidden if isinstance(row.source, str) else _is_written(row.source))
+    ]
+
+
+def _is_written(constraint: Any) -> bool:
+    return not (_is_generated(constraint) or isinstance(constraint.parent_block(), ChoiceData))
+
+
+def searched_ranges(shown: Answer) -> dict[str, tuple[float, float]]:
+    """Return the bounds of the searched variables that have no list of options, by name."""
+    axes = shown.problem.space.axes
+    return {axis.name: (axis.lower, axis.upper) for axis in axes if not isinstance(axis, Listed)}
+
+
 def nearest_miss(study: Study, leader: Configuration, history: History) -> Answer | None:
     """Return the least infeasible point of the best configuration, in the form of an answer."""
     if leader.samples.reported_least_infeasible is None:
@@ -227,7 +265,7 @@ def nearest_miss(study: Study, leader: Configuration, history: History) -> Answe
     if estimate := _nearest_mean(leader):
         record = _mean_record(leader, history, estimate, feasible=False)
         return Answer(leader, record, estimate.state, estimate.inner)
-    return _sample_answer(study, leader, history, leader.samples.reported_least_infeasible)
+    return sample_answer(study, leader, history, leader.samples.reported_least_infeasible)
 
 
 def violated_constraints(miss: Answer) -> dict[str, float]:

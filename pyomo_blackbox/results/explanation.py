@@ -145,6 +145,20 @@ def explain(study: Study, answer: Answer | None) -> Explanation:
     return Explanation(optima, prices, story, call)
 
 
+def confirmed_prices(study: Study, answer: Answer) -> Prices:
+    """Return the prices if the search has confirmed the answer as an optimum. Nothing is solved."""
+    if study.archive is not None or answer.problem.noisy or not study.context.optima.indices:
+        return Prices()
+    samples, own = answer.configuration.samples, answer.configuration.samples.best
+    if own is None or own != samples.reported_best:
+        return Prices()
+    context = study.scheduler.configurations.of(answer.configuration).context
+    near = optimality.separations(context, samples.points[distinct_optima(context)], own)
+    if near.min(initial=np.inf) > optimality.NEIGHBOURHOOD:
+        return Prices()
+    return prices_at(context.problem, answer, optimality.typical_change(context, own))
+
+
 def distinct_optima(context: Context, *further: int) -> list[int]:
     """Return the samples that are local optima, best first, without repeats.
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
@@ -14,14 +15,17 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.model import Configuration
 from pyomo_blackbox.results.answer import (
     Answer,
+    Limit,
     Precision,
     active_constraints,
     broken_requirements,
     chosen_disjuncts,
     find_answer,
     full_vector,
+    limits_at,
     nearest_miss,
     remember_calls,
+    searched_ranges,
     users_constraints,
     violated_constraints,
 )
@@ -30,6 +34,9 @@ from pyomo_blackbox.results.explanation import Explanation, distinct_optima, exp
 from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.recognition import recognition_notes, sentinel_warnings
+from pyomo_blackbox.results.report.files import checked_path, data_files, replace_file
+from pyomo_blackbox.results.report.page import compact_page, full_page
+from pyomo_blackbox.results.report.standing import Drawn
 from pyomo_blackbox.results.slices import Slices
 from pyomo_blackbox.results.summary import summarize
 from pyomo_blackbox.search.configurations import ConfigurationView
@@ -51,17 +58,6 @@ class CallCounts(dict[str, int]):
 
     def __missing__(self, name: str) -> int:
         return self.members[name]
-
-
-class Drawn(NamedTuple):
-    """What plots of the searched variables show: those of the best configuration alone.
-
-    ``columns`` has each variable's options, if any, and ``indices`` the places of the records.
-    """
-
-    columns: Mapping[str, Sequence[Any]]
-    indices: Sequence[int]
-    regions: Sequence[Region]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,10 +106,20 @@ class BlackBoxResults:
     _has_journal: bool = False
     _max_evals: int = 0
     _details: Mapping[str, Any] = field(default_factory=dict)
+    _limits: Sequence[Limit] = ()
+    _ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    _data_files: Mapping[str, str] = field(default_factory=dict)
 
     def load(self, record: Record, model: Any) -> None:
         """Give the variables of the model, or of a copy, their values at a feasible record."""
         self._designs.load(record, model)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write the page that the option ``report`` leaves at the end of a run."""
+        replace_file(checked_path(path, self._data_files), full_page(self))
+
+    def _repr_html_(self) -> str:
+        return compact_page(self)
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("_details", {})
@@ -204,6 +210,9 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         _warnings=warnings,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
+        _limits=limits_at(shown) if (shown := best or miss) else (),
+        _ranges=searched_ranges(shown) if shown else {},
+        _data_files=data_files(study.options),
     )
     return found, values, explanation.prices.duals
 

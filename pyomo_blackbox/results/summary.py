@@ -40,7 +40,7 @@ def summarize(results: Any) -> str:
     lines += _section("Other local optima", others)
     lines += _section("Failures", _failures(results.history[-_RECENT_RECORDS:]))
     lines += _section("Notes", results.notes[len(results._warnings) :])
-    lines += _section("What to try next", _advice(results))
+    lines += _section("What to try next", advice_for(results))
     return "\n".join(lines)
 
 
@@ -141,7 +141,8 @@ def _section(title: str, lines: Sequence[str]) -> list[str]:
     )
 
 
-def _advice(results: Any) -> list[str]:
+def advice_for(results: Any) -> list[str]:
+    """Return the sentences on what to try next."""
     reason = results.stop_reason
     if reason is StopReason.INFEASIBLE:
         return ["Relax the constraints named above, or the bounds of their variables."]
