@@ -215,6 +215,15 @@ class Exponential(_DiagonalKernel):
         return np.exp(-np.sqrt(q)) - 1
 
 
+class Matern(_DiagonalKernel):
+    """k = (1 + r + r^2 / 3) exp(-r) with r^2 = 5 q: Matérn 5/2, which is twice differentiable."""
+
+    def profile(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        r = np.sqrt(5 * q)
+        polynomial = 1 + r + r * r / 3
+        return polynomial * np.exp(-r), 5 / 6 * (1 + r) / polynomial
+
+
 class SquaredExponential(_DiagonalKernel):
     """k = exp(-q), for up to thousands of inputs."""
 

@@ -82,6 +82,19 @@ def output_groups(count: int) -> list[np.ndarray]:
     return [np.arange(count)] if is_shared else list(np.arange(count)[:, None])
 
 
+def split_by_missing(
+    groups: Sequence[np.ndarray], missing: np.ndarray
+) -> Iterator[tuple[int, ...]]:
+    """Yield the groups of outputs, split so that the outputs of each lack the same calls."""
+    is_complete = not missing.any()
+    for group in groups:
+        if is_complete:
+            yield tuple(group.tolist())
+        else:
+            patterns = np.unique(missing[:, group], axis=1, return_inverse=True)[1].ravel()
+            yield from (tuple(group[patterns == k].tolist()) for k in np.unique(patterns))
+
+
 class BlackBoxTrainer:
     """Fits successive surrogates of one black box, each warm-started from the last.
 
@@ -120,7 +133,7 @@ class BlackBoxTrainer:
             return None
         self._trainers = {
             columns: self._trainers.get(columns) or _ProcessTrainer(self._noisy)
-            for columns in self._alike(missing)
+            for columns in split_by_missing(self._groups, missing)
         }
         sets = self._training_sets(calls, transforms[0], own)
         surrogate = self._surrogate(
@@ -139,16 +152,6 @@ class BlackBoxTrainer:
             return None
         sets = self._training_sets(calls, linear, own)
         return self._surrogate([each.condition(data, linear, part) for each, data, part in sets])
-
-    def _alike(self, missing: np.ndarray) -> Iterator[tuple[int, ...]]:
-        """Yield the groups of outputs, split so that the outputs of each lack the same calls."""
-        is_complete = not missing.any()
-        for group in self._groups:
-            if is_complete:
-                yield tuple(group.tolist())
-            else:
-                patterns = np.unique(missing[:, group], axis=1, return_inverse=True)[1].ravel()
-                yield from (tuple(group[patterns == k].tolist()) for k in np.unique(patterns))
 
     def _training_sets(
         self, calls: TrainingSet, linear: InputTransform, own: OwnCalls | None
