@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -132,6 +133,27 @@ class Algebra:
         """The variables that some objective or row holds."""
         in_objectives = (var.index() for each in self.objectives for var in variables_in(each))
         return {*in_objectives, *(index for row in self.rows for index in row.variables)}
+
+    def detached(self) -> tuple[Algebra, Rewriter]:
+        """Return a copy that knows nothing of the user's model, and what moves expressions to it.
+
+        It can be evaluated, solved and pickled, but has no names and no black boxes.
+        """
+        other = copy.copy(self)
+        other.model = pyo.ConcreteModel("algebra")
+        other.model.x = pyo.Var(pyo.NonNegativeIntegers, dense=False)
+        other.x, other.sources = [other.model.x[i] for i in range(len(self.x))], [""] * len(self.x)
+        for new, old in zip(other.x, self.x):
+            new.domain, new.bounds = old.domain, old.bounds
+        rewrite = substitution(zip(self.x, other.x))
+        rows = {id(row): replace(row, source="", body=rewrite(row.body)) for row in self.rows}
+        other.rows = list(rows.values())
+        other.whole_outputs = {i: rows[id(row)] for i, row in self.whole_outputs.items()}
+        other.objective, *other.further_objectives = map(rewrite, self.objectives)
+        other.ports, other.definitions, other.expressions = [], [], []
+        other.pinned, other.fixed, other._requirements, other._tied = [], [], [], []
+        other.listed, other._stand_ins, other._stands_for = {}, {}, {}
+        return other, rewrite
 
     def name_of(self, index: int) -> str:
         source = self.sources[index]

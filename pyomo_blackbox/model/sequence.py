@@ -6,10 +6,12 @@ tables of choices give, the other inputs that follow, and then every output.
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.model.algebra import Algebra, Port, Row
 from pyomo_blackbox.model.bounds import bounds_of_inputs
 from pyomo_blackbox.model.choices import Table, tabulate
-from pyomo_blackbox.model.expressions import linear_terms, variables_in
+from pyomo_blackbox.model.expressions import Rewriter, linear_terms, variables_in
 from pyomo_blackbox.model.readings import Readings
 from pyomo_blackbox.model.variables import MOST_INDICATORS, Axis, Integer, Space, option_codes
 from pyomo_blackbox.simulation.cache import CallLog
@@ -297,6 +299,15 @@ class BlackBox(RecordedSimulator):
         self.shared_simulator = None
         self.features = Features(self.port, varying, self.simulator.wiring, tables)
 
+    def detached(self, known: list[Any], rewrite: Rewriter) -> BlackBox:
+        """Return a copy that only finds its inputs and features, in the variables ``known``."""
+        other = BlackBox.__new__(BlackBox)
+        other.links, other.outputs = self.links, self.outputs
+        other.features = copy.copy(self.features)
+        other.features.expressions = []
+        other._inputs = CompiledExpressions(map(rewrite, self.port.inputs), known)
+        return other
+
     @property
     def pooled_boxes(self) -> list[BlackBox]:
         """The black boxes whose calls are pooled with this one's. It is among them."""
@@ -382,6 +393,14 @@ class CalculationSequence:
                 box.shared_simulator for box in self.boxes if box.shared_simulator is not None
             )
         )
+
+    def detached(self, algebra: Algebra, rewrite: Rewriter) -> CalculationSequence:
+        """Return a copy for a detached algebra, which has no simulators and no calls."""
+        other, known = copy.copy(self), algebra.variables(self.known)
+        other.tables = [replace(table, definitions=[]) for table in self.tables]
+        other._lookups = [(axis, table) for (axis, _), table in zip(self._lookups, other.tables)]
+        other.boxes = [box.detached(known, rewrite) for box in self.boxes]
+        return other
 
     def _decisions(self, port: Port) -> list[int]:
         """The variables that decide a black box's inputs. A choice counts as its position."""

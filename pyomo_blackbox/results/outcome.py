@@ -33,6 +33,7 @@ from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain, noise_notes
 from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
+from pyomo_blackbox.results.prediction import Prediction, Predictor
 from pyomo_blackbox.results.recognition import recognition_notes, sentinel_warnings
 from pyomo_blackbox.results.report.files import checked_path, data_files, replace_file
 from pyomo_blackbox.results.report.page import compact_page, full_page
@@ -97,6 +98,7 @@ class BlackBoxResults:
     _designs: Designs
     _story: str
     _reached_at: int
+    _predictor: Predictor
     _slices: Slices | None
     _drawn: Drawn
     front: Sequence[Record] = ()
@@ -113,6 +115,13 @@ class BlackBoxResults:
     def load(self, record: Record, model: Any) -> None:
         """Give the variables of the model, or of a copy, their values at a feasible record."""
         self._designs.load(record, model)
+
+    def predict(self, inputs: Mapping[Any, Any]) -> Prediction:
+        """Return the surrogates' outputs, their errors, the objective and the violation at a point.
+
+        ``inputs`` has keys of ``record.inputs``. Those left out are the best point's.
+        """
+        return self._predictor.predict(inputs)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
         """Write the page that the option ``report`` leaves at the end of a run."""
@@ -157,6 +166,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
     # What is known of one flowsheet says nothing of the others.
     is_whole = not model.switches
     warnings = sentinel_warnings(front or ([answer] if answer else []))
+    predictor = Predictor(model, history, best or miss)
     found = BlackBoxResults(
         solver=solver,
         stop_reason=reason,
@@ -200,7 +210,8 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         knee=knee_of(records, list(maximized.values())),
         _maximized=maximized,
         _designs=Designs(study, history, answer),
-        _slices=Slices(view.context, answer, active) if view and answer else None,
+        _predictor=predictor,
+        _slices=Slices(view.context, predictor, answer, active) if view and answer else None,
         _drawn=Drawn(leader.space.columns, leader.indices[:], list(report.regions))
         if leader
         else Drawn({}, [], []),

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_blackbox.errors import OptionError
 from pyomo_blackbox.model.algebra import violations
-from pyomo_blackbox.model.fitting import SurrogateFitter
+from pyomo_blackbox.model.emulator import Emulator
 from pyomo_blackbox.model.variables import Listed
 from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.prediction import SOLVE_AGAIN, Predictor
 from pyomo_blackbox.search.interface import Context
-from pyomo_blackbox.search.optimality import NEIGHBOURHOOD
-from pyomo_blackbox.search.sampling import clustered_points
 
 _POINTS, _SOLVED_POINTS = 81, 21  # Fewer where each takes a solve for the other variables.
-_ANCHORS = 6  # A surrogate is local, so several are fitted along a slice, and blended.
-_WITHHELD, _MOST_OVERCONFIDENCE = 8, 30
 _MOST_GROUPS = 6  # Of outputs that are taken to err independently.
 
 
@@ -54,8 +50,10 @@ class Slices:
     which are those that a slice may break.
     """
 
-    def __init__(self, context: Context, answer: Answer, active: list[str]) -> None:
-        problem, self._answer = context.problem, answer
+    def __init__(
+        self, context: Context, predictor: Predictor, answer: Answer, active: list[str]
+    ) -> None:
+        problem, self._predictor, self._answer = context.problem, predictor, answer
         self._context: Context | None = context
         self._known: dict[str, Slice] = {}
         self.variables = [axis.name for axis in problem.space.axes]
@@ -78,51 +76,18 @@ class Slices:
             if self._context is None:
                 raise OptionError(
                     "Pickled or copied results hold no model to draw slices of. Draw them first, "
-                    "or solve again with initial_data=results.blackbox.history."
+                    f"or {SOLVE_AGAIN}."
                 )
             with np.errstate(all="ignore"):
                 self._known[name] = self._compute(self._context, self.variables.index(name))
         return self._known[name]
-
-    @cached_property
-    def _crowded(self) -> np.ndarray:
-        assert self._context is not None
-        return clustered_points(self._context, NEIGHBOURHOOD)
-
-    @cached_property
-    def _overconfidence(self) -> np.ndarray:
-        """For each place of a state, by how many of their deviations the surrogates miss a call
-        that they were not shown; at least one. A fit to few calls is often too sure of itself.
-        """
-        context, state = self._context, np.array(self._answer.state)
-        assert context is not None
-        if context.noisy:  # A noisy call is not what the regressions predict.
-            return np.ones(len(state))
-        samples, centre = context.samples, state[: context.space.n]
-        apart = context.space.distances(samples.points, centre[None])[:, 0]
-        far = np.flatnonzero((apart > NEIGHBOURHOOD) & ~np.isnan(samples.objectives))
-        predict, misses = context.problem.surrogate_model.predict_states, []
-        for index in far[np.argsort(-apart[far], kind="stable")][:_WITHHELD].tolist():
-            point = samples.points[index][None]
-            if models := _fit_without(context, centre, np.vstack([self._crowded, point])):
-                mean, moved = (predict(models, point, d)[0] for d in (None, np.ones(len(state))))
-                misses.append(
-                    (samples.state(context.problem.sequence, index) - mean) / (moved - mean)
-                )
-        if not misses:
-            return np.ones(len(state))
-        typical = np.sqrt(np.mean(np.nan_to_num(misses, posinf=0, neginf=0) ** 2, axis=0))
-        return np.clip(typical, 1, _MOST_OVERCONFIDENCE)
 
     def _compute(self, context: Context, number: int) -> Slice:
         problem, space, answer = context.problem, context.space, self._answer
         axis, centre = space.axes[number], np.array(answer.state[: space.n])
         count = _SOLVED_POINTS if problem.inner_problem.indices else _POINTS
         points = _line(context, centre, number, count)
-        mean, *moved = (
-            _evaluate(context, s, answer) for s in self._states(context, points, number)
-        )
-        errors = np.sqrt(sum((each - mean) ** 2 for each in moved))
+        mean, errors = _curves(self._predictor.emulator(answer.configuration), points)
         bodies = problem.inner_problem.row_values(answer.state, answer.inner)
         constraints = {}
         for name, place in self._rows.items():
@@ -139,37 +104,6 @@ class Slices:
         is_feasible &= ~context.likely_to_fail(points) | (points == centre).all(axis=1)
         return Slice(positions, own, axis.step > 0, is_feasible, objective, constraints)
 
-    def _states(self, context: Context, points: np.ndarray, number: int) -> np.ndarray:
-        """The predicted states, and then those with each group of outputs one deviation off."""
-        problem, centre = context.problem, np.array(self._answer.state[: context.space.n])
-        size, first = len(self._answer.state), problem.boxes[0].outputs.start
-        groups = np.array_split(np.arange(first, size), min(size - first, _MOST_GROUPS))
-        deviations = [
-            None,
-            *(np.isin(np.arange(size), group) * self._overconfidence for group in groups),
-        ]
-        anchors = _line(context, centre, number, _ANCHORS)
-        predict = problem.surrogate_model.predict_states
-        states = np.zeros((len(deviations), len(points), size))
-        for anchor, is_own in zip(anchors, np.eye(len(anchors))):
-            weights = np.interp(points[:, number], anchors[:, number], is_own)[:, None]
-            models = self._fit(context, anchor)
-            if models is None:
-                own = np.full(states.shape, np.nan)
-            else:
-                own = np.array([predict(models, points, each) for each in deviations])
-            states = states + np.where(weights > 0, weights * own, 0)
-        exact = problem.sequence.blank_states(points)
-        return np.where(np.isnan(exact), states, exact)
-
-    def _fit(self, context: Context, point: np.ndarray) -> list[Any] | None:
-        """Fit the surrogates around a point. Clustered calls are kept only if they are noisy."""
-        return _fit_without(context, point, () if context.noisy else self._crowded)
-
-
-def _fit_without(context: Context, point: np.ndarray, hidden: Any) -> list[Any] | None:
-    return SurrogateFitter(context.problem.algebra, context.problem.sequence, hidden).fit(point)
-
 
 def _line(context: Context, centre: np.ndarray, number: int, count: int) -> np.ndarray:
     """Points that differ from the centre in one variable, in order, the centre among them."""
@@ -180,13 +114,18 @@ def _line(context: Context, centre: np.ndarray, number: int, count: int) -> np.n
     return np.unique(space.snap(points), axis=0)
 
 
-def _evaluate(context: Context, states: np.ndarray, answer: Answer) -> np.ndarray:
-    """The minimized objective and then each row's body, with a column for each state."""
-    inner_problem = context.problem.inner_problem
-    columns = np.full((len(states), 1 + len(context.problem.algebra.rows)), np.nan)
-    for state, column in zip(states.tolist(), columns):
-        if np.isfinite(state).all():
-            objective, _, inner = inner_problem.solve(state, answer.inner, simulated=False)
-            if np.isfinite(objective):
-                column[:] = objective, *inner_problem.row_values(state, inner)
-    return columns.T
+def _curves(emulator: Emulator, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The minimized objective and then each row's body, a column a point; and their errors."""
+    states, carried, own = emulator.estimate(points)
+    slots = np.arange(states.shape[1])
+    moves = [part.sum(axis=0) for part in _groups(carried)]
+    moves += [own * np.isin(slots, part) for part in _groups(slots[own.any(axis=0)])]
+    further = np.s_[1 : len(emulator.algebra.objectives)]
+    mean, *moved = (
+        np.delete(emulator.solve(states + move)[1], further, axis=1).T for move in (0, *moves)
+    )
+    return mean, np.sqrt(sum(((each - mean) ** 2 for each in moved), 0 * mean))
+
+
+def _groups(sources: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(sources, min(len(sources), _MOST_GROUPS)) if len(sources) else []
