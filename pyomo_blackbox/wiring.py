@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import inspect
 import math
+import numbers
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from pyomo_blackbox.errors import WiringError
+from pyomo_blackbox.errors import StudyError, WiringError
 from pyomo_blackbox.labels import Labelled, is_missing, labelled
 
 
@@ -128,6 +131,57 @@ class Wiring:
         ):
             kind = np.int64
         return np.array(values[positions.start : positions.stop], dtype=kind)
+
+    def read_inputs(self, given: Any, defaults: Sequence[float | None]) -> tuple[float, ...]:
+        """The inverse of ``call``: the numbers for a list of all arguments, or for some by name.
+
+        Positional arguments go by their variables' names. What is left out has its default.
+        """
+        sizes = [1 if argument.size is None else argument.size for argument in self.arguments]
+        places = [range(end - size, end) for size, end in zip(sizes, accumulate(sizes))]
+        named = {name: range(i, i + 1) for i, name in enumerate(self.input_names)}
+        keywords = {a.keyword: own for a, own in zip(self.arguments, places) if a.keyword}
+        named, inputs = keywords or named, list(defaults)
+        if hasattr(given, "keys"):
+            given = dict(given)
+            for name in (name for name in given if name not in named):
+                raise self._bad_inputs(f"it has no input {name!r}, but {_abridged([*named])}")
+            pairs = [(name, named[name], value) for name, value in given.items()]
+        elif isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
+            if len(given) != len(places) and len(given) == len(inputs):
+                places = [range(i, i + 1) for i in range(len(inputs))]
+            if len(given) != len(places):
+                raise self._bad_inputs(f"it has {len(sizes)} inputs, and {len(given)} were given")
+            pairs = [(self.input_names[own[0]], own, v) for own, v in zip(places, given) if own]
+        else:
+            raise self._bad_inputs(f"they must be a dict or a list, not {given!r:.80}")
+        is_whole = [a.integer for a, size in zip(self.arguments, sizes) for _ in range(size)]
+        for name, own, value in pairs:
+            items = np.asarray(value, dtype=object).ravel().tolist()
+            if len(items) != len(own):
+                raise self._bad_inputs(f"{name!r} takes {len(own)} values, not {len(items)}")
+            for position, item in zip(own, items):
+                inputs[position] = self._input_number(name, position, item, is_whole[position])
+        if missing := [name for name, own in named.items() if any(inputs[i] is None for i in own)]:
+            raise self._bad_inputs(f"they lack {_abridged(missing)}")
+        return tuple(value for value in inputs if value is not None)
+
+    def _input_number(self, name: str, position: int, value: Any, is_whole: bool) -> float:
+        is_number = isinstance(value, numbers.Real | np.bool_)
+        is_number = is_number and abs(value) <= sys.float_info.max
+        if options := self.options.get(position):
+            for place in (
+                positions_of(value, options) if is_number or isinstance(value, str) else ()
+            ):
+                return float(place if position in self.categories else options[place])
+            raise self._bad_inputs(f"{name!r} is one of {_abridged(options)}, not {value!r:.80}")
+        if not is_number or (is_whole and value % 1):
+            kind = "whole" if is_whole else "finite"
+            raise self._bad_inputs(f"{name!r} must be a {kind} number, not {value!r:.80}")
+        return float(value) + 0.0
+
+    def _bad_inputs(self, cause: str) -> StudyError:
+        return StudyError(f"The inputs do not fit black box '{self.name}': {cause}.")
 
     def read(self, result: Any) -> list[float]:
         """The outputs in order. A missing value becomes NaN: a failed call, not a wiring error."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,24 @@ from pyomo_blackbox.model.inner_problem import UNDEFINED
 from pyomo_blackbox.search.interface import Batch, Outcomes
 
 
+class OutsidePoint(NamedTuple):
+    """A run at inputs that no point of the space has. It is in the history, but is no sample."""
+
+    evaluation: PendingPoint
+    objective: float
+    violation: float
+    seconds: float
+
+
 class Evaluations:
     """The run's evaluations: the budget, the points under way, and putting them on record.
 
     ``n_evals`` counts the points that cost a call, so no black box is called more often.
 
     ``under_way`` holds the points that have begun and are not on record, oldest first.
-    ``has_news`` says that one of them may be able to move on.
+    ``has_news`` says that one of them may be able to move on. ``n_refused`` counts the latest
+    points in a row that repeated an abandoned or edited one. ``edited`` has the keys of the samples
+    that an edit has moved.
     """
 
     def __init__(self, model: Model, rules: StopRules) -> None:
@@ -30,7 +42,9 @@ class Evaluations:
         self.requests = Requests(model)
         self.outages = OutageWatch(model)
         self.has_news = False
-        self.n_evals = self.n_failed = self.limit = 0
+        self.n_evals = self.n_failed = self.limit = self.n_refused = 0
+        self.outside: list[OutsidePoint] = []
+        self.edited: set[int] = set()
         self.under_way: list[PendingPoint] = []
         self._free: list[int] = []  # The samples that cost no call.
         # The other variables at each feasible sample, and at each that was the least infeasible.
@@ -53,6 +67,8 @@ class Evaluations:
 
     def record(self, evaluation: PendingPoint) -> StopReason | None:
         """Solve a point's inner problem, and add the sample. Return any reason to stop."""
+        if self.requests.has_edits and not self._is_a_sample(evaluation):
+            return None
         samples, inner_problem = self.samples, evaluation.configuration.problem.inner_problem
         solution = (
             UNDEFINED
@@ -64,6 +80,8 @@ class Evaluations:
             solution = self.rules.archive.add(evaluation.configuration, evaluation.state, simulated)
         objective, violation, inner = solution
         rows, seconds, evaluation.is_charged = self.requests.commit(evaluation.requests)
+        if evaluation.former:
+            self.requests.commit(evaluation.calls)
         self.n_evals += evaluation.is_charged
         self.n_failed += evaluation.is_charged and evaluation.failed
         value = math.nan if objective == -math.inf else objective
@@ -79,6 +97,30 @@ class Evaluations:
             self.inner_values[evaluation.index] = inner
         self.outages.see(evaluation, evaluation.failed and samples.violations[-1] > 0)
         return self.rules.after(evaluation.index, objective, evaluation.is_charged)
+
+    def _is_a_sample(self, evaluation: PendingPoint) -> bool:
+        """Return whether a point becomes a sample after any edits, or else record what is left."""
+        self.requests.let_go([*evaluation.former, *evaluation.requests])
+        is_new = any(request.row is None for request in evaluation.calls)
+        is_repeat = any(r.is_closed and r.n_points > 1 for r in evaluation.former)
+        self.n_refused = self.n_refused + 1 if is_repeat and not is_new else 0
+        known: int | None = -1
+        if not (evaluation.is_dropped or evaluation.miss):
+            if evaluation.pinned:
+                [evaluation.key] = self.model.space.keys(np.array([evaluation.point]))
+                self.edited.add(evaluation.key)
+            if is_new or (known := self.samples.find(evaluation.key)) is None:
+                return True
+        _, seconds, evaluation.is_charged = self.requests.commit(evaluation.calls)
+        self.n_evals, evaluation.index = self.n_evals + evaluation.is_charged, known
+        if is_new and not evaluation.is_dropped:
+            self.n_failed += evaluation.is_charged and evaluation.failed
+            solve = evaluation.configuration.problem.inner_problem.solve
+            with np.errstate(all="ignore"):
+                found = UNDEFINED if evaluation.failed else solve(evaluation.state, None, False)
+            violation = max(found.violation, evaluation.miss)
+            self.outside.append(OutsidePoint(evaluation, found.objective, violation, seconds))
+        return False
 
 
 class PendingBatch:
@@ -121,7 +163,7 @@ class PendingBatch:
         if not isinstance(last, int) and last.index is not None:
             # Thousands of finished evaluations would keep the garbage collector busy.
             sources[-1], previous = last.index, self.rows[len(sources) - 1]
-            if last.is_charged and previous in self._own:
+            if last.is_charged and last.index >= 0 and previous in self._own:
                 self._charged.append(previous)
         is_noisy = evaluations.model.configuration_at(self._coordinates[row]).problem.noisy
         source = None if is_noisy else self._known(self._keys[row])
@@ -161,7 +203,8 @@ class PendingBatch:
                 indices[row] = source
             else:
                 indices[row] = -1 if source.index is None else source.index
-                fresh[row] = row in self._own and (source.is_charged or source.index is None)
+                is_spent = source.index is None or (source.is_charged and source.index >= 0)
+                fresh[row] = row in self._own and is_spent
         found, values = indices >= 0, np.full(count, np.nan)
         values[found] = samples.values(indices[found])
         self.points[found] = samples.points[indices[found]]

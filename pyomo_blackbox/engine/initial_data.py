@@ -21,8 +21,10 @@ from pyomo_blackbox.model import Configuration, Model
 from pyomo_blackbox.model.configuration import Condition, keywords_of
 from pyomo_blackbox.model.samples import FAILED_EARLIER
 from pyomo_blackbox.model.variables import distinct
+from pyomo_blackbox.search.earlier import GIVEN as STEP
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result, partial_outputs
-from pyomo_blackbox.simulation.journal import Entry, is_journal, read_journal
+from pyomo_blackbox.simulation.journal import is_journal, read_contents
+from pyomo_blackbox.simulation.journal_lines import ADDED, CALL, RETRACTED, Entry
 from pyomo_blackbox.simulation.tables.earlier_data import Column, Remarks, TableRow, read_rows
 
 _SAME_OUTPUT = 1e-9
@@ -69,7 +71,7 @@ def own_journal_notes(path: Any, model: Model) -> list[str]:
     if path is None or not os.path.isfile(os.path.expanduser(path)) or not is_journal(path):
         return []
     try:
-        entries = read_journal(path, [box.simulator for box in model.boxes])
+        entries = read_contents(path, [box.simulator for box in model.boxes]).entries
     except JournalError:
         return []
     return journal_notes(path, as_listed(entries, model), model)
@@ -85,7 +87,7 @@ def journal_notes(path: Any, entries: Sequence[Entry], model: Model) -> list[str
         + " that the model does not have."
         for name, count in (_successes(path) - read).items()
     ]
-    calls = (e for e in entries if e.step != outage.STEP and not e.call.low_fidelity)
+    calls = (e for e in entries if e.step not in (outage.STEP, ADDED) and not e.call.low_fidelity)
     if elsewhere := [entry for entry in calls if not points_of([entry], model)]:
         call = elsewhere[0].call
         wiring = model.boxes[call.box].simulator.wiring
@@ -107,12 +109,12 @@ def _successes(path: Any) -> Counter[str]:
             record = json.loads(line)
         except ValueError:  # A blank line, or a torn last one.
             continue
-        if "box" in record and record.get("status") == OK:
-            counts[record["box"]] += 1
+        for kind, change in ((CALL, 1), (RETRACTED, -1)):
+            if kind in record and record.get("status") == OK:
+                counts[record[kind]] += change
     return counts
 
 
-STEP = "initial data"
 # A table may have rounded a computed input, and the variables that it was computed from.
 _SAME_CONSTANT, _SAME_COMPUTED = 1e-9, 1e-6
 _OUTPUT_TITLE = re.compile(r"(.+)\.(?:output|outputs\[.*\])")
@@ -143,7 +145,21 @@ class InitialData:
         elif source is not None:
             self._read_table(source)
         self.notes = list(dict.fromkeys(self.notes))  # Each flowsheet reads the table anew.
+        self.is_history = self._remarks.is_history
         self.untried = np.array(self._untried).reshape(len(self._untried), model.space.n)
+
+    def retract(self, retractions: Sequence[Entry]) -> None:
+        """Leave out a call for each of these that has its result, and one point for each point."""
+        gone = []
+        for retraction in as_listed(retractions, self._model):
+            for entry in filter(retraction.has_result_of, self.entries):
+                self.entries.remove(entry)
+                gone.append(entry)
+                break
+        for point in points_of(gone, self._model):
+            same = [other for other in self.points if other.key == point.key]
+            for other in same[-1:] if self._model.noisy else same:
+                self.points.remove(other)
 
     def store(self, requests: Requests) -> None:
         """Hand over the calls. Those outside the bounds serve the surrogates, but no point."""
@@ -155,10 +171,11 @@ class InitialData:
 
     def _read_journal(self, path: str | os.PathLike[str]) -> None:
         model = self._model
-        entries = read_journal(path, [box.simulator for box in model.boxes])
-        entries = as_listed(entries, model)
+        contents = read_contents(path, [box.simulator for box in model.boxes])
+        entries = as_listed(contents.entries, model)
         self.notes += journal_notes(path, entries, model)
         entries = [entry for entry in entries if entry.step != outage.STEP]
+        entries = sorted(entries + as_listed(contents.abandoned, model), key=lambda e: e.begun)
         retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
         self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
         self.points = points_of(self.entries, model)

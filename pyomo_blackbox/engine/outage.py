@@ -73,8 +73,13 @@ class OutageWatch:
         assert self.check is not None and self.check.result is not None
         self.is_confirmed = self.check.result.status != OK
         if not self.is_confirmed:
-            self._streaks.pop(self.check.call.box, None)
-            self.suspect, self.check, self._patience = None, None, 2 * self._patience
+            self.dismiss()
+
+    def dismiss(self) -> None:
+        """Let the failures stand, and the next check wait for twice the streak."""
+        assert self.check is not None
+        self._streaks.pop(self.check.call.box, None)
+        self.suspect, self.check, self._patience = None, None, 2 * self._patience
 
     def excuse(self, workers: int) -> list[Request]:
         """Mark the failures that a confirmed outage caused, and return them."""

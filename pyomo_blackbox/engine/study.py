@@ -2,252 +2,40 @@
 
 from __future__ import annotations
 
+import copy
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
+from pyomo_blackbox.engine.dispatcher import Dispatcher, OffPath
 from pyomo_blackbox.engine.evaluations import (
     Evaluations,
     LowFidelity,
-    LowFidelityBatch,
-    PendingBatch,
 )
 from pyomo_blackbox.engine.initial_data import InitialData
+from pyomo_blackbox.engine.journalling import Journalling
 from pyomo_blackbox.engine.options import RunOptions
-from pyomo_blackbox.engine.replay import EarlierPoint, Journalling, Replay
 from pyomo_blackbox.engine.requests import PendingPoint, Request
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.model import Problem
 from pyomo_blackbox.model.gdp.superstructure import read_problem
-from pyomo_blackbox.model.problem import convergence_caveat, exhaustion_caveat
 from pyomo_blackbox.search.interface import (
-    Batch,
     Context,
     Ending,
-    Proposals,
     Report,
-    Speculation,
     Strategy,
 )
-from pyomo_blackbox.search.pareto import ParetoSearch
-from pyomo_blackbox.search.replication import replication_budget
 from pyomo_blackbox.search.scheduler import Scheduler
 from pyomo_blackbox.simulation.calls import Result
 from pyomo_blackbox.simulation.journal import Journal
+from pyomo_blackbox.simulation.journal_lines import Entry, Values
 from pyomo_blackbox.simulation.signals import interrupt_deferred
 from pyomo_blackbox.simulation.workers.runners import default_workers
 from pyomo_blackbox.subsolvers import until
-
-_REPLICATE_AFTER = (
-    StopReason.MAX_EVALS,
-    StopReason.TARGET,
-    StopReason.STALL,
-    StopReason.CONVERGED,
-    StopReason.FINISHED,
-)
-
-
-class Dispatcher:
-    """Decides which point of a study begins next, and why none does.
-
-    It begins the scheduler's batches, a journal's open requests, speculative points and outage
-    checks.
-
-    ``reason`` is None while new points may begin. While a noisy answer is replicated,
-    ``search_reason`` says why the search ended. ``replay`` is what the journal has left to replay.
-    """
-
-    def __init__(
-        self,
-        context: Context,
-        scheduler: Scheduler,
-        evaluations: Evaluations,
-        low_fidelity: LowFidelity,
-        max_evals: int,
-    ) -> None:
-        self.reason: StopReason | None = None
-        self.search_reason: StopReason | None = None
-        self.ending: Ending | None = None
-        self.replay = Replay(evaluations, [])
-        self.open_points: Callable[[], Sequence[EarlierPoint]] = list
-        self._context, self._scheduler, self._evaluations = context, scheduler, evaluations
-        self._low_fidelity = low_fidelity
-        self._max_evals = max_evals
-        self._rules = evaluations.rules
-        self._front: ParetoSearch | None = None
-        self._pending: PendingBatch | None = None
-        self._left_open: deque[EarlierPoint] = deque()
-
-        model = context.model
-        configurations = model.configurations if self._rules.archive is None else []
-        noisy = (each.problem for each in configurations if each.problem.noisy)
-        self._reserve = max((replication_budget(each, max_evals) for each in noisy), default=0)
-        evaluations.limit = max_evals - (self._reserve if model.space.n else 0)
-
-    def start(self, given: Sequence[EarlierPoint], untried: np.ndarray) -> None:
-        """Take the earlier data: ``given`` become samples, and ``untried`` are simulated first."""
-        self._follow(lambda: self._propose(untried))
-        self.reason = Replay(self._evaluations, given).absorb()
-        if self._context.asynchronous:  # Timing made the recorded path, so it cannot be followed.
-            self._leave_recorded_path()
-            # With the random numbers of the earlier runs, each would draw their designs again.
-            if count := len(self._context.samples) + len(self._left_open):
-                bits = self._context.rng.bit_generator
-                bits.state = np.random.default_rng([bits.random_raw(), count]).bit_generator.state
-
-    def stop(self, reason: StopReason | None) -> None:
-        """Give a reason to stop, unless the run has one already."""
-        self.reason = self.reason or reason
-
-    def advance(self) -> bool:
-        """Take one step toward a new request. False if none is possible without an answer."""
-        evaluations, pending, outages = self._evaluations, self._pending, self._evaluations.outages
-        is_asynchronous = self._context.asynchronous
-        if self.reason is not None:
-            return not evaluations.under_way and self._begin_replication()
-        if outages.check is not None:
-            return False
-        if outages.suspect is not None and evaluations.remaining():
-            evaluations.n_evals += 1
-            evaluations.requests.unasked.append(outages.begin_check())
-        elif self._left_open:
-            return self._reopen_point()
-        elif pending is None:
-            if evaluations.under_way and not (is_asynchronous and evaluations.remaining()):
-                return False
-            self._next_batch()
-        elif pending.has_unbegun:
-            return self._begin_point(pending)
-        elif pending.is_over():
-            self._next_batch()
-        elif not is_asynchronous:
-            return False
-        elif (speculation := pending.batch.speculation) and speculation.is_overtaken():
-            self._next_batch()
-        else:
-            return bool(evaluations.remaining()) and self._begin_speculative(speculation)
-        return True
-
-    def _propose(self, untried: np.ndarray) -> Proposals:
-        if self._rules.archive is None:
-            return self._scheduler.propose(untried)
-        self._front = ParetoSearch(self._scheduler.configurations, self._rules.archive)
-        return self._front.propose(self._scheduler.propose(untried), len(untried))
-
-    def _begin_point(self, pending: PendingBatch) -> bool:
-        """Begin a batch's next point. Return False if it must wait for the budget."""
-        evaluations, under_way = self._evaluations, self._evaluations.under_way
-        before = len(under_way)
-        if self._rules.out_of_time():
-            self.reason = StopReason.TIME_LIMIT
-        elif not pending.begin_next():
-            if under_way:
-                return False  # One of them may turn out to cost nothing.
-            self.reason = StopReason.MAX_EVALS
-        elif len(under_way) > before and under_way[-1].advance(evaluations.requests):
-            evaluations.has_news = True
-        return True
-
-    def _reopen_point(self) -> bool:
-        """Finish a point that the journal left open. No method waits for it."""
-        point = self._left_open[0]
-        pending = PendingBatch(
-            Batch(np.array([point.values]), point.step, close_recycles=False), self._evaluations
-        )
-        has_advanced = not pending.has_unbegun or self._begin_point(pending)
-        if not pending.has_unbegun:
-            self._left_open.popleft()
-        return has_advanced
-
-    def _begin_speculative(self, speculation: Speculation | None) -> bool:
-        """Begin a speculative point for an idle worker. Return whether there was one."""
-        evaluations, before = self._evaluations, len(self._evaluations.under_way)
-        source = self._front if self._front and self._front.has_begun else self._scheduler
-        for propose in (*([speculation.speculate] if speculation else []), source.speculate):
-            with np.errstate(all="ignore"):
-                batch = propose()
-            if batch is not None and (pending := PendingBatch(batch, evaluations)).has_unbegun:
-                self._begin_point(pending)
-            if len(evaluations.under_way) > before:
-                return True
-        return False
-
-    def _next_batch(self) -> None:
-        """Send the method its outcomes, and take its next batch."""
-        evaluations, outcomes = self._evaluations, self._pending and self._pending.outcomes()
-        if evaluations.model.is_exhausted():
-            self._end_search(StopReason.EXHAUSTED)
-            return
-        try:
-            with np.errstate(all="ignore"):
-                batch = self._proposals.send(outcomes)  # type: ignore[arg-type]
-        except StopIteration as end:
-            self.ending = self.ending or end.value
-            is_spent = not end.value.converged and not evaluations.remaining()
-            own = StopReason.CONVERGED if end.value.converged else StopReason.FINISHED
-            self._end_search(StopReason.MAX_EVALS if is_spent else own)
-            return
-        if evaluations.n_evals >= evaluations.limit:
-            self.reason = StopReason.MAX_EVALS
-        elif self._rules.out_of_time():
-            self.reason = StopReason.TIME_LIMIT
-        elif batch.low_fidelity:
-            self._pending = LowFidelityBatch(batch, evaluations, self._low_fidelity.remaining())
-        else:
-            self._pending = PendingBatch(batch, evaluations)
-            self._pending.reuse(self.replay.coordinates)
-            if not self.replay.follow(self._pending.points[self._pending.rows]):
-                self._leave_recorded_path()
-
-    def _end_search(self, reason: StopReason) -> None:
-        """Stop for the method's own ``reason``, unless that cannot be trusted.
-
-        Subsolvers give up at the deadline, so what a method concludes after it means nothing.
-        """
-        model, samples = self._evaluations.model, self._evaluations.samples
-        is_late = reason is not StopReason.MAX_EVALS and self._rules.out_of_time()
-        caveat = None
-        if reason is StopReason.EXHAUSTED:
-            caveat = exhaustion_caveat(model.configurations[0].problem)
-        elif reason is StopReason.CONVERGED and samples.best is not None:
-            best = samples.points[samples.best].tolist()
-            configuration = model.configuration_at(best)
-            caveat = convergence_caveat(configuration.problem, np.array(configuration.own(best)))
-        if caveat is not None:
-            self.ending, reason = Ending(False, caveat), StopReason.FINISHED
-        self.reason = StopReason.TIME_LIMIT if is_late else reason
-
-    def _follow(self, start: Callable[[], Proposals]) -> None:
-        self._start, self._pending = start, None
-        self._proposals = _lazily(start)
-
-    def _leave_recorded_path(self) -> None:
-        """Make samples of what is left of the journal, and start the method anew."""
-        self.stop(self.replay.absorb())
-        self._left_open = deque(self.open_points())
-        self._follow(self._start)
-
-    def _begin_replication(self) -> bool:
-        """Go on with replications of a noisy answer. Return whether any are due."""
-        evaluations, rules = self._evaluations, self._rules
-        is_due = evaluations.model.noisy and rules.searching and rules.archive is None
-        if not is_due or self.reason not in _REPLICATE_AFTER:
-            return False
-        self.search_reason, self.reason, rules.searching = self.reason, None, False
-        evaluations.limit = min(self._max_evals, evaluations.n_evals + self._reserve)
-        self._follow(self._scheduler.replicate)
-        return True
-
-
-def _lazily(start: Callable[[], Proposals]) -> Proposals:
-    """Yield the proposals of ``start``, which is called only when the first is wanted."""
-    return (yield from start())
-
 
 _SECONDS_FOR_THE_REPORT = 2
 _SECONDS_FOR_THE_REPLAY = 3  # Past the deadline: the journal may hold the best point.
@@ -258,13 +46,20 @@ class Study:
 
     Constructing it reads and checks the Pyomo ``block``. ``reason`` is None while new points may
     begin. Points that have begun are still seen through after that, unless the clock or Ctrl-C
-    ended the run.
+    ended the run. ``start`` has the variables' values, for the journal, and ``started`` is the time
+    from which the run counts.
     """
 
     def __init__(
-        self, block: Any, strategy: type[Strategy], options: RunOptions, method_options: Any
+        self,
+        block: Any,
+        strategy: type[Strategy],
+        options: RunOptions,
+        method_options: Any,
+        start: Values,
+        started: float,
     ) -> None:
-        self.started, self.options = time.monotonic(), options
+        self.started, self.options, self._start = started, options, start
         deadline = None if options.time_limit is None else self.started + options.time_limit
         problem_rng, rng = np.random.default_rng(options.seed).spawn(2)
         with until(deadline):
@@ -308,7 +103,9 @@ class Study:
         self._dispatcher = Dispatcher(
             context, self.scheduler, evaluations, self.low_fidelity, self.max_evals
         )
-        self._journalling: Journalling | None = None
+        self.given: Sequence[Entry] = ()  # The calls of the earlier data.
+        self.journal: Journal | None = None
+        self.journalling: Journalling | None = None
 
     @property
     def reason(self) -> StopReason | None:
@@ -328,9 +125,14 @@ class Study:
     def ending(self) -> Ending | None:
         return self._dispatcher.ending
 
-    def open(self, stack: ExitStack, journals_requests: bool) -> None:
-        """Read the earlier data and the journal, which stays locked until ``stack`` closes."""
+    def open(self, stack: ExitStack, journals_requests: bool, is_manual: bool = False) -> None:
+        """Read the earlier data and the journal, which stays locked until ``stack`` closes.
+
+        A study that ``is_manual`` has a journal in any case, if only in memory. It may have been
+        given that of an earlier study in ``journal``.
+        """
         model, options, evaluations = self.model, self.options, self.evaluations
+        self._dispatcher.is_manual = is_manual
         with until(self.rules.deadline):
             self.contradiction = model.contradiction()
             if self.contradiction is not None:
@@ -338,24 +140,64 @@ class Study:
                 return
             given = InitialData(options.initial_data, model, options.retry_failed)
             self.notes += given.notes
-            given.store(evaluations.requests)
-            if options.journal is not None:
+            # A table that no search has made leaves the plan for a budget as it is.
+            self.context.earlier.counts_given = given.is_history or options.max_evals is None
+            retry_failed = options.retry_failed and self.journal is None
+            if self.journal is None and (options.journal is not None or is_manual):
                 simulators = [box.simulator for box in model.boxes]
-                journal = stack.enter_context(Journal(options.journal, simulators))
-                journalling = Journalling(journal, model, given.entries, options.retry_failed)
-                self._read_journal(journalling, journals_requests)
-            self._dispatcher.start(given.points, given.untried)
+                self.journal = stack.enter_context(Journal(options.journal, simulators, is_manual))
+                if is_manual and not self.journal.contents.position:
+                    self.journal.start = self._start
+            if self.journal is not None:
+                given.retract(self.journal.contents.retractions)
+            given.store(evaluations.requests)
+            self.given = given.entries
+            if self.journal is not None:
+                self.journalling = Journalling(
+                    self.journal, model, given.entries, retry_failed, self._start
+                )
+                self._read_journal(self.journalling, journals_requests, is_manual)
+            self._dispatcher.start(given.points, given.untried, self.journalling)
 
-    def _read_journal(self, journalling: Journalling, journals_requests: bool) -> None:
-        evaluations, self._journalling = self.evaluations, journalling
-        evaluations.requests.store(journalling.entries)
-        evaluations.requests.on_new = lambda new: journalling.note_request(new, journals_requests)
-        evaluations.n_evals += journalling.n_checks
+    def _read_journal(self, journalling: Journalling, is_written: bool, is_manual: bool) -> None:
+        evaluations, requests = self.evaluations, self.evaluations.requests
+        requests.store(journalling.entries)
+        for entry in journalling.take_open() if is_manual else ():
+            requests.reopen(entry)
+        requests.on_new = lambda new: journalling.note_request(new, is_written)
+        requests.on_cancel = journalling.cancel if is_written else None
+        evaluations.n_evals += journalling.n_checks + journalling.n_retracted
         evaluations.outages.resume(journalling.n_checks)
         for call, point in journalling.last_failures():
-            evaluations.requests.revive(call, point)
-        self._dispatcher.replay = replay = Replay(evaluations, journalling.recorded_points())
-        self._dispatcher.open_points = lambda: journalling.open_points(replay.unfinished)
+            requests.revive(call, point)
+
+    def catch_up(self) -> None:
+        """Go to where the journal's last study was left. Raises ``OffPath`` if it cannot."""
+
+        def settle() -> None:
+            if self.evaluations.has_news or self.options.asynchronous:
+                self._settle(in_order=not self.options.asynchronous)
+
+        with until(self.rules.deadline):
+            self._dispatcher.catch_up(settle)
+
+    def recall(self, other: Study, follows_path: bool) -> bool:
+        """Open and close on another study's journal, which is only read. False if off its path."""
+        assert self.journal is not None
+        self.journal = copy.copy(self.journal)
+        self.journal.start = self.journal.start if follows_path else {}
+        self.open(ExitStack(), journals_requests=False, is_manual=True)
+        try:
+            self.catch_up()
+        except OffPath:
+            return False
+        self._dispatcher.reason, self._dispatcher.ending = other.final_reason, other.ending
+        self._settle(in_order=False)
+        return True
+
+    def stop(self, reason: StopReason | None) -> None:
+        """Give a reason to stop, unless the run has one already."""
+        self._dispatcher.stop(reason)
 
     def ask(self, count: int) -> list[Request]:
         """Return at most ``count`` new requests: none if the run is over or awaits an answer."""
@@ -367,19 +209,22 @@ class Study:
                 self._prepare(count)
             if self.rules.out_of_time():
                 self._dispatcher.stop(StopReason.TIME_LIMIT)
-                return []
+                owed = [request for request in unasked if request.is_out][:count]
+                for request in owed:
+                    unasked.remove(request)
+                return owed
         if count == 1 and unasked:
             return [unasked.popleft()]
         return [unasked.popleft() for _ in range(min(count, len(unasked)))]
 
     def keep(self, request: Request, result: Result) -> None:
         """Put an answer in the journal ahead of ``tell``. Any thread may, even during ``ask``."""
-        if self._journalling is not None:
-            self._journalling.note_result(request, result)
+        if self.journalling is not None:
+            self.journalling.note_result(request, result)
 
     def tell(self, request: Request, result: Result) -> None:
         """Take an answer. It is in the journal when this returns, and acted on at the next ask."""
-        if self._journalling is not None:
+        if self.journalling is not None:
             with interrupt_deferred():
                 self.keep(request, result)
                 request.result = result
@@ -405,7 +250,8 @@ class Study:
     def close(self, reason: StopReason = StopReason.INTERRUPTED) -> None:
         """Record every point that is finished. ``reason`` holds if the run has no other."""
         dispatcher = self._dispatcher
-        self.evaluations.requests.on_new, deadline = None, self.rules.deadline
+        requests, deadline = self.evaluations.requests, self.rules.deadline
+        requests.on_new = requests.on_cancel = None
         with until(deadline):
             self._settle(in_order=False)
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPLAY)):
@@ -416,8 +262,8 @@ class Study:
         if self.outages.is_confirmed:
             dispatcher.reason = StopReason.OUTAGE
             for request in self.outages.excuse(self.workers):
-                if self._journalling is not None:
-                    self._journalling.withdraw(request)
+                if self.journalling is not None:
+                    self.journalling.withdraw(request)
         dispatcher.reason = self.final_reason
 
     def _prepare(self, count: int) -> None:
@@ -434,12 +280,14 @@ class Study:
         evaluations, check = self.evaluations, self.outages.check
         finished, is_blocked = [], False
         for evaluation in evaluations.under_way:
-            if not evaluation.advance(evaluations.requests):
+            if evaluation.is_held or not evaluation.advance(evaluations.requests):
                 is_blocked = in_order
             elif not is_blocked:
                 finished.append(evaluation)
         for evaluation in finished:
             self._record(evaluation)
+        if evaluations.requests.loose:
+            evaluations.requests.commit_loose()
         if check is not None and check.result is not None:
             self.outages.judge()
             if self.outages.is_confirmed:

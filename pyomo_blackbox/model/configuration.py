@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.model.algebra import Algebra
 from pyomo_blackbox.model.problem import Problem, project
-from pyomo_blackbox.model.reading import Part
+from pyomo_blackbox.model.reading import Part, Snapshot
 from pyomo_blackbox.model.samples import Samples
 from pyomo_blackbox.model.sequence import RecordedSimulator
 from pyomo_blackbox.model.variables import Bounds
@@ -162,6 +163,12 @@ class Configuration:
     def outputs(self) -> list[str]:
         """The names of all outputs, in the order that a state has them."""
         return [name for names in self.output_names for name in names]
+
+    def snapshot(self) -> Snapshot:
+        """Return the Params, fixed values and bounds that it depends on, as they are now."""
+        statement = self.problem.statement
+        inputs = (each for box in statement.boxes for each in box.inputs.values())
+        return Snapshot(replace(statement, expressions=[*statement.expressions, *inputs]))
 
     def own(self, point: Sequence[float]) -> Sequence[float]:
         """Return a point of the run as one of ``problem``."""

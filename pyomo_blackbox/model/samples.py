@@ -121,6 +121,11 @@ class Samples:
         return self._rows.array[:, :-3]
 
     @property
+    def call_rows(self) -> np.ndarray:
+        """For each sample, its row in each black box's calls."""
+        return self._origins.array[:, 2:]
+
+    @property
     def first_at_same_point(self) -> np.ndarray:
         """For each sample, the index of the one that it replicates, or its own."""
         return self._rows.array[:, -3]

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.expr.numvalue import as_numeric
+from scipy.optimize import least_squares
 
 from pyomo_blackbox.component import ExternalBlackBoxData
 from pyomo_blackbox.errors import ModelError
@@ -25,7 +26,14 @@ from pyomo_blackbox.model.bounds import bounds_of_inputs
 from pyomo_blackbox.model.choices import Table, tabulate
 from pyomo_blackbox.model.expressions import Rewriter, linear_terms, variables_in
 from pyomo_blackbox.model.readings import Readings
-from pyomo_blackbox.model.variables import MOST_INDICATORS, Axis, Integer, Space, option_codes
+from pyomo_blackbox.model.variables import (
+    MOST_INDICATORS,
+    Axis,
+    Integer,
+    Space,
+    fitting_options,
+    option_codes,
+)
 from pyomo_blackbox.simulation.cache import CallLog
 from pyomo_blackbox.simulation.calls import Simulator
 from pyomo_blackbox.subsolvers import CompiledExpressions
@@ -223,6 +231,7 @@ def find_shared_simulators(boxes: Sequence[BlackBox], tables: Sequence[Table]) -
 
 
 _MOST_CELLS = 2**21  # 16 MB
+_ROUNDOFF = 1e-12
 
 
 class Link(NamedTuple):
@@ -336,6 +345,11 @@ class BlackBox(RecordedSimulator):
             state[target] = min(max(slope * state[source] + offset, lower), upper)
         return self._inputs.scalar_values(state)
 
+    def has_constants_of(self, inputs: Sequence[float]) -> bool:
+        """Whether a call got today's value for each input that does not vary."""
+        constants = set(range(len(inputs))).difference(self.varying)
+        return all(self.port.inputs[i] == inputs[i] for i in constants)
+
     def batch_inputs(self, states: np.ndarray) -> np.ndarray:
         """``inputs`` for one state a row."""
         for target, source, slope, offset, lower, upper in self.links:
@@ -420,6 +434,58 @@ class CalculationSequence:
         return BlackBox(
             algebra.ports[number], algebra.variables(self.known), slot, links, self.tables
         )
+
+    def with_inputs(self, point: np.ndarray, box: BlackBox, inputs: Sequence[float]) -> np.ndarray:
+        """Return the point with the variables and options that are inputs of a call set to these.
+
+        It may lie outside the space. A choice is NaN if no option has the values.
+        """
+        point = point.copy()
+        for slot, value in zip(box.slots, inputs):
+            if slot is not None and slot < self.space.n:
+                point[slot] = value
+        # What the function received names the option, however the model was written then.
+        received: dict[int, list[tuple[float, Sequence[float]]]] = {}
+        for position, (axis, column) in box.listed.items():
+            received.setdefault(axis, []).append((inputs[position], column))
+        for axis, columns in received.items():
+            options = fitting_options(columns)
+            point[axis] = point[axis] if point[axis] in options else min(options, default=np.nan)
+        return point
+
+    def point_for(
+        self, box: BlackBox, inputs: Sequence[float], near: np.ndarray, state: Sequence[float]
+    ) -> np.ndarray:
+        """Return ``with_inputs``, and also solve the inputs that are expressions for their Vars.
+
+        ``state`` gives the outputs upstream, where they are known.
+        """
+        point, space = self.with_inputs(near, box, inputs), self.space
+        computed = [i for i in box.varying if box.slots[i] is None]
+        used = {var.index() for i in computed for var in variables_in(box.port.inputs[i])}
+        axes = [k for k, index in enumerate(self.searched) if index in used and k not in box.slots]
+        if not axes:
+            return point
+        middle, wanted = (space.lower + space.upper) / 2, np.array(inputs)[computed]
+
+        def residuals(unit: np.ndarray) -> np.ndarray:
+            trial = np.where(np.isnan(point), space.snap(middle), point)
+            trial[axes] = middle[axes] + unit * space.width[axes]
+            moved, first = self.blank_state(trial.tolist()), self.boxes[0].outputs.start
+            moved[first:] = state[first:]
+            misses = np.array(box.inputs(moved))[computed] - wanted
+            return np.nan_to_num(misses / np.where(wanted == 0, 1, np.abs(wanted)), nan=1e3)
+
+        first = np.nan_to_num((point - middle)[axes] / space.width[axes])
+        if np.isnan(point[axes]).any() or not (np.abs(residuals(first)) < _ROUNDOFF).all():
+            with np.errstate(all="ignore"):
+                unit = least_squares(residuals, first, ftol=1e-15, xtol=1e-15, gtol=None).x
+            found = middle[axes] + unit * space.width[axes]
+            point[axes] = np.where(space.discrete[axes], np.rint(found), found)
+            snapped = space.snap(point)
+            is_on_bound = np.abs(snapped - point) < _ROUNDOFF * space.width
+            point[axes] = np.where(is_on_bound, snapped, point)[axes]
+        return point
 
     def in_parts(self, points: np.ndarray) -> list[np.ndarray]:
         """The points, so few at a time that their states are small beside a long catalogue."""

@@ -55,14 +55,14 @@ class BlackBoxSolver(SolverBase):
 
     def study(self, model: Any, **options: Any) -> AskAndTell:
         """The same search, in which you make the calls: ``ask`` for them and ``tell`` results."""
-        return AskAndTell(self._begin(model, options), self._packer(model))
+        return AskAndTell(self._begin(model, options, is_manual=True), self._packer(model))
 
-    def _begin(self, model: Any, options: dict[str, Any]) -> Session:
+    def _begin(self, model: Any, options: dict[str, Any], is_manual: bool = False) -> Session:
         configured = {name: self.config[name] for name in self.config}
         nested = flatten(configured.pop("solver_options"))
         given = flatten(configured) | nested | flatten(self.options) | flatten(options)
         own = resolve(self.name, given, self.method.Options)
-        return Session(self.name, model, self.method, *own)
+        return Session(self.name, model, self.method, *own, is_manual)
 
     def _packer(self, model: Any) -> Packer:
         return lambda found, values, duals, study: new_style_results(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from pyomo_blackbox.engine.evaluations import OutsidePoint
 from pyomo_blackbox.engine.requests import PendingPoint
 from pyomo_blackbox.model import Configuration, Model
 from pyomo_blackbox.model.configuration import Condition
@@ -86,11 +87,13 @@ class History(Sequence[Record]):
     """The records in the order of their calls. They are built on demand from compact arrays.
 
     On a superstructure a record's inputs begin with the indicators, as 0 or 1. What its flowsheet
-    does not search is None, and so are the outputs of idle units.
+    does not search is None, and so are the outputs of idle units. The records of runs
+    outside the search space come after those of the samples.
     """
 
     _unfinished: Sequence[dict[str, Any]] = ()  # No records, but earlier data for the next run.
-    _length: int | None = None  # Set in one that does not follow the run.
+    _length: int | None = None  # The number of samples, in one that does not follow the run.
+    _outside: Sequence[tuple[Record, dict[str, Any]]] = ()  # Each with its row of the table.
 
     def __init__(self, model: Model, objectives: Objectives | None = None) -> None:
         self._objectives, self._sign = objectives, model.sign
@@ -101,13 +104,21 @@ class History(Sequence[Record]):
         self._searched: tuple[str, ...] = ()
 
     def __len__(self) -> int:
+        return self._n_samples + len(self._outside)
+
+    @property
+    def _n_samples(self) -> int:
         return len(self._samples) if self._length is None else self._length
 
-    def _as_of_now(self, unfinished: Sequence[dict[str, Any]]) -> History:
+    def _as_of_now(
+        self, unfinished: Sequence[dict[str, Any]], outside: Sequence[OutsidePoint]
+    ) -> History:
         """Return a history that keeps the present records while the run goes on."""
         self._catch_up()
         other = copy.copy(self)
         other._length, other._unfinished = len(self), unfinished
+        places = enumerate(outside, len(self))
+        other._outside = [(self._outside_record(p, k), _row(p.evaluation)) for k, p in places]
         other._configurations, other._by_key = list(self._configurations), dict(self._by_key)
         return other
 
@@ -142,7 +153,26 @@ class History(Sequence[Record]):
         key = tuple(map(round, self._samples.points[index, : len(self._switches)].tolist()))
         return self._by_key[key], bisect_left(self._by_key[key].indices, index)
 
+    def _outside_record(self, outside: OutsidePoint, index: int) -> Record:
+        point, objective, violation, seconds = outside
+        configuration = point.configuration
+        inputs: dict[str, Any] = {**configuration.switches, **dict.fromkeys(self._searched)}
+        inputs |= configuration.space.values(np.array(configuration.own(point.point)))
+        requests = (point.requests[number] for number in configuration.numbers)
+        results = [request.result if request else None for request in requests]
+        outputs: dict[str, float | None] = dict.fromkeys(self._outputs)
+        for names, result in zip(configuration.output_names, results):
+            outputs.update(zip(names, _outputs_of(result)))
+        if math.isfinite(objective):
+            values = self._sign * objective, violation, False
+            return Record(inputs, outputs, *values, OK, seconds, point.step, index=index)
+        failure = next((r for r in results if r and r.status != OK), _UNDEFINED)
+        details = failure.status, seconds, point.step, failure.error, failure.traceback
+        return Record(inputs, outputs, None, None, False, *details, index=index)
+
     def _record(self, index: int) -> Record:
+        if index >= self._n_samples:
+            return self._outside[index - self._n_samples][0]
         configuration, own = self._locate(index)
         samples = configuration.samples
         step, seconds, call_rows = samples.origin(own)
@@ -175,21 +205,24 @@ class History(Sequence[Record]):
         shown: dict[Configuration, dict[str, Condition]] = {c: {} for c in self._configurations}
         for configuration, conditions in shown.items():
             for condition in configuration.conditions:
-                if with_implied or not condition.is_implied:
+                # Only those show that a run outside the space got another input than it was fed.
+                if with_implied or self._outside or not condition.is_implied:
                     conditions.setdefault(condition.title, condition)
         titles = (t for conditions in shown.values() for t in conditions if t not in self._outputs)
         names = list(dict.fromkeys([*self._switches, *self._variables, *titles, *self._outputs]))
 
+        def cells_of(r: Record) -> dict[str, Any]:
+            if r.index >= self._n_samples:
+                return self._outside[r.index - self._n_samples][1]
+            configuration, own = self._locate(r.index)
+            cells = configuration.values(configuration.samples.points[own])
+            cells |= {t: _received(configuration, c, own) for t, c in shown[configuration].items()}
+            return cells | {name: r.outputs[name] for name in configuration.outputs}
+
         def rows() -> Iterator[list[Any]]:
             for r in self:
-                configuration, own = self._locate(r.index)
-                cells = configuration.values(configuration.samples.points[own])
-                cells |= {
-                    t: _received(configuration, c, own) for t, c in shown[configuration].items()
-                }
-                cells |= {name: r.outputs[name] for name in configuration.outputs}
                 run = r.objective, r.violation, r.status, r.seconds, r.step, r.error
-                yield [*map(cells.get, names), *run]
+                yield [*map(cells_of(r).get, names), *run]
 
         return names + [f"{t} (run)" if t in names else t for t in RUN_COLUMNS], rows()
 
@@ -258,7 +291,7 @@ def _row(point: PendingPoint) -> dict[str, Any]:
     row = configuration.values(np.array(configuration.own(point.point)))
     for condition in configuration.conditions:
         value, request = condition.value, requests[condition.box]
-        if value is None and request is not None:
+        if request is not None and not condition.is_part:
             value = request.call.inputs[condition.position]
         row.setdefault(condition.title, condition.shown(value))
     results = [request.result if request else None for request in requests]

@@ -26,6 +26,7 @@ import numpy as np
 
 from pyomo_blackbox.model import Configuration, InputConstraints, Model, Problem, Samples, Space
 from pyomo_blackbox.model.uncertainty import BackOff
+from pyomo_blackbox.search.earlier import EarlierSamples
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,7 @@ class Context:
     asynchronous: bool = False
     has_budget: bool = True  # False if the user gave none, and ``remaining()`` is only a cap.
     optima: Optima = field(default_factory=Optima)
+    earlier: EarlierSamples = field(default_factory=EarlierSamples)
 
     @cached_property
     def problem(self) -> Problem:
@@ -218,6 +220,17 @@ class Context:
     @property
     def has_many_integers(self) -> bool:
         return not self.has_disjuncts and self.space.has_many_integers
+
+    def still_due(self, step: str, count: int) -> int:
+        """Return how many of so many exploring calls are left after those of earlier searches."""
+        if self.configuration is None:
+            return count
+        return count - self.earlier.take(self.configuration, step, max(count, 0))
+
+    @property
+    def n_earlier(self) -> int:
+        """The calls of earlier searches, which count toward what this one has spent."""
+        return sum(map(self.earlier.count, [self.configuration] if self.configuration else []))
 
     def would_repeat(self, point: np.ndarray) -> bool:
         """Whether a resumed asynchronous run has this point already, and no cache would tell."""

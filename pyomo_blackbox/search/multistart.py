@@ -36,7 +36,7 @@ from pyomo_blackbox.search.noise import PosteriorMean
 from pyomo_blackbox.search.restoration import precision_notes
 from pyomo_blackbox.search.sampling import design, first_design
 from pyomo_blackbox.search.shared_simulators import first_design_size
-from pyomo_blackbox.search.starts import CategoryStarts, mlsl_start, users_start
+from pyomo_blackbox.search.starts import CategoryStarts, earlier_descents, mlsl_start, users_start
 from pyomo_blackbox.search.termination import Review, StoppingRules
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
 from pyomo_blackbox.surrogates import Tuning
@@ -74,11 +74,14 @@ class _Record:
         # An asynchronous search takes one step at a time, and speculation fills the other workers.
         is_serial = context.asynchronous and not (context.noisy or context.has_many_integers)
         self.context = replace(context, workers=1) if is_serial else context
-        self.searches: list[TrustRegionSearch] = []
+        # The samples of searches that were merged into others, or were made by an earlier run.
+        self.used, ends = earlier_descents(context)
+        self.searches = [TrustRegionSearch(self.context, i, PARAMETERS.settling_step) for i in ends]
+        for local in self.searches:
+            local.has_converged = True
         self.stopping = StoppingRules(self.context, scope, self.searches)
         self.categories = CategoryStarts(view, self.context)
         self.integer_search: tuple[IntegerSearch, BudgetedRun] | None = None
-        self.used: set[int] = set()  # Samples of searches that were merged into others.
         self.polished: set[int] = set()
         self.perturbed: set[int | None] = set()
         self.perturbed_at = -1  # The number of samples before the last round of perturbations.
@@ -375,7 +378,9 @@ class Multistart:
     ) -> Generator[Batch, Outcomes, int | None]:
         """Simulate a few new points, and return the best sample that lies in no known basin."""
         first, context = len(view.samples), view.context
-        yield from view.simulate(Batch(self._restart_points(view, is_first), "refinement: start"))
+        points = self._restart_points(view, is_first)
+        if count := context.still_due("refinement: start", len(points)):
+            yield from view.simulate(Batch(points[:count], "refinement: start"))
         has_failed = np.isnan(view.samples.objectives[first:])
         if (start := self._mlsl_start(view)) is not None or not 0 < has_failed.sum() == len(
             has_failed
@@ -410,6 +415,7 @@ class Multistart:
         )
         if not spent:
             yield from view.follow(first_design(context, wanted))
+        spent += context.n_earlier
         budget = min(
             spent + context.remaining(), PARAMETERS.most_noisy_calls * context.gradient_calls
         )
@@ -471,9 +477,8 @@ class Multistart:
         record.perturbed_at = -1 if selective else len(view.samples)
         while local is not None:
             spare = context.remaining() - (0 if record.polished else self._polish_reserve(context))
-            if not (
-                yield from perturb(local, min(calls, spare) // local.context.workers, selective)
-            ):
+            due = context.still_due("refinement: hop", min(calls, spare))
+            if not (yield from perturb(local, due // local.context.workers, selective)):
                 return
             yield from local.run()
             if local.is_paused:  # Beside edges there is always a little more to find.

@@ -64,6 +64,7 @@ class Scheduler:
     def propose(self, untried: np.ndarray) -> Proposals:
         """Simulate the user's start and earlier data's ``untried`` points, then run the plan."""
         run = self._run
+        run.earlier.begin(len(run.samples))
         if not run.has_disjuncts:
             # The user's other points must not wait, or speculative ones could use up their calls.
             yield from sample_users_start(run, _Unawaited() if len(untried) else None)
@@ -134,6 +135,8 @@ class Scheduler:
     def _run_plan(self, plan: Plan) -> Proposals:
         run = self._run
         for phase in plan.opening:
+            if phase.activity is Activity.METHOD and plan.choice and plan.cycle and run.n_earlier:
+                phase = Phase(phase.activity, max(self._calls(phase) - run.n_earlier, 0))
             yield from self._run_phase(plan, phase)
         while plan.cycle and self._activities[plan.main].ending is None:
             before = run.remaining()
@@ -181,7 +184,7 @@ class Scheduler:
                 return FailureFilter(self._run).guard(self._design(int(calls)))
 
     def _design(self, count: int) -> Steps:
-        if count:
+        if count := self._run.still_due("design", count):
             yield Batch(design(self._run, count, tries=10), "design", may_skip=True)
 
     def _run_method(self, plan: Plan) -> Proposals:

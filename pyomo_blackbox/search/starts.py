@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
 
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.configurations import ConfigurationView, Start
+from pyomo_blackbox.search.earlier import isolation
 from pyomo_blackbox.search.estimates import ranked_groups
 from pyomo_blackbox.search.interface import Batch, Context
 from pyomo_blackbox.search.parallel import is_redundant
@@ -16,6 +18,7 @@ from pyomo_blackbox.search.sampling import design, farthest_points
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
 
 _START_CANDIDATES, _EXPLORATION_CANDIDATES = 400, 200
+_MOST_EARLIER = 1000
 
 
 def mlsl_start(context: Context, used: Collection[int], spacing: float | None = None) -> int | None:
@@ -41,6 +44,39 @@ def mlsl_start(context: Context, used: Collection[int], spacing: float | None = 
     return None
 
 
+def earlier_descents(context: Context) -> tuple[set[int], list[int]]:
+    """Return the samples that earlier searches have left behind, and those at which they settled.
+
+    A first step from one of the former would only land among better samples. The best sample is
+    in neither: its search may have been cut short.
+    """
+    samples, values = context.samples, context.samples.values()
+    if context.noisy or context.has_many_integers or not context.n_earlier:
+        return set(), []
+    order = np.argsort(values, kind="stable")[: min(len(samples) - samples.n_failed, _MOST_EARLIER)]
+    points, left, ends = samples.points[order], set(), []
+    for rank, index in enumerate(order.tolist()[1:], 1):
+        if (
+            context.step_lengths(points[:rank], points[rank]).min()
+            < 1.01 * PARAMETERS.restart_radius
+        ):
+            left.add(index)
+        elif isolation(samples, index) < PARAMETERS.settling_step:
+            ends.append(index)
+    return left, ends
+
+
+def earlier_end(context: Context, point: np.ndarray, radius: float) -> int | None:
+    """Return where steps of this radius lead from a point, through earlier feasible samples."""
+    samples, end = context.samples, None
+    earlier = np.flatnonzero(samples.feasible[: context.n_earlier])
+    while len(near := earlier[context.step_lengths(samples.points[earlier], point) < radius]):
+        if end == (end := int(near[samples.objectives[near].argmin()])):
+            break
+        point = samples.points[end]
+    return end
+
+
 def users_start(context: Context) -> int | None:
     """Return the sample at the values that the model came with, unless that call failed."""
     point = context.problem.starting_point()
@@ -54,7 +90,10 @@ class CategoryStarts:
     def __init__(self, view: ConfigurationView, context: Context) -> None:
         self._view, self._context = view, context
         self._axes = self._context.space.categories
-        self._tried: set[bytes] = set()
+        self._patience = PARAMETERS.category_patience * (int(context.space.ordered.sum()) + 1)
+        earlier = context.samples.points[: context.n_earlier if self._applies else 0, self._axes]
+        counts = Counter(row.tobytes() for row in earlier)
+        self._tried = {options for options, count in counts.items() if count > self._patience}
 
     @property
     def _applies(self) -> bool:
@@ -65,11 +104,10 @@ class CategoryStarts:
 
     def start_at(self, point: np.ndarray) -> Start | None:
         """Return the start of a search that competes with other categories, if there are any."""
-        patience = PARAMETERS.category_patience * (int(self._context.space.ordered.sum()) + 1)
         if not self._applies:
             return None
         self._tried.add(point[self._axes].tobytes())
-        return Start(self._view, point, "refinement: category", patience)
+        return Start(self._view, point, "refinement: category", self._patience)
 
     def is_neighbour(self, point: np.ndarray) -> bool:
         """Whether a point's categories differ from the best sample's in at most one option."""

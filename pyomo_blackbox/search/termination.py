@@ -15,6 +15,7 @@ import numpy as np
 
 from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.parameters import PARAMETERS
+from pyomo_blackbox.search.earlier import GIVEN, isolation
 from pyomo_blackbox.search.interface import (
     Batch,
     Context,
@@ -33,6 +34,7 @@ from pyomo_blackbox.search.optimality import (
     typical_change,
 )
 from pyomo_blackbox.search.sampling import clustered_points, design, farthest_points
+from pyomo_blackbox.search.starts import earlier_end
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
 from pyomo_blackbox.surrogates import BlackBoxSurrogate
 
@@ -54,6 +56,7 @@ class StoppingRules:
         self._incumbent: int | None = None  # The best sample when it was last put to the test.
         self._is_confirmed = self._has_nearby_minima = False
         self._rounds = self._fruitless = self._validations = self._predicted = 0
+        self._has_looked_back = self._was_surprised = False
         self._surrogate_optima: list[int] = []
         self._estimates: list[float] = []  # Of a noisy optimum, after each round.
 
@@ -164,7 +167,13 @@ class StoppingRules:
         # Rounding makes false optima that no smooth model shows, so integers need perturbations.
         if self._has_nearby_minima or (context.space.n_discrete and self._fruitless <= 1):
             return ""
-        while self._predicted < max(PARAMETERS.fewest_validations, context.gradient_calls):
+        wanted = max(PARAMETERS.fewest_validations, context.gradient_calls)
+        if not self._has_looked_back:
+            self._predicted, self._was_surprised = _earlier_validations(context, wanted)
+            self._has_looked_back, self._validations = True, self._predicted
+        if self._was_surprised and not context.still_due("refinement: check", context.workers):
+            return ""
+        while self._predicted < wanted:
             self._validations += 1
             count = yield from _validate(context, radii[(self._validations - 1) % len(radii)])
             self._predicted = self._predicted + count if count else 0
@@ -236,6 +245,10 @@ class StoppingRules:
             *self._surrogate_optima,
         ]
         for point in _surrogate_optima(context, known)[: PARAMETERS.runners_up]:
+            if (end := earlier_end(context, point, PARAMETERS.same_basin)) is not None:
+                if isolation(context.samples, end) < PARAMETERS.settling_step:
+                    continue
+                point = context.samples.points[end]
             [index] = (
                 yield Batch(point[None], "refinement: start", close_recycles=False)
             ).indices.tolist()
@@ -266,6 +279,8 @@ class StoppingRules:
             is_known = separations(context, samples.points[known], index).min() < reach
             return bool(is_known) or len(samples) >= limit
 
+        if start < context.n_earlier:
+            start = earlier_end(context, samples.points[start], 1.01 * NEIGHBOURHOOD) or start
         if give_up(start):
             return None
         return (yield from confirm(context, start, self._searches, give_up))
@@ -295,6 +310,38 @@ def _validate(context: Context, radius: float) -> Generator[Batch, Outcomes, int
         for surrogates, index in zip(fits, outcomes.indices)
     ]
     return int(outcomes.fresh.sum()) if np.max(errors) <= PARAMETERS.validation_accuracy else 0
+
+
+def _earlier_validations(context: Context, most: int) -> tuple[int, bool]:
+    """Repeat the latest tests of earlier searches, each on the calls before it, up to a miss.
+
+    Only those since the best point was reached count. Return how many hit, and whether the very
+    latest missed.
+    """
+    problem, samples, best = context.problem, context.samples, context.samples.best
+    assert best is not None and context.configuration is not None
+    if not (tests := context.earlier.of_step(context.configuration, "refinement: check")):
+        return 0, False
+    enough = samples.best_objective + least_reduction(context, best)
+    reached, count = int((samples.feasible & (samples.objectives <= enough)).argmax()), 0
+    clustered = clustered_points(context, NEIGHBOURHOOD)
+    for index in reversed([index for index in tests if index > reached]):
+        point = samples.points[index]
+        is_given = samples.origin(index)[0] == GIVEN
+        if is_given and 4 * isolation(samples, index) < separations(context, point, best):
+            continue  # A step of a local search is too easy to predict.
+        later = [other for other in samples.points[index + 1 :] if (other != point).any()]
+        # A fit keeps the call at its centre, so that is a hair off.
+        beside = point + 1e-9 * (samples.points[best] - point) * ~context.space.discrete
+        fitter = SurrogateFitter(problem.algebra, problem.sequence, [*clustered, point, *later])
+        is_testable = (beside != point).any() and not np.isnan(samples.objectives[index])
+        surrogates = fitter.fit(beside) if is_testable else None
+        error = _prediction_error(context, surrogates, index, best) if surrogates else np.inf
+        if not error <= PARAMETERS.validation_accuracy:
+            return count, not count
+        if (count := count + 1) == most:
+            break
+    return count, False
 
 
 def _prediction_error(

@@ -102,7 +102,7 @@ def test_a_journal_that_an_editor_saved_goes_on(path, reactor, encoding):
         ("2.5e-300", "NaN", "line 3: an output is not finite"),
         ('"timeout"', '"late"', "line 5: the status"),
         ("true}", "true},", "damaged at line 6"),
-        ('"version": 1', '"version": 3', "format version 3.*upgrade"),
+        ('"version": 1', '"version": 4', "format version 4.*upgrade"),
     ],
 )
 def test_damage_is_named_and_the_file_is_kept(path, reactor, old, new, message):

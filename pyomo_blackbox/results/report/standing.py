@@ -113,7 +113,7 @@ class Watcher:
             solver=self._solver,
             objective_name=study.model.objective.name,
             maximize=study.model.sign < 0,
-            history=history._as_of_now(()),
+            history=history._as_of_now((), study.evaluations.outside),
             variables=history._variables,
             n_evals=study.evaluations.n_evals,
             is_over=study.reason is not None and not study.evaluations.under_way,

@@ -69,6 +69,7 @@ class Remarks:
     notes: list[str] = field(default_factory=list)
     spare_titles: list[str] = field(default_factory=list)
     n_elsewhere: int = 0
+    is_history: bool = False
 
 
 class _Found(NamedTuple):
@@ -166,7 +167,7 @@ class _RowReader:
         self._marks: dict[int, str | None] = {}
         self._partial: list[str] = []
         self._skipped: list[Any] = []
-        self._is_history = is_history(map(title_of, found.titles))
+        self._is_history = remarks.is_history = is_history(map(title_of, found.titles))
         is_typed = self._table.delimiter is None
         self._named = {
             i: Names(columns[i].options, is_typed) for i in self._places if columns[i].options
