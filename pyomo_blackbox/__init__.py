@@ -12,6 +12,7 @@ from pyomo_blackbox.errors import (
     StudyError,
     WiringError,
 )
+from pyomo_blackbox.measurement import Measurement
 from pyomo_blackbox.methods.blackbox import DefaultSolver
 from pyomo_blackbox.methods.ddsbb import Ddsbb
 from pyomo_blackbox.methods.idone import Idone
@@ -30,6 +31,7 @@ __all__ = [
     "ExternalBlackBox",
     "JournalError",
     "LoadError",
+    "Measurement",
     "ModelError",
     "OptionError",
     "StudyError",

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_blackbox.errors import StudyError, WiringError
 from pyomo_blackbox.labels import Labelled, is_missing, labelled
+from pyomo_blackbox.measurement import Measurement
 
 
 @dataclass(frozen=True)
@@ -185,15 +186,25 @@ class Wiring:
 
     def read(self, result: Any) -> list[float]:
         """The outputs in order. A missing value becomes NaN: a failed call, not a wiring error."""
+        return self.read_with_errors(result)[0]
+
+    def read_with_errors(self, result: Any) -> tuple[list[float], list[float] | None]:
+        """The outputs and, if any is a ``Measurement``, their errors, with NaN for the others."""
         count = len(self.output_names)
         if isinstance(result, float) and (count == 1 or not math.isfinite(result)):
-            return [float(result)] * count
+            return [float(result)] * count, None
         if _is_failure(result):
-            return [math.nan if is_missing(result) else float(result)] * count
+            return [math.nan if is_missing(result) else float(result)] * count, None
         values = self._in_order(result)
         if len(values) != count:
             raise self._mismatch(f"{len(values)} value{'s' * (len(values) != 1)}")
-        return [self._to_number(value) for value in values]
+        if not any(isinstance(value, Measurement) for value in values):
+            return [self._to_number(value) for value in values], None
+        pairs = [
+            (v.value, v.error) if isinstance(v, Measurement) else (v, math.nan) for v in values
+        ]
+        outputs = [self._to_number(value) for value, _ in pairs]
+        return outputs, [e if math.isfinite(v) else math.nan for v, (_, e) in zip(outputs, pairs)]
 
     def read_interval(self, result: Any) -> tuple[list[float], list[float], list[float]]:
         """The ``(estimate, lower, upper)`` that a low-fidelity function returns."""
@@ -212,8 +223,10 @@ class Wiring:
         return estimate, lower, upper
 
     def _in_order(self, result: Any) -> list[Any]:
+        if isinstance(result, Measurement):
+            return [result]
         if (named := labelled(result, self.output_names)) is not None:
-            return self._by_name(named)
+            return [_unwrapped(value) for value in self._by_name(named)]
         if isinstance(result, np.ndarray):
             return result.ravel().tolist()
         if isinstance(result, str | bytes | Set):
@@ -238,11 +251,7 @@ class Wiring:
     def _to_number(self, value: Any) -> float:
         if type(value) is float:
             return value
-        if hasattr(type(value), "to_numpy") and not is_missing(value):
-            value = value.to_numpy()
-        if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-            value = value.ravel().tolist()[0]  # Unlike item(), this gives None if it is masked.
-        if is_missing(value):
+        if is_missing(value := _unwrapped(value)):
             return math.nan
         if isinstance(value, complex):
             # Python's ** gives a complex number where the real result is undefined.
@@ -284,6 +293,15 @@ def positions_of(value: Any, options: Sequence[Any]) -> list[int]:
     nearest = min(options, key=lambda option: abs(option - value))
     slack = 1e-6 * (abs(nearest) or min(filter(None, map(abs, options)), default=0))
     return positions_of(nearest, options) if abs(nearest - value) <= slack else []
+
+
+def _unwrapped(value: Any) -> Any:
+    """The item of an array or a column that has only one."""
+    if hasattr(type(value), "to_numpy") and not is_missing(value):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        return value.ravel().tolist()[0]  # Unlike item(), this gives None if it is masked.
+    return value
 
 
 def _is_failure(result: Any) -> bool:

@@ -87,6 +87,8 @@ class Evaluations:
         value = math.nan if objective == -math.inf else objective
         origin = (evaluation.step, seconds, rows)
         evaluation.index = samples.add(evaluation.point, evaluation.key, value, violation, origin)
+        if self.model.noisy and not math.isnan(value):
+            self._note_error(evaluation, inner)
         changes = self.model.assign(evaluation.index, evaluation.configuration)
         if changes and self.rules.archive is not None:
             self.rules.archive.set_aside(filter(samples.is_set_aside, self.rules.archive.feasible))
@@ -97,6 +99,15 @@ class Evaluations:
             self.inner_values[evaluation.index] = inner
         self.outages.see(evaluation, evaluation.failed and samples.violations[-1] > 0)
         return self.rules.after(evaluation.index, objective, evaluation.is_charged)
+
+    def _note_error(self, evaluation: PendingPoint, inner: np.ndarray | None) -> None:
+        """Give the newest sample the error that its measurements make in the objective."""
+        problem, errors = evaluation.configuration.problem, np.zeros(len(evaluation.state))
+        for box, number in zip(problem.boxes, evaluation.configuration.numbers):
+            if (request := evaluation.requests[number]) and request.row in box.calls.measured:
+                errors[box.outputs] = box.calls.measured[request.row]
+        if (errors > 0).any() and (error := problem.propagated(evaluation.state, inner, errors)[0]):
+            self.samples.errors[len(self.samples) - 1] = error
 
     def _is_a_sample(self, evaluation: PendingPoint) -> bool:
         """Return whether a point becomes a sample after any edits, or else record what is left."""

@@ -25,6 +25,7 @@ from pyomo_blackbox.search.earlier import GIVEN as STEP
 from pyomo_blackbox.simulation.calls import FAILED, OK, Call, Result, partial_outputs
 from pyomo_blackbox.simulation.journal import is_journal, read_contents
 from pyomo_blackbox.simulation.journal_lines import ADDED, CALL, RETRACTED, Entry
+from pyomo_blackbox.simulation.tables.cells import error_title
 from pyomo_blackbox.simulation.tables.earlier_data import Column, Remarks, TableRow, read_rows
 
 _SAME_OUTPUT = 1e-9
@@ -238,10 +239,11 @@ class InitialData:
             aliases[condition.title] += filter(None, condition.aliases)
         options = {condition.title: condition.options for condition in self._conditions}
         optional = [Column(title, others, options[title]) for title, others in aliases.items()]
+        optional += self._error_columns()
         where = [(_switch_column(name), value) for name, value in configuration.switches.items()]
         columns = self._input_columns(), self._output_columns(), optional
         rows = read_rows(source, *columns, where, self._remarks)
-        givens = [dict(zip(aliases, row.optional)) for row in rows]
+        givens = [dict(zip((c.name for c in optional), row.optional)) for row in rows]
         has_results = (row.partial if row.failed else row.outputs for row in rows)
         self._note_assumptions(list(itertools.compress(givens, has_results)))
         return [self._take(row, given) for row, given in zip(rows, givens)]
@@ -289,6 +291,26 @@ class InitialData:
             for box in self._configuration.problem.boxes
             for index, name in zip(box.port.outputs, box.simulator.wiring.output_names)
         ]
+
+    def _error_columns(self) -> list[Column]:
+        """Those of the standard errors, which only a noisy black box's outputs have."""
+        boxes = self._configuration.problem.boxes
+        is_noisy = (box.simulator.noisy for box in boxes for _ in box.port.outputs)
+        outputs = itertools.compress(self._output_columns(), is_noisy)
+        return [Column(error_title(c.name), list(map(error_title, c.aliases))) for c in outputs]
+
+    def _errors(self, number: int, given: dict[str, Any]) -> list[float] | None:
+        """Return the standard errors that a row states for one of the black boxes."""
+        names = self._configuration.output_names[number]
+        errors = [given.get(error_title(name)) for name in names]
+        for name, error in zip(names, errors):
+            if error is not None and (error < 0 or error == math.inf):
+                raise DataError(
+                    f"initial_data has {error} in the column {error_title(name)!r}. It must be "
+                    "finite and not negative, or else empty."
+                )
+        stated = [math.nan if error is None else float(error) for error in errors]
+        return None if all(map(math.isnan, stated)) else stated
 
     def _take(self, row: TableRow, given: dict[str, Any]) -> str:
         """Keep what a row tells. Returns how today's model differs from it, if it does."""
@@ -347,6 +369,7 @@ class InitialData:
                     continue
                 result = Result(FAILED, None, 0.0, FAILED_EARLIER, partial_outputs=known)
             if math.isfinite(sum(inputs)):
+                result = result._replace(errors=self._errors(number, given))
                 call = Call(self._configuration.numbers[number], tuple(inputs))
                 entries.append(Entry(call, result, point, STEP))
         return entries, difference

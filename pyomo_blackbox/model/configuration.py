@@ -195,6 +195,8 @@ class Configuration:
         step, seconds, rows = run.origin(index)
         if index in run.failed_earlier:
             self.samples.failed_earlier.add(len(self.samples))
+        if index in run.errors:
+            self.samples.errors[len(self.samples)] = run.errors[index]
         [key] = self.space.keys(point[None])
         found = float(run.objectives[index]), float(run.violations[index])
         origin = step, seconds, [rows[number] for number in self.numbers]

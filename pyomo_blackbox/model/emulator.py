@@ -33,13 +33,15 @@ class Calls(NamedTuple):
     returned: np.ndarray
     levels: dict[int, list[float]]
     misfed: list[int]
+    errors: np.ndarray
 
     @staticmethod
     def of(box: BlackBox) -> Calls:
         """Return the calls so far. The arrays are views of a record that is only appended to."""
         readings = copy.copy(box).readings  # If it has none yet, the search makes its own.
         about = box.simulator.noisy, box.calls.inputs
-        return Calls(*about, readings.returned, dict(readings.levels), list(readings.misfed))
+        levels, misfed = dict(readings.levels), list(readings.misfed)
+        return Calls(*about, readings.returned, levels, misfed, box.calls.errors)
 
     def training_outputs(self) -> np.ndarray:
         """Return the outputs without sentinels, except for one that has had no other value."""
@@ -227,7 +229,8 @@ def _training_set(inputs: list[np.ndarray], calls: list[Calls], is_joint: bool) 
     """Return the calls of a pool, with a joint one's outputs dealt in turn."""
     features, tables = np.vstack(inputs), [each.training_outputs() for each in calls]
     if not is_joint:
-        return TrainingSet.of(features, np.vstack(tables))
+        errors = np.vstack([each.errors for each in calls])
+        return TrainingSet.of(features, np.vstack(tables), errors=errors)
     features, rows = np.unique(features, axis=0, return_inverse=True)
     outputs = np.full((len(features), tables[0].shape[1], len(tables)), np.nan)
     ends = np.cumsum([len(table) for table in tables])

@@ -56,7 +56,8 @@ class PooledCalls:
         if not instances[0].simulator.noisy:  # One call may be on the record of several instances.
             table = np.nan_to_num(np.hstack([features, outputs])[used], nan=np.inf)
             _, first, rows = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        self._calls = TrainingSet.of(features[used[first]], outputs[used[first]])
+        errors = np.vstack([box.calls.errors for box in instances])[used[first]]
+        self._calls = TrainingSet.of(features[used[first]], outputs[used[first]], errors=errors)
         ends = np.searchsorted(used, np.cumsum([len(box.calls) for box in instances]))
         self._rows = dict(zip(instances, np.split(rows.ravel(), ends[:-1])))
         self._transforms: list[InputTransform] = []
@@ -206,7 +207,8 @@ class SurrogateFitter:
         is_used[[other for other in self._hidden[number] if other != row]] = False
         if not is_used.any():
             return None
-        calls = TrainingSet.of(box.features(box.calls.inputs[is_used]), outputs[is_used])
+        features, errors = box.features(box.calls.inputs[is_used]), box.calls.errors[is_used]
+        calls = TrainingSet.of(features, outputs[is_used], errors=errors)
         transforms = self._transforms([box], centre, calls.inputs)
         return self._trainers[number].fit(calls, transforms, tuning)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,7 @@ from pyomo_blackbox.model.triage import Triage
 from pyomo_blackbox.model.user_solver import available_solver
 
 _MOST_LISTED_NUMBERS = 200_000
+_MOST_GROUPS = 8
 _MOST_PROVEN_POINTS = 1000  # In a space this small, each inner problem is solved globally.
 
 
@@ -69,6 +71,26 @@ class Problem:
         # A solver leaves values a hair outside their bounds, or off a whole number.
         slack = np.where(space.discrete, self.tolerance, 1e-8 * space.width)
         return space.snap(point) if (np.abs(space.snap(point) - point) <= slack).all() else None
+
+    def propagated(
+        self, state: Sequence[float], inner: np.ndarray | None, errors: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Return the standard errors of the objective and of the rows, given those of a state.
+
+        Outputs err independently; very many do so in a few groups.
+        """
+        inner_problem, first = self.inner_problem, self.boxes[0].outputs.start
+        slots = first + np.flatnonzero(errors[first:] > 0)
+        found = []
+        for group in [slots[:0], *np.array_split(slots, min(len(slots), _MOST_GROUPS) or 1)]:
+            moved = (state + np.isin(np.arange(len(state)), group) * np.nan_to_num(errors)).tolist()
+            for box in self.boxes:
+                box.inputs(moved)  # Moves the inputs that follow from outputs.
+            with np.errstate(all="ignore"):
+                objective = inner_problem.solve(moved, inner, simulated=False).objective
+                found.append(np.r_[objective, inner_problem.row_values(moved, inner)])
+        sizes = np.linalg.norm(np.nan_to_num(np.array(found[1:]) - found[0]), axis=0)
+        return float(sizes[0]), sizes[1:]
 
     def is_exhausted(self, samples: Samples) -> bool:
         """Whether every point that could be simulated has been."""

@@ -40,6 +40,7 @@ class Samples:
         self.reported_least_infeasible: int | None = None
         # Earlier data gave these as failed, but did not say in which black box.
         self.failed_earlier: set[int] = set()
+        self.errors: dict[int, float] = {}  # Of the objectives that rest on measurements.
         self.best: int | None = None
         self.best_objective = math.inf
         self.least_infeasible: int | None = None
@@ -115,6 +116,13 @@ class Samples:
             if row != NOT_CALLED:
                 state[box.outputs] = box.calls.outputs[row].tolist()
         return state
+
+    def stated_errors(self, sequence: CalculationSequence, index: int) -> list[float]:
+        """For each place of a sample's state, its known standard error or NaN."""
+        errors = [math.nan] * len(sequence.known)
+        for box, row in zip(sequence.boxes, self.call_rows[index].astype(int).tolist()):
+            errors[box.outputs] = box.calls.measured.get(row, errors[box.outputs])
+        return errors
 
     @property
     def points(self) -> np.ndarray:

@@ -47,7 +47,12 @@ def precision_of(
     problem: Problem, samples: Samples, estimate: Estimate, output_names: Sequence[str]
 ) -> Precision:
     """Return the standard errors that the repeated calls at a noisy answer give."""
-    count = len(estimate.replicates)
+    count, first = len(estimate.replicates), problem.boxes[0].outputs.start
+    if estimate.errors is not None and (count > 1 or _is_all_measured(problem, estimate.errors)):
+        of_objective, of_rows = problem.propagated(estimate.state, estimate.inner, estimate.errors)
+        named = dict(zip(output_names, estimate.errors[first:].tolist()))
+        notes = _misses(problem, estimate)
+        return Precision(count, of_objective, named, dict(enumerate(of_rows.tolist())), notes)
     if count == 1:
         note = "The answer rests on one noisy call, so its error is unknown."
         return Precision(notes=[note, *_misses(problem, estimate)])
@@ -60,7 +65,7 @@ def precision_of(
 
     floor = _SUBSOLVER if problem.inner_problem.indices else _ROUNDOFF
     objective = errors(samples.objectives[estimate.replicates, None], floor)[0]
-    outputs = errors(estimate.states[:, problem.boxes[0].outputs.start :], _ROUNDOFF)
+    outputs = errors(estimate.states[:, first:], _ROUNDOFF)
     rows = [
         problem.inner_problem.row_values(s, estimate.inner) for s in estimate.states[:_MOST_CALLS]
     ]
@@ -70,6 +75,15 @@ def precision_of(
         dict(zip(output_names, outputs)),
         dict(enumerate(errors(np.array(rows), _ROUNDOFF))),
         _misses(problem, estimate) + _caution(count) * any(outputs),
+    )
+
+
+def _is_all_measured(problem: Problem, errors: np.ndarray) -> bool:
+    """Whether stated errors account for all of one call's noise. None is carried downstream."""
+    return not any(
+        (box.simulator.noisy and not errors[box.outputs].all())
+        or any(errors[link.source] for link in box.links)
+        for box in problem.boxes
     )
 
 
@@ -151,10 +165,16 @@ def _mean_record(
 ) -> Record:
     """Return the replications of one point as one record."""
     problem, record = leader.problem, history[leader.indices[estimate.replicates[0]]]
-    means = estimate.state[problem.boxes[0].outputs.start :]
+    first = problem.boxes[0].outputs.start
+    means, known = (
+        estimate.state[first:],
+        np.empty(0) if estimate.errors is None else estimate.errors,
+    )
+    errors = dict(zip(leader.outputs, known[first:].tolist()))
     return replace(
         record,
         outputs=record.outputs | dict(zip(leader.outputs, means)),
+        output_errors={name: errors[name] for name in record.output_errors if errors},
         objective=problem.algebra.sign * estimate.objective,
         violation=estimate.violation,
         feasible=feasible,

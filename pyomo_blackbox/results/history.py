@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import os
 from bisect import bisect_left
@@ -19,7 +20,7 @@ from pyomo_blackbox.model.configuration import Condition
 from pyomo_blackbox.model.samples import FAILED_EARLIER, NOT_CALLED
 from pyomo_blackbox.model.variables import distinct
 from pyomo_blackbox.simulation.calls import FAILED, OK, Result, partial_outputs
-from pyomo_blackbox.simulation.tables.cells import RUN_COLUMNS, as_cell, write_csv
+from pyomo_blackbox.simulation.tables.cells import RUN_COLUMNS, as_cell, error_title, write_csv
 from pyomo_blackbox.simulation.tables.earlier_data import UNFINISHED
 
 _UNDEFINED = Result(
@@ -40,6 +41,7 @@ class Record:
     None. ``directories`` has, by black box, the directory that a ``Command`` kept. ``index`` is the
     record's place in the history. ``objectives`` has those of a front, by name; one sample can give
     several of its records, and ``_inner`` then holds the variables in which they differ.
+    ``output_errors`` has the standard error of each output that was a ``Measurement``.
     """
 
     inputs: dict[str, Any]
@@ -55,6 +57,7 @@ class Record:
     directories: dict[str, str] = field(default_factory=dict)
     index: int = field(default=-1, compare=False)
     objectives: dict[str, float] = field(default_factory=dict)
+    output_errors: dict[str, float] = field(default_factory=dict)
     _inner: tuple[float, ...] = field(default=(), compare=False, repr=False)
 
 
@@ -68,6 +71,14 @@ def _outputs_of(result: Result | None) -> list[float]:
     if result is None:
         return []
     return list(result.outputs or partial_outputs(result.partial_outputs or ()) or ())
+
+
+def _errors_of(
+    names: Sequence[Sequence[str]], results: Iterable[Result | None]
+) -> dict[str, float]:
+    """Return the stated errors of a point's calls, by the names of their outputs."""
+    known = (zip(own, r.errors) for own, r in zip(names, results) if r and r.errors)
+    return given(dict(itertools.chain(*known)))
 
 
 class Objectives(NamedTuple):
@@ -163,12 +174,13 @@ class History(Sequence[Record]):
         outputs: dict[str, float | None] = dict.fromkeys(self._outputs)
         for names, result in zip(configuration.output_names, results):
             outputs.update(zip(names, _outputs_of(result)))
+        others: dict[str, Any] = {"output_errors": _errors_of(configuration.output_names, results)}
         if math.isfinite(objective):
             values = self._sign * objective, violation, False
-            return Record(inputs, outputs, *values, OK, seconds, point.step, index=index)
+            return Record(inputs, outputs, *values, OK, seconds, point.step, index=index, **others)
         failure = next((r for r in results if r and r.status != OK), _UNDEFINED)
         details = failure.status, seconds, point.step, failure.error, failure.traceback
-        return Record(inputs, outputs, None, None, False, *details, index=index)
+        return Record(inputs, outputs, None, None, False, *details, index=index, **others)
 
     def _record(self, index: int) -> Record:
         if index >= self._n_samples:
@@ -180,21 +192,23 @@ class History(Sequence[Record]):
         inputs |= configuration.space.values(samples.points[own])
         outputs: dict[str, float | None] = dict.fromkeys(self._outputs)
         directories: dict[str, str] = {}
-        failure = None
+        failure, errors = None, dict[str, float]()
         calls = zip(configuration.calls.items(), configuration.output_names, call_rows)
         for (box, log), names, row in calls:
             if row != NOT_CALLED:
                 outputs.update(zip(names, _outputs_of(log.result_of(row))))
+            if row in log.measured:
+                errors |= _errors_of([names], [log.result_of(row)])
             failure = failure or log.failures.get(row)
             directories |= {box: log.directories[row]} if row in log.directories else {}
         objective, violation = samples.reported(own)
         if not math.isnan(objective):
             values = self._sign * objective, violation, violation <= samples.tolerance
             named = self._objectives.named(self._objectives.rows[index]) if self._objectives else {}
-            places = directories, index, named
-            return Record(inputs, outputs, *values, OK, seconds, step, "", "", *places)
+            run = OK, seconds, step, "", ""
+            return Record(inputs, outputs, *values, *run, directories, index, named, errors)
         failure = failure or (_FAILED_EARLIER if own in samples.failed_earlier else _UNDEFINED)
-        details = failure.error, failure.traceback, directories, index
+        details = failure.error, failure.traceback, directories, index, dict[str, float](), errors
         return Record(inputs, outputs, None, None, False, failure.status, seconds, step, *details)
 
     def _table(self, with_implied: bool = False) -> tuple[list[str], Iterator[list[Any]]]:
@@ -210,6 +224,7 @@ class History(Sequence[Record]):
                     conditions.setdefault(condition.title, condition)
         titles = (t for conditions in shown.values() for t in conditions if t not in self._outputs)
         names = list(dict.fromkeys([*self._switches, *self._variables, *titles, *self._outputs]))
+        names += map(error_title, self._measured())
 
         def cells_of(r: Record) -> dict[str, Any]:
             if r.index >= self._n_samples:
@@ -217,6 +232,7 @@ class History(Sequence[Record]):
             configuration, own = self._locate(r.index)
             cells = configuration.values(configuration.samples.points[own])
             cells |= {t: _received(configuration, c, own) for t, c in shown[configuration].items()}
+            cells |= {error_title(name): error for name, error in r.output_errors.items()}
             return cells | {name: r.outputs[name] for name in configuration.outputs}
 
         def rows() -> Iterator[list[Any]]:
@@ -225,6 +241,17 @@ class History(Sequence[Record]):
                 yield [*map(cells_of(r).get, names), *run]
 
         return names + [f"{t} (run)" if t in names else t for t in RUN_COLUMNS], rows()
+
+    def _measured(self) -> list[str]:
+        """Return the outputs that some call gave with a standard error."""
+        found = {
+            name
+            for each in self._configurations
+            for log, names in zip(each.calls.values(), each.output_names)
+            if log.measured
+            for name in itertools.compress(names, ~np.isnan(log.errors).all(axis=0))
+        }
+        return [name for name in dict.fromkeys(self._outputs) if name in found]
 
     def _exported(self) -> tuple[list[str], Iterator[list[Any]]]:
         """The table, with a last column for each objective of a front."""
@@ -297,6 +324,7 @@ def _row(point: PendingPoint) -> dict[str, Any]:
     results = [request.result if request else None for request in requests]
     for names, result in zip(configuration.output_names, results):
         row |= dict.fromkeys(names) | dict(zip(names, _outputs_of(result)))
+    row |= {error_title(k): v for k, v in _errors_of(configuration.output_names, results).items()}
     # Only a failed row passes on a call that lacks some outputs.
     has_failed = any(result and result.partial_outputs for result in results)
     return {"status": FAILED if has_failed else UNFINISHED} | row

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
 from pyomo_blackbox.model import Problem, Samples
 from pyomo_blackbox.model.inner_problem import n_unmatched
@@ -31,7 +31,10 @@ class Verdict(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Estimate:
-    """The model at the mean ``state`` of the ``replicates``, whose own states are ``states``."""
+    """The model at the mean ``state`` of the ``replicates``, whose own states are ``states``.
+
+    If some were measurements, the mean is weighted, and ``errors`` has its standard errors.
+    """
 
     replicates: np.ndarray
     states: np.ndarray
@@ -40,6 +43,7 @@ class Estimate:
     objective: float
     violation: float
     verdict: Verdict
+    errors: np.ndarray | None = None
 
 
 def has_noisy_limits(problem: Problem) -> bool:
@@ -67,6 +71,9 @@ class Estimator:
 
     def estimate(self, replicates: np.ndarray) -> Estimate:
         states = self._states(replicates)
+        if (weighted := self._weighted_mean(replicates, states)) is not None:
+            estimate = self._judge(replicates, states, weighted[0].tolist())
+            return replace(estimate, errors=weighted[1])
         state = (states[0] + (states - states[0]).mean(axis=0)).tolist()
         return self._judge(replicates, states, state)
 
@@ -111,6 +118,34 @@ class Estimator:
             [self._samples.state(self._problem.sequence, i) for i in replicates.tolist()]
         )
 
+    def _weighted_mean(
+        self, replicates: np.ndarray, states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the mean state by inverse variances, and its errors; None without measurements.
+
+        What follows from a measured output takes its weights. Stated errors give that of the mean,
+        unless the calls scatter far more than they allow.
+        """
+        sequence, count = self._problem.sequence, len(replicates)
+        if not any(box.calls.measured for box in sequence.boxes):
+            return None
+        stated = np.array([self._samples.stated_errors(sequence, i) for i in replicates.tolist()])
+        if np.isnan(stated).all():
+            return None
+        weights, known = np.ones(states.shape), np.zeros(states.shape[1])
+        for box in sequence.boxes:
+            for link in box.links:
+                weights[:, link.target] = weights[:, link.source]
+                weights[:, box.outputs] *= weights[:, [link.source]]
+            for slot in range(box.outputs.start, box.outputs.stop):
+                if not np.isnan(stated[:, slot]).all():
+                    weights[:, slot], known[slot] = _weights(states[:, slot], stated[:, slot])
+        shares = weights / weights.sum(axis=0)
+        mean = states[0] + (shares * (states - states[0])).sum(axis=0)
+        seen = np.sqrt((shares * (states - mean) ** 2).sum(axis=0) / max(count - 1, 1))
+        most = math.sqrt(chdtri(count - 1, 1 - _POSSIBLE) / (count - 1)) if count > 1 else 0.0
+        return mean, np.where(seen > most * known, seen, known)
+
     def _judge(self, replicates: np.ndarray, states: np.ndarray, state: list[float]) -> Estimate:
         problem = self._problem
         objective, violation, inner = problem.inner_problem.solve(state, simulated=False)
@@ -151,6 +186,8 @@ class Estimator:
     def _deviations(self, replicates: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return one call's standard deviation, for each entry of the state."""
         samples, freedom = self._samples, len(replicates) - 1
+        if (weighted := self._weighted_mean(replicates, states)) is not None:
+            return weighted[1] * math.sqrt(len(replicates))
         squares = freedom * deviations(states) ** 2
         if freedom < _ENOUGH_FREEDOM:
             others = ~np.isnan(samples.objectives)
@@ -166,6 +203,30 @@ class Estimator:
                 if (freedom := freedom + len(group) - 1) >= _ENOUGH_FREEDOM:
                     break
         return np.sqrt(squares / max(freedom, 1))
+
+
+def _weights(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the relative weights of replicates by their errors, and the error of that mean.
+
+    Those whose error is NaN get their own deviation or, if they are few, the others' usual error.
+    """
+    is_plain = np.isnan(errors)
+    usual = deviations(values[is_plain]) if is_plain.sum() > 2 else np.nanmedian(errors)
+    errors = np.where(is_plain, usual, errors)
+    if not (least := errors.min()):
+        return (errors == 0) + 1e-100, 0.0
+    weights = (least / errors) ** 2 + 1e-100
+    return weights, float(least / math.sqrt(weights.sum()))
+
+
+def mean_merit(samples: Samples, replicates: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean of samples' merits and its error, which is NaN if none is stated."""
+    values = samples.values(replicates)
+    errors = np.array([samples.errors.get(index, np.nan) for index in replicates.tolist()])
+    if np.isnan(errors).all():
+        return float(values.mean()), math.nan
+    weights, error = _weights(values, errors)
+    return float(weights @ values / weights.sum()), error
 
 
 def ranked_groups(samples: Samples, most: int = 50, thinning: bool = False) -> list[np.ndarray]:
@@ -185,7 +246,12 @@ def ranked_groups(samples: Samples, most: int = 50, thinning: bool = False) -> l
     means = np.bincount(group, values) / counts
     values -= means[group]
     noise = math.sqrt(values @ values / max(len(values) - len(counts), 1))
-    order = np.argsort(means + 2 * noise / np.sqrt(counts), kind="stable")
+    margins = 2 * noise / np.sqrt(counts)
+    for point in {int(first[index]) for index in samples.errors if succeeded[index]}:
+        place, own = np.searchsorted(points, point), np.flatnonzero(succeeded & (first == point))
+        means[place], error = mean_merit(samples, own)
+        margins[place] = 2 * error
+    order = np.argsort(means + margins, kind="stable")
     if thinning:
         feasible = max(
             int(np.count_nonzero(np.bincount(first[samples.feasible]))), min(most, len(order))

@@ -17,6 +17,7 @@ from pyomo_blackbox.search.estimates import (
     Estimator,
     Verdict,
     has_noisy_limits,
+    mean_merit,
     ranked_groups,
     replicates_at,
 )
@@ -226,7 +227,7 @@ class SuccessiveHalving:
         if not len(replicates):
             return math.inf, math.inf
         if not self._estimator.is_limited:
-            return 0, float(samples.values(replicates).mean())
+            return 0, mean_merit(samples, replicates)[0]
         estimate = self._estimator.estimate(replicates)
         if self._estimator.survives(estimate, 1 / math.sqrt(len(replicates))):
             return 0, estimate.objective

@@ -26,6 +26,7 @@ class CallLog:
         self._row_at_slot: dict[int, int] = {}
         self.failures: dict[int, Result] = {}
         self.directories: dict[int, str] = {}
+        self.measured: dict[int, Sequence[float]] = {}  # The standard errors of a noisy call.
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -38,11 +39,20 @@ class CallLog:
     def outputs(self) -> np.ndarray:
         return self._rows.array[:, self._n_inputs :]
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The outputs' known standard errors, and NaN for the others."""
+        errors = np.full(self.outputs.shape, np.nan)
+        if self.measured:
+            errors[list(self.measured)] = list(self.measured.values())
+        return errors
+
     def outputs_of(self, row: int) -> list[float] | None:
         return None if row in self.failures else self.outputs[row].tolist()
 
     def result_of(self, row: int) -> Result:
-        return self.failures.get(row) or Result(OK, self.outputs[row].tolist(), 0.0)
+        outputs, errors = self.outputs[row].tolist(), self.measured.get(row)
+        return self.failures.get(row) or Result(OK, outputs, 0.0, errors=errors)
 
     def find(self, inputs: Sequence[float]) -> int | None:
         """The row of an earlier call with exactly these inputs."""
@@ -60,6 +70,8 @@ class CallLog:
             self.failures[row] = result
         if result.directory:
             self.directories[row] = result.directory
+        if result.errors is not None and self._noisy:
+            self.measured[row] = result.errors
         if not self._noisy:
             slot = hash(tuple(inputs))
             while self._row_at_slot.setdefault(slot, row) != row:

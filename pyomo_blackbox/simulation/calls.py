@@ -46,7 +46,8 @@ class Result(NamedTuple):
     NaN or infinity for some outputs has the others in ``partial_outputs``, with NaN for those.
 
     A low-fidelity call's outputs are its estimates, lower bounds and upper bounds, end to end.
-    ``directory`` is where a ``Command`` left the call's files, if it kept them.
+    ``directory`` is where a ``Command`` left the call's files, if it kept them. ``errors`` are the
+    standard errors of the outputs that were a ``Measurement``, with NaN for the others.
     """
 
     status: str
@@ -56,6 +57,7 @@ class Result(NamedTuple):
     traceback: str = ""
     directory: str = ""
     partial_outputs: Sequence[float] | None = None
+    errors: Sequence[float] | None = None
 
 
 def partial_outputs(values: Iterable[float | None]) -> list[float] | None:
@@ -92,7 +94,7 @@ def execute(
 
 
 def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) -> Result:
-    wiring = simulator.wiring
+    wiring, errors = simulator.wiring, None
     start = perf_counter()
     try:
         if low_fidelity:
@@ -100,7 +102,12 @@ def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) 
             parts = wiring.read_interval(wiring.call(simulator.low_fidelity, inputs))
             outputs = [value for part in parts for value in part]
         else:
-            outputs = wiring.read(wiring.call(simulator.function, inputs))
+            outputs, errors = wiring.read_with_errors(wiring.call(simulator.function, inputs))
+        if errors is not None and not simulator.noisy:
+            raise WiringError(
+                f"Black box '{wiring.name}' got a Measurement, but its results are declared exact. "
+                "Declare it with noisy=True, or give the value alone."
+            )
     except WiringError:
         raise
     except (Exception, SystemExit) as error:
@@ -112,10 +119,10 @@ def _attempt(simulator: Simulator, inputs: Sequence[float], low_fidelity: bool) 
         return Result(FAILED, None, seconds, cause, traceback.format_exc(), partial_outputs=known)
     seconds = perf_counter() - start
     if all(map(math.isfinite, outputs)):
-        return Result(OK, outputs, seconds)
+        return Result(OK, outputs, seconds, errors=errors)
     position = next(i for i, value in enumerate(outputs) if not math.isfinite(value))
     name = wiring.output_names[position % len(wiring.output_names)]
     value = "None or NaN" if math.isnan(outputs[position]) else "infinity"
     known = None if low_fidelity else partial_outputs(outputs)
     cause = f"The function returned {value} for {name!r}."
-    return Result(FAILED, None, seconds, cause, partial_outputs=known)
+    return Result(FAILED, None, seconds, cause, partial_outputs=known, errors=errors)

@@ -152,6 +152,8 @@ class Contents:
     def _version_for(self, kind: str, entry: Entry) -> int:
         if kind not in (CALL, OPEN, WITHDRAWN) or entry.asked or entry.step == ADDED:
             return 3
+        if entry.result is not None and entry.result.errors is not None:
+            return 3
         box, values = entry.call.box, self._wirings[entry.call.box].values(entry.call.inputs)
         is_redeclared = box not in self._places and self._ours[box].black_box in self._declared
         has_text = any(isinstance(value, str) for value in (*values, *entry.point.values()))
@@ -179,6 +181,8 @@ class Contents:
         if result is not None and result.partial_outputs is not None:
             known = result.partial_outputs
             record["partial_outputs"] = [None if math.isnan(v) else float(v) for v in known]
+        if result is not None and result.errors is not None:
+            record["errors"] = [None if math.isnan(v) else float(v) for v in result.errors]
         if result is not None and result.directory:
             record["directory"] = result.directory
         return record
@@ -373,7 +377,13 @@ def _result(record: Mapping[str, Any], n_outputs: int) -> Result:
     elif (given := record.get("partial_outputs")) is not None:
         known = partial_outputs(_items(given, n_outputs, "partial outputs", _from_json_or_null))
     error, trace, folder = (str(record.get(key, "")) for key in ("error", "traceback", "directory"))
-    return Result(status, outputs, _from_json(record["seconds"]), error, trace, folder, known)
+    if (errors := record.get("errors")) is not None:
+        errors = _items(errors, n_outputs, "errors", _from_json_or_null)
+        if not all(each is None or 0 <= each < math.inf for each in errors):
+            raise ValueError("a standard error is negative or not finite")
+        errors = [math.nan if each is None else each for each in errors]
+    seconds = _from_json(record["seconds"])
+    return Result(status, outputs, seconds, error, trace, folder, known, errors)
 
 
 def _lines_of(text: str) -> list[str]:

@@ -18,6 +18,8 @@ class TrainingSet:
         counts: The number of calls behind each row.
         scatter: The weighted sum of squared deviations of those calls from their mean, shaped
             like ``outputs``.
+        errors: The known standard errors of single calls, and NaN for the others. It has no
+            columns if none is known.
     """
 
     inputs: np.ndarray
@@ -25,15 +27,20 @@ class TrainingSet:
     weights: np.ndarray
     counts: np.ndarray
     scatter: np.ndarray
+    errors: np.ndarray
 
     @staticmethod
     def of(
-        inputs: np.ndarray, outputs: np.ndarray, weights: np.ndarray | None = None
+        inputs: np.ndarray,
+        outputs: np.ndarray,
+        weights: np.ndarray | None = None,
+        errors: np.ndarray | None = None,
     ) -> TrainingSet:
         """Return a set with one row for each call. Weights are positive, and one by default."""
         ones = np.ones(len(inputs))
         weights = ones if weights is None else weights
-        return TrainingSet(inputs, outputs, weights, ones, np.zeros(outputs.shape))
+        errors = outputs[:, :0] if errors is None or np.isnan(errors).all() else errors
+        return TrainingSet(inputs, outputs, weights, ones, np.zeros(outputs.shape), errors)
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -44,10 +51,11 @@ class TrainingSet:
     def of_outputs(self, columns: np.ndarray) -> TrainingSet:
         """Return the same rows with only these outputs."""
         outputs, scatter = self.outputs.take(columns, axis=1), self.scatter.take(columns, axis=1)
-        return replace(self, outputs=outputs, scatter=scatter)
+        errors = self.errors.take(columns, axis=1) if self.errors.size else self.errors
+        return replace(self, outputs=outputs, scatter=scatter, errors=errors)
 
     def merge_replicates(self) -> TrainingSet:
-        """Return one row for each distinct input among single calls, in order of first call."""
+        """Return one row for each distinct input, in order of first call."""
         keys = np.column_stack([np.zeros(len(self)), self.inputs])
         _, first, row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         row, first = np.argsort(np.argsort(first))[row.ravel()], np.sort(first)
@@ -60,4 +68,6 @@ class TrainingSet:
         offsets = self.outputs - self.outputs[first][row]
         shift = totals(offsets) / weights[:, None]
         means, scatter = self.outputs[first] + shift, totals((offsets - shift[row]) ** 2)
-        return TrainingSet(self.inputs[first], means, weights, np.bincount(row), scatter)
+        np.add.at(scatter, row, self.scatter)
+        counts = np.bincount(row, self.counts).astype(int)
+        return TrainingSet(self.inputs[first], means, weights, counts, scatter, means[:, :0])

@@ -20,6 +20,7 @@ from pyomo_blackbox.surrogates.data import TrainingSet
 from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
 from pyomo_blackbox.surrogates.kernels import RATIONAL_QUADRATIC, Kernel, Matern, SquaredExponential
 from pyomo_blackbox.surrogates.likelihood import NuggetPrior, Tuning
+from pyomo_blackbox.surrogates.measurements import merged
 from pyomo_blackbox.surrogates.noise import Heteroscedastic, Nugget
 from pyomo_blackbox.surrogates.training import output_groups, split_by_missing
 from pyomo_blackbox.surrogates.transforms import (
@@ -66,7 +67,10 @@ class Ensemble:
         self._averages: list[tuple[np.ndarray, _Average]] = []
         designs: dict[bytes, _Design] = {}
         for columns in groups:
-            if (rows := ~missing[:, columns[0]]).any():
+            if (rows := ~missing[:, columns[0]]).any() and calls.errors.size:
+                own = _design(calls[rows].of_outputs(columns), noisy, ranges, len(groups))
+                self._averages.append((columns, _Average(own, np.arange(len(columns)), noisy)))
+            elif rows.any():
                 if (key := rows.tobytes()) not in designs:
                     designs[key] = _design(calls[rows], noisy, ranges, len(groups))
                 self._averages.append((columns, _Average(designs[key], columns, noisy)))
@@ -97,7 +101,7 @@ class _Design(NamedTuple):
 
 def _design(calls: TrainingSet, noisy: bool, ranges: np.ndarray, n_fits: int) -> _Design:
     """Choose the rows for one of ``n_fits`` fits, which together take bounded time and memory."""
-    data, n = calls.merge_replicates() if noisy else calls, calls.inputs.shape[1]
+    data, n = merged(calls) if noisy else calls, calls.inputs.shape[1]
     if len(data) > _MOST_CALLS:
         shuffled = np.random.default_rng(0).permutation(len(data))
         data = data[shuffled[np.argsort(-data.counts[shuffled], kind="stable")[:_MOST_CALLS]]]

@@ -16,6 +16,7 @@ from pyomo_blackbox.surrogates.data import TrainingSet
 from pyomo_blackbox.surrogates.gaussian_process import GaussianProcess
 from pyomo_blackbox.surrogates.jumps import Jump, find_outliers, remove_jumps, usual_changes
 from pyomo_blackbox.surrogates.likelihood import Tuning
+from pyomo_blackbox.surrogates.measurements import merged
 from pyomo_blackbox.surrogates.noise import Heteroscedastic, Interpolation
 from pyomo_blackbox.surrogates.transforms import (
     IDENTITY,
@@ -163,8 +164,11 @@ class BlackBoxTrainer:
         is_known, prepared = ~np.isnan(calls.outputs), {}
         for columns, trainer in self._trainers.items():
             rows = is_known[:, columns[0]]
+            if self._noisy and calls.errors.size:  # Each output has its own weights.
+                yield trainer, merged(calls[rows].of_outputs(np.array(columns))), None
+                continue
             if (key := rows.tobytes()) not in prepared:
-                prepared[key] = calls[rows].merge_replicates() if self._noisy else calls[rows]
+                prepared[key] = merged(calls[rows]) if self._noisy else calls[rows]
             part = None if own is None or self._noisy else own._replace(is_own=own.is_own[rows])
             yield trainer, prepared[key].of_outputs(np.array(columns)), part
 

@@ -146,7 +146,11 @@ class Operator:
     def settings(self):
         """Other inputs, which now and then lie outside the bounds."""
         rng = self.rng
-        others = {"pH": rng.uniform(5, 9), "solvent": rng.choice(list(YIELDS)), "n": rng.randint(1, 6)}
+        others = {
+            "pH": rng.uniform(5, 9),
+            "solvent": rng.choice(list(YIELDS)),
+            "n": rng.randint(1, 6),
+        }
         return {"T": rng.uniform(15, 85)} | {k: v for k, v in others.items() if rng.random() < 0.5}
 
     def measure(self, request, changes):

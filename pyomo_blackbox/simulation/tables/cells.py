@@ -147,6 +147,11 @@ def write_csv(
         writer.writerows(map(cell_text, row) for row in rows)
 
 
+def error_title(output: str) -> str:
+    """The title of the column that holds an output's standard errors."""
+    return f"standard error of {output}"
+
+
 def is_history(titles: Iterable[Any]) -> bool:
     """Whether these are the titles of an exported history."""
     return {str(title).removesuffix(" (run)") for title in titles}.issuperset(RUN_COLUMNS)
