@@ -61,7 +61,7 @@ class Evaluations:
     def pending(self) -> np.ndarray:
         """Return the points that are being simulated, one a row."""
         points = [
-            evaluation.point for evaluation in self.under_way if not evaluation.is_low_fidelity
+            evaluation.proposed for evaluation in self.under_way if not evaluation.is_low_fidelity
         ]
         return np.array(points).reshape(len(points), self.model.space.n)
 

@@ -151,7 +151,9 @@ class Journalling:
         if self._listed[request.call]:
             self._listed[request.call] -= 1
         elif is_written and not request.call.low_fidelity:
-            self.write((OPEN, entry_of(request)))
+            with self._lock:
+                request.begun = self._journal.contents.position
+                self._journal.write((OPEN, entry_of(request)))
 
     def note_result(self, request: Request, result: Result) -> None:
         """Write a result, unless that has been done. Any thread may call this."""
@@ -182,7 +184,8 @@ class Journalling:
 
 
 def entry_of(request: Request, result: Result | None = None) -> Entry:
-    return Entry(request.call, result, request.named or {}, request.step, None, request.is_moved)
+    point, step = request.named or {}, request.step
+    return Entry(request.call, result, point, step, None, request.is_moved, request.begun)
 
 
 def _identity(entry: Entry) -> Hashable:

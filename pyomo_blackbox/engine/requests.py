@@ -40,6 +40,7 @@ class Request:
     is_paid: bool = False  # A point on record has been charged for it.
     named: dict[str, Any] | None = None  # Its point as the journal writes it.
     is_journalled: bool = False
+    begun: int = 0  # Its place in the journal.
     is_closed: bool = False
     instead: Request | None = None
     is_moved: bool = False  # Another call of its point was run at other inputs before.
@@ -119,7 +120,7 @@ class Requests:
         if not self._is_a_draw(entry.call) and any(r.result for r in self._waiting[entry.call]):
             return
         request = Request(entry.call, (), entry.step, is_live=True, named=entry.point)
-        request.is_moved, request.is_out = entry.is_moved, True
+        request.is_moved, request.begun, request.is_out = entry.is_moved, entry.begun, True
         self._waiting[entry.call].append(request)
         self._offer(request)
         self.unasked.append(request)
@@ -349,11 +350,13 @@ class PendingPoint:
             return
         self.is_dropped = bool(lacking and self.miss)  # No call could make it the answer.
         for box, call in () if self.is_dropped else lacking:
-            request = Request(call, self.proposed, self.step)
-            if may_ask:
+            # Another black box of its function may have asked for it just now.
+            request = self._find(call, requests) if len(lacking) > 1 else None
+            if request is None and may_ask:
                 request = requests.create(call, self.proposed, self.step, bool(self.pinned))
-                self.requests[call.box], request.n_points = request, 1
-            self._awaited.append((box, request))
+                request.n_points = 1
+            self.requests[call.box] = request
+            self._awaited.append((box, request or Request(call, self.proposed, self.step)))
 
     def _find(self, call: Call, requests: Requests) -> Request | None:
         if (request := self.pinned.get(call.box)) is not None:

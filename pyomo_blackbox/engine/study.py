@@ -100,6 +100,7 @@ class Study:
         self.contradiction: dict[str, float] | None = None
         self.notes: list[str] = []
         self.executor_outage = ""
+        self._is_closed = False
         self._dispatcher = Dispatcher(
             context, self.scheduler, evaluations, self.low_fidelity, self.max_evals
         )
@@ -234,8 +235,9 @@ class Study:
     def report(self) -> Report:
         """Return what the method knows, without carrying the run far past its deadline."""
         deadline = self.rules.deadline
+        is_final = self._is_closed or self.reason is not None
         with until(deadline and max(deadline, time.monotonic() + _SECONDS_FOR_THE_REPORT)):
-            return Report() if self.archive else self.scheduler.report()
+            return Report() if self.archive else self.scheduler.report(is_final=is_final)
 
     def interrupt(self) -> None:
         """End the run as Ctrl-C does: no further call or solve begins."""
@@ -249,7 +251,7 @@ class Study:
 
     def close(self, reason: StopReason = StopReason.INTERRUPTED) -> None:
         """Record every point that is finished. ``reason`` holds if the run has no other."""
-        dispatcher = self._dispatcher
+        dispatcher, self._is_closed = self._dispatcher, True
         requests, deadline = self.evaluations.requests, self.rules.deadline
         requests.on_new = requests.on_cancel = None
         with until(deadline):

@@ -209,7 +209,7 @@ class AskAndTell:
             unasked = self._study.evaluations.requests.unasked
             for number, (old, asked_at) in self._open.items():
                 same = [new for new in unasked if new.call == old.call]
-                for new in [new for new in same if new.named == old.named][:1] or same[:1]:
+                for new in [new for new in same if new.begun == old.begun][:1] or same[:1]:
                     unasked.remove(new)
                     self._open[number] = new, asked_at
             self._is_stale = False

@@ -205,8 +205,10 @@ class History(Sequence[Record]):
         if not math.isnan(objective):
             values = self._sign * objective, violation, violation <= samples.tolerance
             named = self._objectives.named(self._objectives.rows[index]) if self._objectives else {}
-            run = OK, seconds, step, "", ""
-            return Record(inputs, outputs, *values, *run, directories, index, named, errors)
+            more: dict[str, Any] = {"objectives": named, "output_errors": errors}
+            return Record(
+                inputs, outputs, *values, OK, seconds, step, "", "", directories, index, **more
+            )
         failure = failure or (_FAILED_EARLIER if own in samples.failed_earlier else _UNDEFINED)
         details = failure.error, failure.traceback, directories, index, dict[str, float](), errors
         return Record(inputs, outputs, None, None, False, failure.status, seconds, step, *details)

@@ -280,3 +280,7 @@ class Method(Strategy):
     def report(self) -> Report:
         """Called once the run is over, which may be at any ``yield`` or before the first."""
         return Report()
+
+    def interim_report(self) -> Report:
+        """Called while the run goes on, so it must not change what the method proposes."""
+        return self.report()

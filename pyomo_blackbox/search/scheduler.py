@@ -111,12 +111,14 @@ class Scheduler:
                 return None
             return Replication(view.context, (), self._multistart.noisy_leader(view)).best()
 
-    def report(self) -> Report:
+    def report(self, is_final: bool = True) -> Report:
         """Return what the method and the local searches know of the best configuration."""
         if self._plan is None or (view := self.leader()) is None:
             return Report()
         with np.errstate(all="ignore"):
-            report = self._methods[view].report() if view in self._methods else Report()
+            report = Report()
+            if (method := self._methods.get(view)) is not None:
+                report = method.report() if is_final else method.interim_report()
         if choice := self._plan.choice:
             # A method that only takes turns has no bound or regions worth showing.
             report = Report(

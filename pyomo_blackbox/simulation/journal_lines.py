@@ -174,6 +174,9 @@ class Contents:
             outputs = None if result.outputs is None else list(map(float, result.outputs))
             record.update(status=result.status, outputs=outputs, seconds=float(result.seconds))
         record.update(step=entry.step, point={k: _to_json(v) for k, v in entry.point.items()})
+        same = [other.begun for other in self.open if other.call == entry.request]
+        if kind in (CALL, ABANDONED, CANCELLED) and entry.begun in same[1:]:
+            record["request"] = entry.begun
         flags = {"low_fidelity": call.low_fidelity, WITHDRAWN: withdraws, "moved": entry.is_moved}
         record.update({name: True for name, is_set in flags.items() if is_set})
         if result is not None and result.status != OK:
@@ -260,11 +263,11 @@ class Contents:
                 (self.entries if kind == CALL else self.abandoned).append(entry)
 
     def _close_request(self, entry: Entry) -> Entry:
-        """Return the entry with the place of its request. Several points may await a noisy call."""
+        """Return the entry with the place of its request: the first alike, unless it names one."""
         same = [k for k, other in enumerate(self.open) if other.call == entry.request]
         if not same:
-            return entry
-        own = next((k for k in same if self.open[k].point == entry.point), same[-1])
+            return entry._replace(begun=self.position)
+        own = next((k for k in same if self.open[k].begun == entry.begun), same[0])
         return entry._replace(begun=self.open.pop(own).begun)
 
     def _remove_call(self, fits: Callable[[Entry], bool]) -> list[Entry]:
@@ -344,7 +347,7 @@ class Contents:
             str(record["step"]),
             self._call(box, record["asked"], False) if "asked" in record else None,
             bool(record.get("moved")),
-            self.position,
+            int(record.get("request", self.position)),
             self.position,
         )
 

@@ -381,6 +381,10 @@ class Ddsbb(Method):
     def report(self) -> Report:
         return self._tree_search.report()
 
+    def interim_report(self) -> Report:
+        """Return the bounds as they stand, since fitting them again would steer the search."""
+        return self._tree_search._tree.interim_report()
+
 
 def _what_to_estimate(context: Context) -> str:
     problem = context.problem

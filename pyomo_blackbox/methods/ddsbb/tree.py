@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -198,6 +199,15 @@ class SearchTree:
                 leaf.box.region(pruned=found and bool(self.is_pruned(leaf))) for leaf in self.leaves
             ],
         )
+
+    def interim_report(self) -> Report:
+        """Return ``report`` without recording it. The bound may not have seen the best sample."""
+        tree = copy.copy(self)
+        tree._bound_history = list(self._bound_history)
+        bound = min(self.bound, self._context.samples.best_objective)
+        report = tree.report()
+        is_known = report.bound is not None and math.isfinite(bound)
+        return replace(report, bound=bound if is_known else None)
 
     @staticmethod
     def ending_at_smallest_width(remaining: list[Node]) -> Ending:
