@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_blackbox.engine.outage import OutageWatch
 from pyomo_blackbox.engine.requests import PendingPoint, Requests
+from pyomo_blackbox.engine.rounding import Rounding
 from pyomo_blackbox.engine.stopping import StopReason, StopRules
 from pyomo_blackbox.model import Model
 from pyomo_blackbox.model.inner_problem import UNDEFINED
@@ -40,7 +41,7 @@ class Evaluations:
     def __init__(self, model: Model, rules: StopRules) -> None:
         self.model, self.samples, self.rules = model, model.samples, rules
         self.requests = Requests(model)
-        self.outages = OutageWatch(model)
+        self.outages, self.rounding = OutageWatch(model), Rounding(model)
         self.has_news = False
         self.n_evals = self.n_failed = self.limit = self.n_refused = 0
         self.outside: list[OutsidePoint] = []
@@ -120,7 +121,10 @@ class Evaluations:
             if evaluation.pinned:
                 [evaluation.key] = self.model.space.keys(np.array([evaluation.point]))
                 self.edited.add(evaluation.key)
-            if is_new or (known := self.samples.find(evaluation.key)) is None:
+            known = self.samples.find(evaluation.key)
+            if evaluation.pinned and is_new:
+                self.rounding.see(evaluation, is_repeat=known is not None)
+            if is_new or known is None:
                 return True
         _, seconds, evaluation.is_charged = self.requests.commit(evaluation.calls)
         self.n_evals, evaluation.index = self.n_evals + evaluation.is_charged, known
@@ -146,6 +150,7 @@ class PendingBatch:
             self.points, usable = evaluations.model.project(
                 batch.points, batch.within, batch.close_recycles
             )
+        evaluations.rounding.merge(self.points)
         self.rows: list[int] = np.flatnonzero(usable).tolist()
         self._coordinates = self.points.tolist()
         self._keys = evaluations.model.space.keys(self.points)

@@ -205,6 +205,7 @@ class SurrogateFitter:
         outputs = box.readings.training_outputs(centre)
         is_used = ~np.isnan(outputs).all(axis=1)
         is_used[[other for other in self._hidden[number] if other != row]] = False
+        is_used[box.calls.repeats] = False
         if not is_used.any():
             return None
         features, errors = box.features(box.calls.inputs[is_used]), box.calls.errors[is_used]

@@ -26,6 +26,7 @@ class CallLog:
         self._row_at_slot: dict[int, int] = {}
         self.failures: dict[int, Result] = {}
         self.directories: dict[int, str] = {}
+        self.repeats: list[int] = []  # The exact calls at inputs that had been called before.
         self.measured: dict[int, Sequence[float]] = {}  # The standard errors of a noisy call.
 
     def __len__(self) -> int:
@@ -74,6 +75,8 @@ class CallLog:
             self.measured[row] = result.errors
         if not self._noisy:
             slot = hash(tuple(inputs))
+            if slot in self._row_at_slot and self.find(inputs) not in (None, *self.failures):
+                self.repeats.append(row)
             while self._row_at_slot.setdefault(slot, row) != row:
                 slot += 1
         return row
