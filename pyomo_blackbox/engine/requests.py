@@ -153,7 +153,7 @@ class Requests:
                 del self._origins[self._of_function(request.call)]
 
     def _forget(self, request: Request) -> None:
-        if request in (queue := self._waiting.get(request.call, deque())):
+        if (queue := self._waiting.get(request.call)) and request in queue:
             queue.remove(request)
             if not queue:
                 del self._waiting[request.call]

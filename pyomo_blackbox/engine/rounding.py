@@ -23,7 +23,8 @@ class Rounding:
         """Take note of a point that an edit has moved. A noisy one is worth repeating."""
         configuration = evaluation.configuration
         if not configuration.problem.noisy:
-            move = np.subtract(*map(configuration.own, (evaluation.point, evaluation.proposed)))
+            move = np.subtract(evaluation.point, evaluation.proposed).tolist()
+            move = np.array(configuration.own(move))
             self._moves[configuration].append(np.abs(move) * ~configuration.space.discrete)
             self._n_repeats += is_repeat
 
