@@ -194,10 +194,11 @@ class AskAndTell:
             self._check_open()
             self._pass_on_answers()
             yield
-            if not self._is_stale or self._study.options.report is not None:
-                self._refresh()
+            if self._is_stale and self._session.report is not None:
+                self._session.report.reopen_early(self._refresh)
+            if not self._is_stale:
                 self._study.ask(0)
-                self._session.update_report()
+            self._session.update_report(is_behind=self._is_stale)
 
     def _refresh(self) -> None:
         """Take in added and retracted calls. The requests that are out stay valid."""

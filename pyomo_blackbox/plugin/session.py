@@ -50,10 +50,10 @@ class Session:
         elif is_manual and isinstance(options.initial_data, Iterator):
             options = replace(options, initial_data=list(options.initial_data))
         self._name, self._block, started = name, model, time.monotonic()
-        self._report: LiveReport | None = None
+        self.report: LiveReport | None = None
         if options.report is not None:
             path = checked_path(options.report, data_files(options))
-            self._report = LiveReport(path, name)
+            self.report = LiveReport(path, name)
         has_journal = is_manual or options.journal is not None
         self._start = start_of(model, options.journal) if has_journal else {}
         self._new_study = partial(Study, model, strategy, options, own, self._start, started)
@@ -150,10 +150,10 @@ class Session:
         # Only a boolean counts: a callback that returns the count of bytes written goes on.
         return answer is True or bool(hasattr(answer, "dtype") and answer.dtype == bool and answer)
 
-    def update_report(self) -> None:
+    def update_report(self, is_behind: bool = False) -> None:
         """Let the report follow a change, before waiting for a simulator or for the user."""
-        if self._report is not None:
-            self._report.update(self.study, self.history)
+        if self.report is not None:
+            self.report.update(self.study, self.history, is_behind)
 
     @contextmanager
     def errors_reported(self) -> Iterator[None]:
@@ -161,8 +161,8 @@ class Session:
         try:
             yield
         except BaseException as error:
-            if self._report is not None:
-                self._report.abort(error, self.study, self.history)
+            if self.report is not None:
+                self.report.abort(error, self.study, self.history)
             raise
 
     def snapshot(self) -> BlackBoxResults:
@@ -181,8 +181,8 @@ class Session:
         with self.errors_reported():
             found, values, duals = self._conclude(study, _as_of_now(self.history, study))
             results = pack(found, values, duals, study)
-        if self._report is not None:
-            self._report.finish(found)
+        if self.report is not None:
+            self.report.finish(found)
         if study.options.tee:
             self._console.write(str(found))
         for warning in found._warnings:

@@ -325,7 +325,25 @@ def test_the_page_follows_a_study(path, brisk):
         study.tell(third, 3.0)
         page = eventually(path, lambda page: "answered" in page.text.get("Under way", ""))
         assert [row[-1] for row in page.rows["Under way"] if row[0] == "answered"] == ["3"]
+        study.abandon(first)
+        study.add("box", [0.5, 0.5], 1.0)
+        eventually(path, lambda page: sorted(page.column("objective")) == [1, 3, 9])
+        study.retract(study.snapshot().best)
+        page = eventually(path, lambda page: sorted(page.column("objective")) == [3, 9])
+        assert page.rows["Its outputs"][1] == ["box.output", "3"]
+        study.tell(second, 0.5, inputs=[5.0, 0.0])
+        page = eventually(path, lambda page: 5 in page.column("x[0]"))
+        assert page.rows["Its outputs"][1] == ["box.output", "3"]
     assert Page(path).state == "Paused" and not Page(path).reloads
+
+
+def test_a_flood_of_added_runs_is_taken_in_later(path, brisk):
+    with pyo.SolverFactory("pbnb").study(box_model(), report=path) as study:
+        study._session.report._reopening.due = math.inf
+        study.add("box", [0.5, 0.5], 1.0)
+        assert not eventually(path, lambda page: "added last" in page.text[""]).column("index")
+        study.ask()
+        assert "added last" not in eventually(path, with_calls(1)).text[""]
 
 
 @pytest.mark.parametrize(

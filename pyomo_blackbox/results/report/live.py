@@ -6,7 +6,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,10 +20,29 @@ from pyomo_blackbox.simulation.signals import interrupt_deferred, last_raised, r
 logger = logging.getLogger("pyomo_blackbox")
 
 LEAST_SECONDS = 3.0  # Between two pages.
-# Writing takes this share of a run's time at most, once it has used so many seconds.
+# Work for the report takes this share of a run's time at most, beyond so many seconds.
 SHARE, FREE_SECONDS = 0.1, 3.0
 _RUNNING = State("Running", f"This page reloads every {RELOAD_SECONDS} seconds.", "running")
 _OVER = State("Closing", "The search is over. Closing the study gives the full results.", "running")
+_BEHIND = State("Running", "The runs that were added last appear with the next request.", "running")
+
+
+class _Allowance:
+    """The time that one kind of work may take. It may begin again at ``due``."""
+
+    def __init__(self) -> None:
+        self.due = self._paid_off = -math.inf
+
+    @contextmanager
+    def charged(self, pause: float = 0.0) -> Iterator[None]:
+        """Count the block's time, also if it fails, and then ``pause`` at least."""
+        start = time.monotonic()
+        try:
+            yield
+        finally:
+            end = time.monotonic()
+            self._paid_off = max(self._paid_off, start) + (end - start) / SHARE
+            self.due = max(end + pause, self._paid_off - FREE_SECONDS / SHARE)
 
 
 class LiveReport:
@@ -38,24 +57,35 @@ class LiveReport:
         self._standing: Standing | None = None
         self._lock = threading.RLock()
         self._timer: threading.Timer | None = None
-        self._due = -math.inf
-        self._paid_off = -math.inf  # When the run's share of the time covers the writing so far.
+        self._writing, self._reopening = _Allowance(), _Allowance()
+        self._state = _RUNNING
         self._has_ended = self._has_warned = False
 
-    def update(self, study: Study, history: History) -> None:
-        """Take note of a change. Call it before waiting for a simulator or for the user."""
+    def update(self, study: Study, history: History, is_behind: bool = False) -> None:
+        """Take note of a change. Call it before waiting for a simulator or for the user.
+
+        A study that ``is_behind`` has yet to take in some added runs.
+        """
         with self._lock, self._errors_logged():
             if self._has_ended:
                 return
             self._standing = self._watcher.standing(study, history)
-            wait = self._due - time.monotonic()
+            is_over = study.reason is not None and not study.evaluations.under_way
+            self._state = _BEHIND if is_behind else _OVER if is_over else _RUNNING
+            wait = self._writing.due - time.monotonic()
             if wait <= 0:
-                self._write()
+                self._write(self._state)
             elif self._timer is None:
                 # A little late, so that a busy run writes the page itself.
                 self._timer = threading.Timer(wait + LEAST_SECONDS / 10, self._catch_up)
                 self._timer.name = "report"
                 self._timer.start()
+
+    def reopen_early(self, reopen: Callable[[], None]) -> None:
+        """Let a study take in added runs for the page's sake, unless that has cost too much."""
+        if time.monotonic() >= self._reopening.due:
+            with self._reopening.charged():
+                reopen()
 
     def finish(self, found: Any) -> None:
         """Write the last page, from ``results.blackbox``."""
@@ -77,22 +107,16 @@ class LiveReport:
     def _catch_up(self) -> None:
         with self._lock, self._errors_logged():
             if self._timer is threading.current_thread():
-                self._write()
+                self._write(self._state)
 
-    def _write(self, state: State | None = None) -> None:
-        """Write the latest standing, and set when the next page is due."""
-        start, standing = time.monotonic(), self._standing
+    def _write(self, state: State) -> None:
+        standing = self._standing
         assert standing is not None
-        state = state or (_OVER if standing.is_over else _RUNNING)
         self._cancel_timer()
-        try:
+        with self._writing.charged(LEAST_SECONDS):
             page = full_page(standing.with_front(), state, standing.rows_under_way())
             replace_file(self._path, page)
-            self._has_warned = False
-        finally:
-            end = time.monotonic()
-            self._paid_off = max(self._paid_off, start) + (end - start) / SHARE
-            self._due = max(end + LEAST_SECONDS, self._paid_off - FREE_SECONDS / SHARE)
+        self._has_warned = False
 
     def _cancel_timer(self) -> None:
         if self._timer is not None:

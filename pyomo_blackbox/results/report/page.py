@@ -177,7 +177,8 @@ def _header(found: Any, state: State, written: str | None = None) -> Html:
 
 def _precision(found: Any) -> str:
     if found.standard_error is not None:
-        return f"± {found.standard_error:.2g}, standard error of {found.n_replications} calls"
+        calls = f"{found.n_replications} call{'s' * (found.n_replications != 1)}"
+        return f"± {found.standard_error:.2g}, standard error of {calls}"
     if found.bound is not None:
         return f"data-driven bound {shown(found.bound)}"
     return f"at index {found.best.index}"

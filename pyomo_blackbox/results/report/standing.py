@@ -48,7 +48,6 @@ class Standing:
     history: Sequence[Record]
     variables: Sequence[str]
     n_evals: int
-    is_over: bool
     seconds: float
     notes: Sequence[str]
     under_way: Sequence[PendingPoint]
@@ -116,7 +115,6 @@ class Watcher:
             history=history._as_of_now((), study.evaluations.outside),
             variables=history._variables,
             n_evals=study.evaluations.n_evals,
-            is_over=study.reason is not None and not study.evaluations.under_way,
             seconds=time.monotonic() - study.started,
             notes=[*self._of_leader.get("_warnings", ()), *study.notes],
             under_way=list(study.evaluations.under_way),
