@@ -303,7 +303,7 @@ class Dispatcher:
         ended = Replay(evaluations, [point for point in points if point.ended < began])
         self.stop(ended.absorb())
         halfway = journalling.between_stages(ended.unfinished) if journalling else []
-        if journalling and journalling.n_retracted:  # The points that rested on their calls.
+        if journalling and journalling.has_retractions:  # The points that rested on their calls.
             n_lost = sum(point.step != ADDED for point, _ in ended.unfinished) - len(halfway)
             evaluations.n_evals += n_lost
         later = sorted(

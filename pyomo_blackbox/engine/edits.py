@@ -50,7 +50,7 @@ def tell_instead(study: Study, request: Request, inputs: Sequence[float], result
         return study.tell(request, result)
     journalling = _journalling(study)
     is_awaited = any(request in point.requests for point in study.evaluations.under_way)
-    twins = (other for other in requests.unasked if other.call == call and not other.is_out)
+    twins = (other for other in requests.unasked if other.call == call)
     if not is_awaited and (twin := next(twins, None)):
         # The same edit of another call has moved its point, which now wants just this.
         journalling.write((CANCELLED, entry_of(request)), (CALL, entry_of(twin, result)))

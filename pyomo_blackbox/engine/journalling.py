@@ -74,8 +74,8 @@ class Journalling:
                     self._streaks.setdefault(entry.call.box, []).append(entry)
         self.entries.sort(key=attrgetter("begun"))
         self._listed: Counter[Call] = Counter(entry.call for entry in self.open)
-        self.n_retracted = 0
-        if contents.retracted:
+        self.n_retracted, self.has_retractions = 0, bool(contents.retracted)
+        if self.has_retractions:
             kept, lost = (
                 self._asked(self.entries),
                 self._asked(as_listed(contents.retracted, model)),
@@ -84,7 +84,7 @@ class Journalling:
 
     @staticmethod
     def _asked(entries: Sequence[Entry]) -> list[Entry]:
-        return [entry for entry in entries if entry.step != ADDED]
+        return [entry for entry in entries if entry.result and entry.step != ADDED]
 
     def begin_search(self) -> None:
         """Let the next line say that the search has begun anew, and from which values."""
@@ -109,7 +109,7 @@ class Journalling:
         for number, entry in enumerate(written):
             # By its name alone, so that a call with other constants counts too.
             if not entry.call.low_fidelity and (key := self._key_of(entry.point)) is not None:
-                lines[key][entry.call.box] += 1
+                lines[key][entry.call.box] += not entry.is_moved
                 last[key] = number if entry.result else last.get(key, -1)
         points = []
         for point, lacking in unfinished:

@@ -40,7 +40,8 @@ class Request:
     is_paid: bool = False  # A point on record has been charged for it.
     named: dict[str, Any] | None = None  # Its point as the journal writes it.
     is_journalled: bool = False
-    begun: int = 0  # Its place in the journal.
+    begun: int = 0  # The places in the journal of its request, and of what closed it.
+    ended: float = 0
     is_closed: bool = False
     instead: Request | None = None
     is_moved: bool = False  # Another call of its point was run at other inputs before.
@@ -90,7 +91,7 @@ class Requests:
             call, result = entry.call._replace(inputs=tuple(entry.call.inputs)), entry.result
             request = Request(call, (), entry.step, result, is_free=free or entry.step == ADDED)
             if result is None or entry.asked is not None:
-                self._store_closed(entry.request, request if result else None)
+                self._store_closed(entry, request if result else None)
                 continue
             queue = self._waiting[call]
             if queue and not self._is_a_draw(call) and (first := queue[-1].result) is not None:
@@ -109,8 +110,9 @@ class Requests:
                 self.loose.append(request)
                 self.has_edits = True
 
-    def _store_closed(self, call: Call, instead: Request | None) -> None:
-        request, queue = Request(call, (), "", is_closed=True, instead=instead), self._waiting[call]
+    def _store_closed(self, entry: Entry, instead: Request | None) -> None:
+        call, queue = entry.request, self._waiting[entry.request]
+        request = Request(call, (), "", is_closed=True, instead=instead, ended=entry.ended)
         queue.insert(len(queue) if self._is_a_draw(call) else 0, request)
         self._offer(request)
         self.has_edits = True
@@ -365,7 +367,7 @@ class PendingPoint:
             self.miss = max([self.miss, *misses])
             return request
         for request in self.former:
-            if request.call == call and not request.is_closed:
+            if request.call == call:
                 self.former = [other for other in self.former if other is not request]
                 return request
         if (request := requests.find(call)) is not None:
@@ -382,11 +384,11 @@ class PendingPoint:
         found = (r for r in self.requests if r is not None and r not in self.pinned.values())
         self.former = [*self.former, *found]
         self.requests, self._awaited, self._next_stage = [None] * len(self.requests), [], 0
-        for box, request in closed:
-            if request.instead is None:
-                self.is_dropped = True
-            else:
-                self.pin(box, request.instead)
+        box, first = min(closed, key=lambda pair: pair[1].ended)  # As it happened, in a replay.
+        if first.instead is None:
+            self.is_dropped = True
+        else:
+            self.pin(box, first.instead)
         unseen = [r for r in self.former if may_ask and r.is_open and not r.is_out]
         self.former = [request for request in self.former if request not in unseen]
         for request in unseen:
