@@ -30,7 +30,6 @@ from pyomo_blackbox.search.interface import (
 from pyomo_blackbox.search.pareto import ParetoSearch
 from pyomo_blackbox.search.replication import replication_budget
 from pyomo_blackbox.search.scheduler import Scheduler
-from pyomo_blackbox.simulation.journal_lines import ADDED
 
 _REPLICATE_AFTER = (
     StopReason.MAX_EVALS,
@@ -303,9 +302,9 @@ class Dispatcher:
         ended = Replay(evaluations, [point for point in points if point.ended < began])
         self.stop(ended.absorb())
         halfway = journalling.between_stages(ended.unfinished) if journalling else []
-        if journalling and journalling.has_retractions:  # The points that rested on their calls.
-            n_lost = sum(point.step != ADDED for point, _ in ended.unfinished) - len(halfway)
-            evaluations.n_evals += n_lost
+        if journalling and ended.unfinished:
+            n_lost = journalling.n_lost([point for point, _ in ended.unfinished])
+            evaluations.n_evals += max(n_lost - len(halfway), 0)
         later = sorted(
             [p for p in (*points, *halfway) if p.ended >= began], key=attrgetter("begun")
         )

@@ -12,13 +12,14 @@ import numpy as np
 
 from pyomo_blackbox.engine import outage
 from pyomo_blackbox.engine.journalling import Journalling, entry_of
-from pyomo_blackbox.engine.replay import as_listed
+from pyomo_blackbox.engine.replay import as_listed, points_of
 from pyomo_blackbox.engine.requests import PendingPoint, Request, Requests
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.errors import StudyError
 from pyomo_blackbox.model import Configuration
 from pyomo_blackbox.model.samples import NOT_CALLED
 from pyomo_blackbox.model.sequence import BlackBox, same_function
+from pyomo_blackbox.search.earlier import GIVEN
 from pyomo_blackbox.simulation.calls import Call, Result
 from pyomo_blackbox.simulation.journal_lines import (
     ABANDONED,
@@ -26,6 +27,7 @@ from pyomo_blackbox.simulation.journal_lines import (
     CALL,
     CANCELLED,
     RETRACTED,
+    REUSED,
     Entry,
 )
 
@@ -105,7 +107,7 @@ def add(study: Study, call: Call, result: Result) -> bool:
         if awaited and all(r.call != entry.call for r in study.evaluations.requests.unasked):
             raise StudyError(f"A request of '{name}' at these inputs is open. Answer it by tell().")
         changes += [(CANCELLED, other) for other in awaited]
-    journalling.write(*changes, (CALL, entry))
+    journalling.write(*_without_lines(study), *changes, (CALL, entry))
     return True
 
 
@@ -195,18 +197,9 @@ def retract(study: Study, index: int, writer: Study) -> None:
     model, samples = study.model, study.samples
     assert study.journal is not None
     if index < len(samples):
-        rows, configuration = (
-            samples.call_rows[index],
-            model.configuration_at(samples.points[index].tolist()),
-        )
-        point = configuration.values(np.array(configuration.own(samples.points[index].tolist())))
-        is_called = rows != NOT_CALLED
-        is_first = is_called & ~(samples.call_rows[:index] == rows).any(axis=0)
-        found = []
-        for number in np.flatnonzero(is_first if is_first.any() else is_called).tolist():
-            log, row = model.boxes[number].calls, int(rows[number])
-            call = Call(number, tuple(log.inputs[row].tolist()))
-            found.append(Entry(call, log.result_of(row), point, samples.origin(index)[0]))
+        calls, rows = _calls_of(study, index), samples.call_rows
+        is_first = ~(rows[:index] == rows[index]).any(axis=0)
+        found = [entry for entry in calls if is_first[entry.call.box]] or calls
     else:
         requests = study.evaluations.outside[index - len(samples)].evaluation.requests
         found = [Entry(r.call, r.result, {}, r.step) for r in requests if r and r.result]
@@ -222,7 +215,33 @@ def retract(study: Study, index: int, writer: Study) -> None:
         same = [own for own, listed in stored if any(map(listed.has_result_of, twins))]
         line = same[-1] if same else entry
         lines += [] if line in lines else [line]
-    _journalling(writer).write(*((RETRACTED, line) for line in lines))
+    _journalling(writer).write(*_without_lines(study), *((RETRACTED, line) for line in lines))
+
+
+def _calls_of(study: Study, index: int) -> list[Entry]:
+    """Return the calls of a sample."""
+    model, values = study.model, study.samples.points[index].tolist()
+    configuration, (step, _, rows) = model.configuration_at(values), study.samples.origin(index)
+    point, calls = configuration.values(np.array(configuration.own(values))), []
+    for number, (box, row) in enumerate(zip(model.boxes, rows)):
+        if row != NOT_CALLED:
+            call = Call(number, tuple(box.calls.inputs[row].tolist()))
+            calls.append(Entry(call, box.calls.result_of(row), point, step))
+    return calls
+
+
+def _without_lines(study: Study) -> list[tuple[str, Entry]]:
+    """Return a line for each sample that only reused calls, which a new search might not find."""
+    model, samples = study.model, study.samples
+    free = [k for k in study.evaluations.free if samples.origin(k)[0] not in (ADDED, GIVEN)]
+    if not free or study.journal is None:
+        return []
+    contents = study.journal.contents
+    recorded = points_of([*study.given, *contents.entries, *contents.reused], model)
+    known, keys = {point.key for point in recorded}, model.space.keys(samples.points[free])
+    missing = {key: index for key, index in zip(keys, free) if key not in known}
+    firsts = (entry for index in missing.values() for entry in _calls_of(study, index)[:1])
+    return [(REUSED, entry._replace(result=None)) for entry in firsts]
 
 
 def _journalling(study: Study) -> Journalling:

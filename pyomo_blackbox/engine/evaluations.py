@@ -47,13 +47,13 @@ class Evaluations:
         self.outside: list[OutsidePoint] = []
         self.edited: set[int] = set()
         self.under_way: list[PendingPoint] = []
-        self._free: list[int] = []  # The samples that cost no call.
+        self.free: list[int] = []  # The samples that cost no call.
         # The other variables at each feasible sample, and at each that was the least infeasible.
         self.inner_values: dict[int, np.ndarray] = {}
 
     def call_of(self, index: int) -> int:
         """Return how many calls the samples up to this one have cost."""
-        return index + 1 - bisect.bisect_right(self._free, index)
+        return index + 1 - bisect.bisect_right(self.free, index)
 
     def remaining(self) -> int:
         """Return how many calls may still begin."""
@@ -94,7 +94,7 @@ class Evaluations:
         if changes and self.rules.archive is not None:
             self.rules.archive.set_aside(filter(samples.is_set_aside, self.rules.archive.feasible))
         if not evaluation.is_charged:
-            self._free.append(evaluation.index)
+            self.free.append(evaluation.index)
         is_least = evaluation.index == samples.reported_least_infeasible
         if inner is not None and (violation <= self.model.tolerance or is_least):
             self.inner_values[evaluation.index] = inner

@@ -179,7 +179,7 @@ class InitialData:
         entries = sorted(entries + as_listed(contents.abandoned, model), key=lambda e: e.begun)
         retried = [entry for entry in entries if self._retry_failed and entry.has_failed]
         self.entries = [entry for entry in entries if not (retried and entry.has_failed)]
-        self.points = points_of(self.entries, model)
+        self.points = points_of(self.entries + contents.reused, model)
         self._untried = [point.values for point in points_of(retried, model)]
 
     def _read_table(self, source: Any) -> None:

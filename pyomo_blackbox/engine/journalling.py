@@ -74,8 +74,8 @@ class Journalling:
                     self._streaks.setdefault(entry.call.box, []).append(entry)
         self.entries.sort(key=attrgetter("begun"))
         self._listed: Counter[Call] = Counter(entry.call for entry in self.open)
-        self.n_retracted, self.has_retractions = 0, bool(contents.retracted)
-        if self.has_retractions:
+        self.n_retracted = 0
+        if contents.retracted:
             kept, lost = (
                 self._asked(self.entries),
                 self._asked(as_listed(contents.retracted, model)),
@@ -92,7 +92,15 @@ class Journalling:
 
     def recorded_points(self) -> list[EarlierPoint]:
         """Return the points of today's model that the journal has calls for."""
-        return points_of(sorted(self.entries + self.open, key=attrgetter("begun")), self._model)
+        entries = self.entries + self.open + self._journal.contents.reused
+        return points_of(sorted(entries, key=attrgetter("begun")), self._model)
+
+    def n_lost(self, unfinished: Sequence[EarlierPoint]) -> int:
+        """Return how many of these points have cost a call, and then lost one to a retraction."""
+        contents = self._journal.contents
+        free = {point.key for point in points_of(contents.reused, self._model)}
+        is_lost = (point.step != ADDED and point.key not in free for point in unfinished)
+        return sum(is_lost) if contents.retracted else 0
 
     def between_stages(
         self, unfinished: Sequence[tuple[EarlierPoint, list[int]]]

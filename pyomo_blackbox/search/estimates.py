@@ -247,10 +247,11 @@ def ranked_groups(samples: Samples, most: int = 50, thinning: bool = False) -> l
     values -= means[group]
     noise = math.sqrt(values @ values / max(len(values) - len(counts), 1))
     margins = 2 * noise / np.sqrt(counts)
-    for point in {int(first[index]) for index in samples.errors if succeeded[index]}:
-        place, own = np.searchsorted(points, point), np.flatnonzero(succeeded & (first == point))
-        means[place], error = mean_merit(samples, own)
-        margins[place] = 2 * error
+    if samples.errors:
+        members = np.flatnonzero(succeeded)[np.argsort(group, kind="stable")]
+        for place, replicates in enumerate(np.split(members, np.cumsum(counts)[:-1])):
+            means[place], error = mean_merit(samples, replicates)
+            margins[place] = margins[place] if math.isnan(error) else 2 * error
     order = np.argsort(means + margins, kind="stable")
     if thinning:
         feasible = max(

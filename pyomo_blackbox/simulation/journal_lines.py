@@ -28,7 +28,8 @@ from pyomo_blackbox.wiring import Wiring
 FORMAT, VERSION = "pyomo_blackbox journal", 3
 # The kinds of line about a call. Each is the key under which the black box is named.
 CALL, OPEN, ABANDONED, CANCELLED, RETRACTED = "box", "open", "abandoned", "cancelled", "retracted"
-_KINDS = (OPEN, ABANDONED, CANCELLED, RETRACTED, CALL)
+REUSED = "reused"  # A point that needed only other points' calls, one of which the line names.
+_KINDS = (OPEN, ABANDONED, CANCELLED, RETRACTED, REUSED, CALL)
 WITHDRAWN = "withdraws"  # An open request that takes the place of a failure.
 ADDED = "added"  # The step of a call that was not asked for.
 
@@ -103,6 +104,7 @@ class Contents:
     Attributes:
         entries: The finished calls, less the ``retracted``.
         open, abandoned: The requests that have no answer yet, and those that are to get none.
+        reused: Points that have no call of their own.
         retractions: All that was retracted, which may include the calls of earlier data.
         position: The number of lines about calls. The search last began after ``search_began``.
         length: The characters before a torn last line, or all of them if there is none.
@@ -122,6 +124,7 @@ class Contents:
         self.entries: list[Entry] = []
         self.open: list[Entry] = []
         self.abandoned: list[Entry] = []
+        self.reused: list[Entry] = []
         self.retracted: list[Entry] = []
         self.retractions: list[Entry] = []
         self.declared_after: dict[int, int] = {}
@@ -251,6 +254,8 @@ class Contents:
         if kind == RETRACTED:
             self.retractions.append(entry)
             self.retracted += self._remove_call(entry.has_result_of)
+        elif kind == REUSED:
+            self.reused.append(entry)
         elif kind in (OPEN, WITHDRAWN):
             if kind == WITHDRAWN:
                 failed = self._remove_call(lambda old: old.call == entry.call and old.has_failed)

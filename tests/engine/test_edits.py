@@ -144,6 +144,19 @@ def test_added_calls_of_black_boxes_in_series_make_a_point_and_share_its_fate():
         assert study.ask()[0].kwargs["y"] == 1
 
 
+def test_points_that_needed_no_call_of_their_own_outlast_an_addition():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var([0, 1], bounds=(0, 2), domain=pyo.Integers)
+    m.unit = ExternalBlackBox([0, 1], inputs=lambda m, k: m.n[k])
+    m.cost = pyo.Objective(expr=m.unit[0].output - m.unit[1].output)
+    with study_of(m) as study:
+        while requests := study.ask():
+            study.tell(*requests, requests[0].args[0] + 0.5)
+        before = study.snapshot()
+        study.add("unit[0]", [7], 0.0)
+        assert before.n_evals < len(before.history) == len(study.snapshot().history) == 9
+
+
 def test_a_retracted_slip_leaves_the_answer_and_a_later_solve(tmp_path):
     with study_of(journal=tmp_path / "run", target=0) as study:
         first, second = study.ask(2)
