@@ -33,8 +33,9 @@ class Evaluations:
     ``n_evals`` counts the points that cost a call, so no black box is called more often.
 
     ``under_way`` holds the points that have begun and are not on record, oldest first.
-    ``has_news`` says that one of them may be able to move on. ``n_refused`` counts the latest
-    points in a row that repeated an abandoned or edited one. ``edited`` has the keys of the samples
+    ``has_news`` says that one of them may be able to move on. ``n_dropped`` counts the points that
+    were abandoned or run outside the space, and ``n_refused`` the latest in a row that repeated
+    an abandoned or edited one. ``edited`` has the keys of the samples
     that an edit has moved.
     """
 
@@ -43,7 +44,7 @@ class Evaluations:
         self.requests = Requests(model)
         self.outages, self.rounding = OutageWatch(model), Rounding(model)
         self.has_news = False
-        self.n_evals = self.n_failed = self.limit = self.n_refused = 0
+        self.n_evals = self.n_failed = self.limit = self.n_refused = self.n_dropped = 0
         self.outside: list[OutsidePoint] = []
         self.edited: set[int] = set()
         self.under_way: list[PendingPoint] = []
@@ -126,6 +127,7 @@ class Evaluations:
                 self.rounding.see(evaluation, is_repeat=known is not None)
             if is_new or known is None:
                 return True
+        self.n_dropped += known == -1 and not is_repeat
         _, seconds, evaluation.is_charged = self.requests.commit(evaluation.calls)
         self.n_evals, evaluation.index = self.n_evals + evaluation.is_charged, known
         if is_new and not evaluation.is_dropped:

@@ -105,7 +105,7 @@ class Requests:
                     continue
                 queue.pop()
             queue.append(request)
-            self._offer(request)
+            self.offer(request)
             if entry.step == ADDED:
                 self.loose.append(request)
                 self.has_edits = True
@@ -114,7 +114,7 @@ class Requests:
         call, queue = entry.request, self._waiting[entry.request]
         request = Request(call, (), "", is_closed=True, instead=instead, ended=entry.ended)
         queue.insert(len(queue) if self._is_a_draw(call) else 0, request)
-        self._offer(request)
+        self.offer(request)
         self.has_edits = True
 
     def reopen(self, entry: Entry) -> None:
@@ -124,7 +124,7 @@ class Requests:
         request = Request(entry.call, (), entry.step, is_live=True, named=entry.point)
         request.is_moved, request.begun, request.is_out = entry.is_moved, entry.begun, True
         self._waiting[entry.call].append(request)
-        self._offer(request)
+        self.offer(request)
         self.unasked.append(request)
         self.loose.append(request)
 
@@ -200,7 +200,7 @@ class Requests:
             self.on_new(request)
         if not self._is_a_draw(call):
             self._waiting[call].append(request)
-            self._offer(request)
+            self.offer(request)
         self.unasked.append(request)
         return request
 
@@ -249,7 +249,7 @@ class Requests:
         boxes = (c.problem.boxes[c.numbers.index(call.box)] for c in owners)
         return all(box.has_constants_of(call.inputs) for box in islice(boxes, 1))
 
-    def _offer(self, request: Request) -> None:
+    def offer(self, request: Request) -> None:
         """Let the function's other black boxes find it. A success takes a failure's place."""
         if request.call.box in self._function_of and not self._is_a_draw(request.call):
             call = self._of_function(request.call)
@@ -389,6 +389,7 @@ class PendingPoint:
             self.is_dropped = True
         else:
             self.pin(box, first.instead)
+            requests.offer(first.instead)
         unseen = [r for r in self.former if may_ask and r.is_open and not r.is_out]
         self.former = [request for request in self.former if request not in unseen]
         for request in unseen:

@@ -92,6 +92,7 @@ class Study:
             evaluations.pending,
             self.rules.target,
             options.asynchronous,
+            n_dropped=lambda: evaluations.n_dropped,
             has_budget=options.max_evals is not None,
         )
         self.scheduler = Scheduler(context, strategy, method_options, options.refine)

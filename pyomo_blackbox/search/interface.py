@@ -174,6 +174,7 @@ class Context:
     target: float = -math.inf  # The user's, in the minimized sense.
     asynchronous: bool = False
     has_budget: bool = True  # False if the user gave none, and ``remaining()`` is only a cap.
+    n_dropped: Callable[[], int] = int  # Points that were abandoned, or run outside the space.
     optima: Optima = field(default_factory=Optima)
     earlier: EarlierSamples = field(default_factory=EarlierSamples)
 

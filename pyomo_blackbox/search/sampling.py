@@ -16,6 +16,7 @@ _POOL_SIZE, _MOST_NEIGHBOURS = 20_000, 2000
 _MOST_THINNED = 1000  # Clusters form around the best samples, and thinning takes quadratic time.
 _DOUBTFUL = 0.3  # A chance of success. It is below a half, so that designs still probe an edge.
 _DRAWS_FOR_A_DOUBTFUL_POINT = 30
+_MOST_DESIGNS = 20
 
 
 def latin_hypercube(rng: np.random.Generator, count: int, n: int, tries: int = 1) -> np.ndarray:
@@ -122,12 +123,15 @@ def clustered_points(context: Context, spacing: float) -> np.ndarray:
 def first_design(context: Context, size: int) -> Steps:
     """Bring the samples to ``size``, beginning with the middle of the box.
 
-    Not so if black boxes of one function would all be called there.
+    Not so if black boxes of one function would all be called there. Abandoned points are replaced.
     """
-    size = math.ceil((size - len(context.samples)) / context.workers) * context.workers
-    if size > 0 and parallel_axes(context.problem):
-        yield Batch(design(context, size, tries=10), "design")
-    elif size > 0:
-        middle = context.space.from_unit(np.full(context.space.n, 0.5))
-        first = [] if context.would_repeat(middle) else [middle]
-        yield Batch(np.vstack([*first, design(context, size - len(first), tries=10)]), "design")
+    middle = context.space.from_unit(np.full(context.space.n, 0.5))
+    for attempt in range(_MOST_DESIGNS):
+        count = math.ceil((size - len(context.samples)) / context.workers) * context.workers
+        if count <= 0:
+            return
+        is_left_out = attempt or parallel_axes(context.problem) or context.would_repeat(middle)
+        first, n_dropped = [] if is_left_out else [middle], context.n_dropped()
+        yield Batch(np.vstack([*first, design(context, count - len(first), tries=10)]), "design")
+        if context.n_dropped() == n_dropped:
+            return

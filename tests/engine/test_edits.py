@@ -125,6 +125,14 @@ def test_an_abandoned_request_is_free_and_never_comes_back(solver, tmp_path):
     assert found.stop_reason != "exhausted"
 
 
+def test_a_unit_whose_first_requests_are_all_abandoned_is_still_tried():
+    with study_of("superstructure", max_evals=10) as study:
+        for _ in range(8):
+            study.abandon(*study.ask())
+        finish(study)
+    assert study.results.blackbox.best.objective == pytest.approx(1, abs=0.01)
+
+
 def test_added_calls_of_black_boxes_in_series_make_a_point_and_share_its_fate():
     with study_of("series", max_evals=1) as study:
         [request] = study.ask()
