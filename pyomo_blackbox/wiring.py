@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -168,8 +167,7 @@ class Wiring:
         return tuple(value for value in inputs if value is not None)
 
     def _input_number(self, name: str, position: int, value: Any, is_whole: bool) -> float:
-        is_number = isinstance(value, numbers.Real | np.bool_)
-        is_number = is_number and abs(value) <= sys.float_info.max
+        is_number = is_finite_number(value)
         if options := self.options.get(position):
             for place in (
                 positions_of(value, options) if is_number or isinstance(value, str) else ()
@@ -280,6 +278,14 @@ _INTERVAL = ("estimate", "lower", "upper")
 def is_command(function: Any) -> bool:
     """Whether a function is a ``Command``, which is told the outputs to look for."""
     return hasattr(type(function), "_expecting")
+
+
+def is_finite_number(value: Any) -> bool:
+    """Whether a value is a real number that a float can hold."""
+    try:
+        return isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)
+    except OverflowError:
+        return False
 
 
 def positions_of(value: Any, options: Sequence[Any]) -> list[int]:

@@ -20,6 +20,7 @@ from pyomo_blackbox.model.variables import Axis, Listed, distinct, fitting_optio
 from pyomo_blackbox.results.answer import Answer
 from pyomo_blackbox.results.history import History, Record, given
 from pyomo_blackbox.surrogates.ensemble import Ensemble
+from pyomo_blackbox.wiring import is_finite_number
 
 SOLVE_AGAIN = "solve again with initial_data=results.blackbox.history"
 
@@ -242,8 +243,7 @@ def _coordinate(axis: Axis, values: Mapping[str, Any], defaults: Mapping[str, An
             raise OptionError(f"Give '{axis.name}' a value: no simulated point has one to take.")
         return min(max(default, axis.lower), axis.upper)
     for name, value in own.items():
-        is_number = isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)
-        if not (is_number or (isinstance(axis, Listed) and isinstance(value, str))):
+        if not (is_finite_number(value) or (isinstance(axis, Listed) and isinstance(value, str))):
             kind = "one of its options" if isinstance(axis, Listed) else "a finite number"
             raise OptionError(f"'{name}' must be {kind}, not {value!r:.80}.")
     if isinstance(axis, Listed):

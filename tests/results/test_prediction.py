@@ -132,6 +132,7 @@ def test_choices_integers_and_binaries(mixed):
         ({"fluid": ["oil"]}, "one of its options"),
         ({"n": 2.5}, "whole number"),
         ({"x": math.nan}, "finite number"),
+        ({"x": 10**400}, "finite number"),
         ({"x": "0.5"}, "finite number"),
         ({"y[0]": 1, "y[1]": 1}, "No option"),
     ],
