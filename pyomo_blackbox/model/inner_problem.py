@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Collection, Iterator, Sequence
@@ -285,6 +286,12 @@ class InnerSearch:
         self._is_small = len(own) <= _SMALL
         self._count = 0
 
+    def fork(self, programs: InnerPrograms) -> InnerSearch:
+        """Return a search that goes on from here with other programs, apart from this one."""
+        other = copy.copy(self)
+        other._programs, other._rng = programs, copy.deepcopy(self._rng)
+        return other
+
     def solve(self, state: list[float], start: np.ndarray) -> InnerResult:
         """Return the best local solution from ``start`` and, now and then, from afar."""
         self._count += 1
@@ -428,6 +435,7 @@ class InnerProblem:
         self._best_audited = math.inf
         self._overtime = _OVERTIME
         self._programs = InnerPrograms(algebra, self.indices, solver)
+        self._solver = solver
         self._search = InnerSearch(self._programs, evaluator, first, rng)
 
     @property
@@ -470,6 +478,20 @@ class InnerProblem:
             if rank(solution) < self._best_rank:
                 self._best_rank, self.is_best_solved = rank(solution), found.is_solved
         return solution
+
+    @contextmanager
+    def on_the_side(self) -> Iterator[None]:
+        """Let the solves of a block leave no trace in later starts, random numbers or LP bases."""
+        kept = self._search, self._best, self._best_audited, self._overtime
+        self._search = self._search.fork(self._spare_programs)
+        try:
+            yield
+        finally:
+            self._search, self._best, self._best_audited, self._overtime = kept
+
+    @cached_property
+    def _spare_programs(self) -> InnerPrograms:
+        return InnerPrograms(self._algebra, self.indices, self._solver)
 
     def _audited(
         self, state: list[float], solution: InnerSolution, simulated: bool

@@ -167,7 +167,14 @@ class Session:
 
     def snapshot(self) -> BlackBoxResults:
         """What ``results.blackbox`` would be now. Nothing is loaded, logged or called."""
-        return self._conclude(*self.settled())[0]
+        study, history = self.settled()
+        with ExitStack() as stack:
+            for configuration in study.model.sampled:
+                stack.enter_context((inner := configuration.problem.inner_problem).on_the_side())
+                if study.archive is not None and inner.has_freedom:
+                    objectives = study.archive.objectives_of(configuration)
+                    stack.enter_context(objectives.scalarized.on_the_side())
+            return self._conclude(study, history)[0]
 
     def _conclude(self, study: Study, history: History) -> tuple[BlackBoxResults, Any, Any]:
         found, values, duals = conclude(study, history, self._name)

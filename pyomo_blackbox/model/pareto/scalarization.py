@@ -131,6 +131,11 @@ class VectorObjective:
         alone = Scalarization(values, 0 * values, 0 * values, np.eye(len(values))[objective])
         return self._solve(state, inner, alone).objective == -math.inf
 
+    @property
+    def scalarized(self) -> InnerProblem:
+        """The inner problem that ``reoptimize`` solves."""
+        return self._epigraph.inner_problem
+
     def _solve(
         self, state: list[float], inner: np.ndarray, scalarization: Scalarization
     ) -> InnerSolution:
