@@ -184,6 +184,7 @@ class Parameters:
     shortest_stall: int = 10  # In simplices, among many integers.
     steady_rounds: int = 4  # That leave a noisy optimum within twice its error...
     fewest_noisy_calls: int = 20  # ...after at least so many simplices.
+    fewest_earlier_noisy: int = 40  # For earlier calls to end a search: its restarts are unknown.
     most_noisy_calls: int = 200
 
     # Plans. All but the first are in simplices.

@@ -157,6 +157,8 @@ class Dispatcher:
             self._next_batch()
         elif pending.has_unbegun:
             return self._begin_point(pending)
+        elif is_asynchronous and evaluations.under_way and not evaluations.remaining():
+            return False  # No point could begin, so no journal would show when the method moved on.
         elif pending.is_over():
             self._next_batch()
         elif not is_asynchronous:
@@ -328,7 +330,7 @@ class Dispatcher:
             return False
         self.search_reason, self.reason, rules.searching = self.reason, None, False
         evaluations.limit = min(self._max_evals, evaluations.n_evals + self._reserve)
-        self._follow(self._scheduler.replicate)
+        self._follow(lambda: self._scheduler.replicate(self._reserve))
         return True
 
 

@@ -149,6 +149,11 @@ class SurrogateFitter:
         for point in hidden:
             self._hide(sequence.blank_state(point.tolist()))
 
+    def hide_from(self, rows: Iterable[int]) -> None:
+        """Leave out each black box's calls from its row on."""
+        boxes = self._sequence.boxes
+        self._hidden = [list(range(row, len(box.calls))) for box, row in zip(boxes, rows)]
+
     def fork(self) -> SurrogateFitter:
         """Return a fitter that starts from this one's hyperparameters, and goes its own way."""
         other = copy.copy(self)

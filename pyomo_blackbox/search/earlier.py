@@ -12,7 +12,9 @@ import numpy as np
 
 from pyomo_blackbox.model import Configuration
 from pyomo_blackbox.model.samples import Samples
+from pyomo_blackbox.simulation.journal_lines import ADDED
 
+REPLICATION = "replication"
 GIVEN = "initial data"  # The step of a table's rows, which does not say why they were simulated.
 _APART = 0.02  # Of each range: a point that is nearer to an earlier one explores nothing.
 _MOST_GIVEN = 2000  # Finding those that explore takes quadratic time.
@@ -40,6 +42,16 @@ class EarlierSamples:
         """Return a configuration's samples that count for a step, oldest first."""
         steps = self._by_step(configuration)
         return sorted(steps[step] + steps[GIVEN])
+
+    def last_replicates(self, configuration: Configuration) -> list[int]:
+        """Return the samples that may have replicated the last point that a search asked for."""
+        samples = configuration.samples
+        steps = [samples.origin(own)[0] for own in range(self.count(configuration))]
+        asked = [own for own, step in enumerate(steps) if step != ADDED]
+        if not asked or steps[asked[-1]] not in (REPLICATION, GIVEN):
+            return []
+        is_there = (samples.points == samples.points[asked[-1]]).all(axis=1)
+        return [own for own in asked if is_there[own] and steps[own] in (REPLICATION, GIVEN)]
 
     def count(self, configuration: Configuration) -> int:
         """Return the number of a configuration's samples; zero if all are from a plain table."""

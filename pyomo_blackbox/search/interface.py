@@ -228,6 +228,10 @@ class Context:
             return count
         return count - self.earlier.take(self.configuration, step, max(count, 0))
 
+    def earlier_replicates(self) -> list[int]:
+        """Return the samples with which an earlier search may have been measuring its answer."""
+        return self.earlier.last_replicates(self.configuration) if self.configuration else []
+
     @property
     def n_earlier(self) -> int:
         """The calls of earlier searches, which count toward what this one has spent."""

@@ -415,6 +415,9 @@ class Multistart:
         )
         if not spent:
             yield from view.follow(first_design(context, wanted))
+        best = self._mlsl_start(view) if context.n_earlier and not record.searches else None
+        if ending := record.stopping.review_earlier_noisy_search(best):
+            return ending
         spent += context.n_earlier
         budget = min(
             spent + context.remaining(), PARAMETERS.most_noisy_calls * context.gradient_calls

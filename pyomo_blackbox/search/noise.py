@@ -77,6 +77,13 @@ class PosteriorMean(Acceptance):
         radius = float(np.clip(radius, least, PARAMETERS.wide_radius))
         return Update(int(outcomes.indices[0]), radius, has_converged=has_settled)
 
+    def settle(self, region: TrustRegion) -> Iterate | None:
+        """Take a region's optimum for the estimate, and draw its error, with no call."""
+        if (trial := self.trial_point(region)) is not None:
+            self._draws.extend([self._draw(region, trial) for _ in range(_RECENT_DRAWS)])
+            _, self._objective, self._violation, self._inner = trial
+        return trial
+
     def _batch_size(self) -> int:
         """Batches grow with the calls so far, since it takes that many to move the estimate."""
         context = self._context

@@ -14,9 +14,11 @@ import numpy as np
 from pyomo_blackbox.model.configuration import Configuration
 from pyomo_blackbox.model.pareto.archive import Archive
 from pyomo_blackbox.model.pareto.scalarization import Scalarization
+from pyomo_blackbox.model.pareto.zones import hypervolume_improvement
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.budget import BudgetedRun
 from pyomo_blackbox.search.configurations import Configurations
+from pyomo_blackbox.search.earlier import GIVEN
 from pyomo_blackbox.search.interface import Batch, Context, Ending, Proposals, Steps
 from pyomo_blackbox.search.pareto_subproblem import ParetoSubproblem, Prediction
 from pyomo_blackbox.search.pareto_targets import Target, Targets, tolerated_error
@@ -67,9 +69,11 @@ class ParetoSearch:
             opening: The search for the first objective, which runs until a point is feasible.
             n_given: The number of the user's own points, which that search simulates first.
         """
-        run = self._run
+        run, n_earlier = self._run, len(self._run.samples)
         yield from self._first_samples(BudgetedRun(run, opening), n_given)
         self.has_begun = bool(self._archive.designs)
+        if self.has_begun and n_earlier and not run.has_budget:
+            self._look_back(n_earlier)
         while self.has_begun and seconds_left():
             if not run.has_budget and self._fruitless > run.gradient_calls:
                 return Ending(False, "further calls promise little gain in hypervolume")
@@ -97,6 +101,24 @@ class ParetoSearch:
             points += [] if (point := self._explore(points)) is None else [point]
         if points:
             yield Batch(np.array(points), "design", close_recycles=False)
+
+    def _look_back(self, n_earlier: int) -> None:
+        """Count earlier searches' last calls as fruitless, as far as no target is worth one now.
+
+        Only those count that added little hypervolume.
+        """
+        samples, archive = self._run.samples, self._archive
+        later = range(2 * self._run.gradient_calls, n_earlier)  # Than the first design.
+        earlier = [index for index in later if samples.origin(index)[0] in ("front", GIVEN)]
+        self._n_proposed, scale = len(earlier), archive.scale()
+        self._n_explored = len(earlier) // (PARAMETERS.exploration_period or 1)
+        known, owners = scale(archive.current.values), [each.sample for each in archive.designs]
+        for index in reversed(earlier[-self._run.gradient_calls - 1 :]):
+            is_own = np.equal(owners, index)
+            gains = (hypervolume_improvement(known[~is_own], each) for each in known[is_own])
+            if max(gains, default=0) >= PARAMETERS.least_hypervolume or self._best_trial():
+                return
+            self._fruitless += 1
 
     def _next_point(self, chosen: list[np.ndarray]) -> np.ndarray | None:
         """Return the next point to simulate, given those ``chosen`` for the same batch."""

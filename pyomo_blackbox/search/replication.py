@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,13 +58,18 @@ class Replication:
         self._race = SuccessiveHalving(context, nominated, self._estimator)
         self._trials: list[tuple[np.ndarray, int]] = []  # A point, and where its fresh calls begin.
 
-    def propose(self) -> Proposals:
+    def propose(self, reserve: int) -> Proposals:
+        """Yield the calls, of which there are ``reserve`` with any that an earlier run began."""
+        resumed = self._resume(reserve)
         context, errors = self._context, 1.0
         yield from self._choose()
-        for _ in range(_MOST_TRIALS):
-            if not context.remaining() or (point := self._next_point(errors)) is None:
+        for number in range(_MOST_TRIALS):
+            if not context.remaining():
                 break
-            self._trials.insert(0, (point, len(context.samples)))
+            if number or not resumed:
+                if (point := self._next_point(errors)) is None:
+                    break
+                self._trials.insert(0, (point, len(context.samples)))
             look = _FEWEST_FRESH if context.remaining() >= 3 * _FEWEST_FRESH else 2
             estimate = yield from self._repeat(2 if self._estimator.is_limited else look)
             if estimate is None or estimate.verdict is Verdict.BROKEN:
@@ -92,6 +98,34 @@ class Replication:
         return self._fall_back(
             trust_luck=all(len(replicates) < _FEWEST_FRESH for replicates in fresh)
         )
+
+    def _resume(self, reserve: int) -> bool:
+        """Take up an earlier run's last trial, if no search has followed and its point is as good.
+
+        That is so if the surrogates put it within two errors of the point that would be tried now.
+        """
+        context, samples, local = self._context, self._context.samples, self._local
+        earlier = context.earlier_replicates()
+        if local is None or not earlier or len(samples) > context.n_earlier:
+            return False
+        point, since = samples.points[earlier[0]].copy(), earlier[0]
+        done, region = replicates_at(samples, point, since), local.fit_region()
+        if region is None or not len(done):
+            return False
+        if self._estimator.estimate(done).verdict is Verdict.BROKEN:
+            return False
+        points = np.array([point, self._next_point(1.0)])
+        states = context.problem.surrogate_model.predict_states(region.surrogates, points)
+        solve = context.problem.inner_problem.solve
+        old, new = (solve(state, simulated=False).objective for state in states.tolist())
+        if not old <= new + max(2 * local.acceptance.error, 1e-9 * abs(new)):
+            return False
+        last = len(samples) + reserve - len(done)
+        self._context = replace(
+            context, remaining=lambda: max(min(context.remaining(), last - len(samples)), 0)
+        )
+        self._trials.append((point, since))
+        return True
 
     def _cut_short(self, replicates: np.ndarray) -> Estimate | None:
         """Return the leader's centre only if its calls hold, since it has no back-off yet."""

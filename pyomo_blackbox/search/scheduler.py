@@ -78,14 +78,14 @@ class Scheduler:
         yield from self.configurations.cover()
         return (yield from self._run_plan(plan))
 
-    def replicate(self) -> Proposals:
-        """Choose the answer of a noisy run, and measure it by fresh calls."""
+    def replicate(self, reserve: int) -> Proposals:
+        """Choose the answer of a noisy run, and measure it by so many fresh calls."""
         view = self.leader()
         if view is not None and view.context.noisy:
             nominated = _in_turns(self.report().candidates, self._multistart.nominees(view))
             leader = self._multistart.noisy_leader(view)
             self._replicated = view, Replication(view.context, nominated, leader)
-            yield from view.follow(self._replicated[1].propose())
+            yield from view.follow(self._replicated[1].propose(reserve))
         return Ending(False, "the best point was replicated")
 
     def speculate(self) -> Batch | None:

@@ -25,6 +25,7 @@ from pyomo_blackbox.search.interface import (
     Scope,
     Steps,
 )
+from pyomo_blackbox.search.noise import PosteriorMean
 from pyomo_blackbox.search.optimality import (
     NEIGHBOURHOOD,
     confirm,
@@ -35,8 +36,9 @@ from pyomo_blackbox.search.optimality import (
 )
 from pyomo_blackbox.search.sampling import clustered_points, design, farthest_points
 from pyomo_blackbox.search.starts import earlier_end
+from pyomo_blackbox.search.subproblem import TrustRegion
 from pyomo_blackbox.search.trust_region import TrustRegionSearch
-from pyomo_blackbox.surrogates import BlackBoxSurrogate
+from pyomo_blackbox.surrogates import BlackBoxSurrogate, Tuning
 
 _CANDIDATES = 20  # Among many more, the farthest from the samples would always be a corner.
 
@@ -118,10 +120,40 @@ class StoppingRules:
         is_early = calls < PARAMETERS.fewest_noisy_calls * context.gradient_calls
         if self._scope is Scope.BUDGET or is_early or len(self._estimates) < rounds:
             return None
+        return self._if_steady(leader, self._estimates)
+
+    def review_earlier_noisy_search(self, start: int | None) -> Ending | None:
+        """Apply the rule for noise to the calls of earlier searches, with no new one.
+
+        If that ends the search, the optimum near ``start`` joins the searches as their leader.
+        """
+        context, samples, rounds = self._context, self._context.samples, PARAMETERS.steady_rounds
+        is_early = context.n_earlier < PARAMETERS.fewest_earlier_noisy * context.gradient_calls
+        if self._scope is Scope.BUDGET or is_early or start is None:
+            return None
+        mean = PosteriorMean(context, start)
+        local = TrustRegionSearch(context, start, PARAMETERS.restart_radius, mean)
+        optimum = mean.settle(region) if (region := local.fit_region()) else None
+        if optimum is None or optimum.violation > context.problem.tolerance:
+            return None
+        apart = context.step_lengths(samples.points, optimum.point)
+        apart[np.isnan(samples.objectives)] = np.inf
+        if np.sum(apart < PARAMETERS.same_basin) < rounds * context.gradient_calls:
+            return None  # Those searches were after another optimum.
+        local.centre_index, ending = int(apart.argmin()), None
+        if len(context.earlier_replicates()) >= rounds:
+            ending = Ending(False, "an earlier search had ended at this optimum")
+        elif len(estimates := _earlier_estimates(local)) == rounds:
+            ending = self._if_steady(local, estimates)
+        self._searches += [local] if ending else []
+        return ending
+
+    def _if_steady(self, leader: TrustRegionSearch, estimates: list[float]) -> Ending | None:
+        context, objective = self._context, leader.iterate.objective
         # Where noise hardly reaches the optimum, the subsolver's last digits exceed its error.
         nearest = int(np.nanargmin(np.abs(context.samples.objectives - objective)))
         slack = max(2 * leader.acceptance.error, least_reduction(context, nearest))
-        if np.ptp(self._estimates) <= slack < math.inf:
+        if np.ptp(estimates) <= slack < math.inf:
             return Ending(False, "more calls no longer move the optimum by more than its error")
         return None
 
@@ -342,6 +374,29 @@ def _earlier_validations(context: Context, most: int) -> tuple[int, bool]:
         if (count := count + 1) == most:
             break
     return count, False
+
+
+def _earlier_estimates(local: TrustRegionSearch) -> list[float]:
+    """Return a noisy optimum's objective, and those of fits that lack ever more of the last calls.
+
+    The list ends early at a fit that has no feasible optimum.
+    """
+    context, centre = local.context, local.iterate
+    rows = np.array([context.samples.origin(i)[2] for i in range(len(context.samples))])
+    estimates, count = [centre.objective], len(rows)
+    # No call can be hidden from the surrogate of a shared simulator.
+    for _ in range(
+        0 if context.problem.sequence.shared_simulators else PARAMETERS.steady_rounds - 1
+    ):
+        fitter, count = local.fitter.fork(), int(count / (1 + PARAMETERS.noisy_batch_growth))
+        fitter.hide_from(rows[:count].max(axis=0) + 1)
+        if (surrogates := fitter.fit(centre.point, Tuning.KEEP)) is None:
+            break
+        region = TrustRegion(context, surrogates, centre, local.radius, local.acceptance.penalty)
+        if not (trial := region.solve_subproblem()) or trial.violation > context.problem.tolerance:
+            break
+        estimates.append(trial.objective)
+    return estimates
 
 
 def _prediction_error(

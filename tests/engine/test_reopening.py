@@ -1,11 +1,14 @@
 """A study that is closed and opened again behaves like one that never was."""
 
+import math
 import random
 
 import pyomo.environ as pyo
 import pytest
 from kit import solve
 from laboratory import call_of, laboratory, run
+
+from pyomo_blackbox import ExternalBlackBox
 
 
 def study_of(m, solver="blackbox", **options):
@@ -52,6 +55,57 @@ def test_pauses_change_no_call(kind, solver, asynchronous, pause, tmp_path):
     assert campaign(kind, solver, tmp_path / "run", pause, **options) == unbroken
 
 
+def test_an_ask_that_the_budget_leaves_empty_changes_no_later_call():
+    def calls(is_eager):
+        m, made = laboratory("noisy")[0], []
+        with study_of(m, max_evals=11, workers=3, asynchronous=True) as study:
+            running = study.ask(3)
+            while running:
+                request = running.pop(-(len(made) % 2))
+                made.append(call_of(request))
+                study.tell(request, run(request) + random.Random(len(made)).gauss(0, 0.03))
+                is_draining = 5 < len(made) < 8  # The rest of the budget is kept to replicate.
+                running += [] if is_draining and not is_eager else study.ask(3 - len(running))
+        return made
+
+    assert calls(is_eager=True) == calls(is_eager=False)
+
+
+def test_a_snapshot_leaves_no_trace_in_the_inner_problem_of_a_noisy_model():
+    def records(is_watched):
+        m, rng = pyo.ConcreteModel(), random.Random(0)
+        m.x, m.z = pyo.Var(bounds=(0, 3)), pyo.Var(bounds=(-2, 2))
+        m.box = ExternalBlackBox(inputs=m.x, noisy=True)
+        m.cost = pyo.Objective(expr=m.box.output + pyo.sin(5 * m.z) + m.z * m.box.output / 9)
+        with study_of(m, max_evals=9) as study:
+            while requests := study.ask():
+                study.tell(requests[0], (requests[0].args[0] - 1.2) ** 2 + rng.gauss(0, 0.03))
+                if is_watched:
+                    study.snapshot()
+        return [(record.inputs, record.objective) for record in study.results.blackbox.history]
+
+    assert records(is_watched=True) == records(is_watched=False)
+
+
+def test_a_snapshot_leaves_no_trace_in_the_inner_problem_of_a_front():
+    def calls(is_watched):
+        m, made = pyo.ConcreteModel(), []
+        m.x, m.y, m.z = pyo.Var(bounds=(0, 3)), pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(-2, 2))
+        m.box = ExternalBlackBox(inputs=[m.x, m.y])
+        m.cost = pyo.Objective(expr=m.box.output + pyo.sin(5 * m.z))
+        m.size = pyo.Objective(expr=m.x + 0.3 * m.z)
+        study = study_of(m, objectives=[m.cost, m.size], max_evals=8)
+        while requests := study.ask():
+            made.append(requests[0].args)
+            x, y = made[-1]
+            study.tell(requests[0], (x - 1.2) ** 2 + (y - 0.7) ** 2 + 0.3 * math.sin(2 * x))
+            if is_watched and len(made) in (3, 5):
+                study.snapshot()
+        return made
+
+    assert calls(is_watched=True) == calls(is_watched=False)
+
+
 def test_a_new_start_is_simulated_though_a_loaded_answer_is_none(tmp_path):
     m = laboratory()[0]
     with study_of(m, journal=tmp_path / "run") as study:
@@ -88,6 +142,40 @@ def test_a_search_that_begins_anew_every_day_explores_only_once(handed_on, finis
         study.results.blackbox.stop_reason == "converged" and len(history) < 1.5 * finished.n_evals
     )
     assert pyo.value(m.cost) == pytest.approx(1)
+
+
+def test_a_noisy_search_that_begins_anew_every_day_ends_with_a_replicated_answer():
+    m, rng, history = laboratory("noisy")[0], random.Random(0), None
+    m.pH.fix(6.8)
+    for _ in range(30):
+        with study_of(m, initial_data=history) as study:
+            for _ in range(6):
+                for request in (requests := study.ask()):
+                    study.tell(request, run(request) + rng.gauss(0, 0.03))
+        history = (found := study.results.blackbox).history
+        if not requests:
+            break
+    assert found.stop_reason == "converged" and found.n_replications == 20
+    assert abs(m.T.value - 37) < 2 and abs(pyo.value(m.cost) - 1) < 0.03
+    with study_of(m, initial_data=history) as study:
+        assert not study.ask()
+
+    m.cost.expr += m.T / 25  # The optimum moves to 29, so the old replications are of no use.
+    with study_of(m, initial_data=history) as study:
+        assert abs(study.ask()[0].kwargs["T"] - 29) < 4
+
+
+def test_a_finished_front_makes_calls_again_only_if_it_can_grow():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1))
+    m.box = ExternalBlackBox(function=lambda x: (x - 2) ** 2, inputs=m.x)
+    m.cost, m.size = pyo.Objective(expr=m.box.output), pyo.Objective(expr=m.x)
+    options = {"objectives": [m.cost, m.size], "load_solutions": False}
+    options["initial_data"] = solve(m, **options).blackbox.history
+    found = solve(m, **options).blackbox
+    assert found.stop_reason == "finished" and found.n_evals == 0
+    m.x.setub(1.2)
+    assert solve(m, **options).blackbox.best.inputs["x"] == pytest.approx(1.2)
 
 
 @pytest.mark.parametrize(
