@@ -135,9 +135,20 @@ class Parameters:
     covering_share: float = 0.5  # Of the budget, at most.
     noisy_covering: int = 3  # Times as many calls as without noise.
     search_each_unit: bool = True  # Give each a local search in its best flowsheet.
-    optimistic_starts: int = 2  # For each unit, before the first restart and after the last.
-    master_optimism: float = 1.0  # In standard deviations.
-    last_optimism: float = 4.0  # The same for the last look, before the search ends.
+    optimistic_starts: int = (
+        2  # For each unit: calls in open flowsheets before the first restart...
+    )
+    master_optimism: float = 1.0  # ...if errors of so many standard deviations would let them win.
+    ruling_deviations: float = 3.0  # A flowsheet is ruled out if it loses even with such errors...
+    ruling_distance: float = 0.15  # ...and each unit has a call this near to where it would run.
+    pause_incumbent: bool = True  # While its search gains nothing, open flowsheets get turns.
+    judge_by_trial: bool = True  # An infeasible search is kept or abandoned for its trial point.
+    inherit_penalty: bool = True  # A search begins with the penalty of those in other flowsheets.
+    flowsheet_restarts: int = 2  # Further starts on the surrogates, while there is time.
+    master_patience: int = 20  # The master problem's flowsheets in a row that are no better.
+    # Rounds of neighbours, the first with one new disjunct and the others with two; and the
+    # master's flowsheets that do not even promise to be better.
+    selection_rounds: int = 4
     flowsheet_setbacks: int = 2  # A flowsheet whose prediction has misled so often gets no more.
     # Reductions that are worth a call: of the objective, and of its scatter while a unit waits.
     flowsheet_reductions: tuple[float, float] = (1e-4, 1e-2)

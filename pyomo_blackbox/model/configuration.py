@@ -98,7 +98,8 @@ class Unit(RecordedSimulator):
 
     It runs where ``part`` holds. ``varying`` are the positions of the inputs that are not constant
     in all flowsheets. ``inputs`` has the layout's variable for each of those, and ``outputs`` for
-    each output.
+    each output. The units that are ``alike``, this one among them, run one function with the same
+    ``constants``, so each learns from the others' calls.
     """
 
     def __init__(
@@ -107,10 +108,12 @@ class Unit(RecordedSimulator):
         part: Part,
         inputs: dict[int, int],
         outputs: list[int],
+        constants: tuple[float | None, ...],
     ) -> None:
         super().__init__(component)
         self.part = part
         self.varying, self.inputs, self.outputs = list(inputs), list(inputs.values()), outputs
+        self.constants, self.alike = constants, [self]
 
     @property
     def n_successes(self) -> int:

@@ -16,7 +16,7 @@ from pyomo_blackbox.model.expressions import Rewriter, substitution, variables_i
 from pyomo_blackbox.model.inner_problem import InnerProblem, n_unmatched
 from pyomo_blackbox.model.sequence import CalculationSequence
 from pyomo_blackbox.model.variables import Space
-from pyomo_blackbox.subsolvers import CompiledExpressions, Program, VectorNode
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status, VectorNode
 from pyomo_blackbox.surrogates import Surrogate
 from pyomo_blackbox.surrogates.boundary import Quadratic
 
@@ -92,6 +92,7 @@ def surrogate_block(
     sequence: CalculationSequence,
     models: Sequence[Surrogate],
     n_cuts: int,
+    has_errors: bool = False,
 ) -> Any:
     """Build the block; with x = origin + scale u and y = s(x) + spread (excess - deficit)::
 
@@ -99,7 +100,7 @@ def surrogate_block(
         subject to  the user's rows in x, y and the other variables z
 
     The user's algebra stays strict, and only the surrogates may be contradicted: the slacks are
-    the excesses and deficits.
+    the excesses and deficits. If it ``has_errors``, each y also gains error t, with |t| <= 1.
     """
     space, axes = sequence.space, range(sequence.space.n)
     block = pyo.ConcreteModel("model on surrogates")
@@ -114,6 +115,9 @@ def surrogate_block(
     rows = [row for row in algebra.rows if id(row) not in integrality]
     constrained = sorted(algebra.outputs.intersection(i for row in rows for i in row.variables))
     block.spread = pyo.Param(constrained, mutable=True, initialize=1)
+    uncertain = sorted(algebra.outputs) if has_errors else []
+    block.error = pyo.Param(uncertain, mutable=True, initialize=0)
+    block.t = pyo.Var(uncertain)
     rewrite = _add_surrogates(block, algebra, sequence, models)
     add_rows(block, "rows", rows, rewrite)
     block.edges = VectorNode(_ScaledCuts([], n_cuts, *np.ones((3, space.n))))
@@ -141,6 +145,8 @@ def _add_surrogates(
         arguments = [in_u(expression) for expression in box.features.expressions]
         for position, index in enumerate(box.port.outputs):
             y = node.output(position, arguments)
+            if index in block.t:
+                y = y + block.error[index] * block.t[index]
             if index in block.spread:
                 excess, deficit = block.slack.add(), block.slack.add()
                 y = y + block.spread[index] * (excess - deficit)
@@ -229,6 +235,7 @@ _NEARLY_FEASIBLE = 1e-5  # IPOPT may stop so short of a degenerate vertex. It is
 _LAST_ATTEMPTS = 5
 # The surrogates' own roundoff hides the last digits, and a step does not need them.
 _CONSTRAINED = {"tol": 1e-7, "acceptable_tol": 1e-4, "acceptable_iter": 3}
+_FROM_AFAR = {"mu_strategy": "adaptive", "max_iter": 150}  # For a flowsheet, from another's values.
 _UNCONSTRAINED = {
     "tol": 1e-5,
     "acceptable_tol": 1e-2,
@@ -246,6 +253,14 @@ class Candidate(NamedTuple):
     objective: float
     inner: np.ndarray
     consistent: bool
+
+
+class Attempt(NamedTuple):
+    """A solve's status, its evaluations, and where it ended, also if that is not feasible."""
+
+    status: Status
+    n_evaluations: int
+    end: Candidate | None
 
 
 class Cut(NamedTuple):
@@ -293,7 +308,7 @@ class SurrogateModel:
     """The whole model with a surrogate in place of each black box.
 
     It solves the trust-region subproblem and the projection. Each form of the block is compiled
-    once.
+    once. ``last`` tells how the last solve went.
     """
 
     def __init__(
@@ -304,7 +319,8 @@ class SurrogateModel:
         **ipopt_options: Any,
     ) -> None:
         self._algebra, self._sequence, self._inner_problem = algebra, sequence, inner_problem
-        self._compiled: dict[int, _Compiled] = {}
+        self._compiled: dict[tuple[int, bool], _Compiled] = {}
+        self.last = Attempt(Status.FAILED, 0, None)
         self._attempts: list[tuple[np.ndarray, np.ndarray, bool]] = []  # A region, and if solved.
         # Each bound adds to the barrier: with thousands, it would drown the objective.
         barrier = {"mu_init": 1e-2 / (100 + len(inner_problem.indices))}
@@ -381,12 +397,14 @@ class SurrogateModel:
         objective: tuple[float, float] | None = None,
         cuts: Sequence[Cut] = (),
         relax_integers: bool = False,
+        errors: np.ndarray | None = None,
     ) -> Candidate | None:
         """Minimize within ``region``; ``objective`` is its value and its spread thereabouts.
 
         Without one, find the point nearest to ``start``. None means that IPOPT failed.
+        With ``errors``, one for each output of a state, the surrogates err by as much as suits.
         """
-        compiled = self._load_models(models, len(cuts))
+        compiled = self._load_models(models, len(cuts), errors)
         block, space = compiled.block, self._sequence.space
         origin, scale = _load_geometry(block, space, start, region, cuts, projecting=not objective)
         offset, spread = objective or (0.0, np.inf)
@@ -396,49 +414,55 @@ class SurrogateModel:
         values[self._inner_problem.indices] = inner
         if self._sequence.following:
             values[self._sequence.known] = self.predict_states(models, start[None])[0]
+        before = compiled.program.n_evaluations
         solution = compiled.program.solve(
             start=compiled.start(values, (start - origin) / scale),
             max_iterations=200,
             max_nodes=_FEW_NODES if space.has_many_integers else _MAX_NODES,
             relax_integers=relax_integers,
             gap=_GAP,
-            ipopt_options=self._ipopt_options,
+            ipopt_options=self._ipopt_options | ({} if errors is None else _FROM_AFAR),
         )
-        if objective:
+        if objective and errors is None:
             self._attempts.append((*region, solution.ok))
         is_continuous = relax_integers or not compiled.program.has_integers
         is_usable = is_continuous and solution.violation < _NEARLY_FEASIBLE
-        if not solution.ok and not (is_usable and np.isfinite(solution.objective)):
-            return None
         u = solution.x[compiled.u]
         values[compiled.indices] = solution.x[compiled.positions]
         slack = solution.x[compiled.slacks].sum()
         distance = sum(block.pull[i].value * (u[i] - block.anchor[i].value) ** 2 for i in block.u)
         gain = solution.objective - distance - SLACK_PRICE * slack
-        return Candidate(
+        end = Candidate(
             _onto_bounds(origin + scale * u, region, 1e-8 if self._algebra.rows else 1e-4),
             offset + spread * gain if objective else np.nan,
             values[self._inner_problem.indices],
             consistent=slack < 1e-7,
         )
+        self.last = Attempt(solution.status, compiled.program.n_evaluations - before, end)
+        return end if solution.ok or (is_usable and np.isfinite(solution.objective)) else None
 
     def has_failed_near(self, point: np.ndarray) -> bool:
         """Whether the last solves in regions that hold ``point`` all failed."""
         near = [ok for low, high, ok in self._attempts if ((low <= point) & (point <= high)).all()]
         return bool(near) and not any(near[-_LAST_ATTEMPTS:])
 
-    def _load_models(self, models: Sequence[Surrogate], n_cuts: int) -> _Compiled:
+    def _load_models(
+        self, models: Sequence[Surrogate], n_cuts: int, errors: np.ndarray | None
+    ) -> _Compiled:
         n_cuts = n_cuts and 2 ** (n_cuts - 1).bit_length()  # So that few forms are compiled.
-        if n_cuts not in self._compiled:
-            block = surrogate_block(self._algebra, self._sequence, models, n_cuts)
-            self._compiled[n_cuts] = _Compiled(block, self._algebra)
-        compiled = self._compiled[n_cuts]
+        if (form := (n_cuts, errors is not None)) not in self._compiled:
+            block = surrogate_block(self._algebra, self._sequence, models, *form)
+            self._compiled[form] = _Compiled(block, self._algebra)
+        compiled = self._compiled[form]
         block = compiled.block
         for number, (box, model) in enumerate(zip(self._sequence.boxes, models)):
             block.component(f"surrogate_{number}").function = model
             for index, spread in zip(box.port.outputs, model.spread.tolist()):
                 if index in block.spread:
                     block.spread[index] = spread
+        outputs = (index for box in self._sequence.boxes for index in box.port.outputs)
+        for index, error in zip(outputs, [] if errors is None else errors.tolist()):
+            block.error[index], block.t[index].bounds = error, (-1, 1) if error else (0, 0)
         return compiled
 
 

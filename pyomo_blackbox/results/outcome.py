@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +31,7 @@ from pyomo_blackbox.results.answer import (
 )
 from pyomo_blackbox.results.designs import Designs
 from pyomo_blackbox.results.explanation import Explanation, distinct_optima, explain, noise_notes
+from pyomo_blackbox.results.flowsheets import absent_disjuncts
 from pyomo_blackbox.results.front import NOISY, knee_of, pareto_front
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.prediction import Prediction, Predictor
@@ -108,6 +109,7 @@ class BlackBoxResults:
     _has_journal: bool = False
     _max_evals: int = 0
     _details: Mapping[str, Any] = field(default_factory=dict)
+    _absent: Collection[str] = ()
     _limits: Sequence[Limit] = ()
     _ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     _data_files: Mapping[str, str] = field(default_factory=dict)
@@ -202,7 +204,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
             *recognition_notes(model),
             *(noise_notes(leader.problem) if leader else []),
             *explanation.prices.notes,
-            *([] if is_whole else [f"Flowsheets simulated: {len(model.sampled)}."]),
+            *study.scheduler.configurations.notes(),
             *model.notes,
             *([NOISY] if front and model.noisy else []),
         ],
@@ -221,6 +223,7 @@ def conclude(study: Study, history: History, solver: str) -> tuple[BlackBoxResul
         _warnings=warnings,
         _has_journal=study.options.journal is not None,
         _details=dict(report.details),
+        _absent=absent_disjuncts(model.objective.model()),
         _limits=limits_at(shown) if (shown := best or miss) else (),
         _ranges=searched_ranges(shown) if shown else {},
         _data_files=data_files(study.options),

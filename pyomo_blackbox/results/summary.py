@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.results.flowsheets import disjuncts_of, flowsheet_table, shown_disjuncts
 from pyomo_blackbox.results.front import front_table
 from pyomo_blackbox.results.history import given
 from pyomo_blackbox.simulation.command import KEPT
@@ -29,14 +30,15 @@ def summarize(results: Any) -> str:
         lines += _section(f"Front of {count} point{'s' * (count != 1)}", front_table(results))
     if shown is not None:
         lines += filter(None, [results._story, _objective(results, shown)])
-        lines += _section("Chosen disjuncts", results.disjuncts)
+        lines += _section("Chosen disjuncts", shown_disjuncts(results))
         inputs = {name: shown.inputs[name] for name in results.variables}
         lines += _section(
             "Design" if results.best else "Least infeasible point", _table(given(inputs))
         )
         lines += _section("Outputs", _outputs(results, given(shown.outputs)))
     lines += _section("Active constraints", _active(results))
-    others = [_optimum(record, results.variables) for record in results.optima if record != shown]
+    lines += _section("Best flowsheets", [] if results.front else flowsheet_table(results))
+    others = [_optimum(record, results) for record in results.optima if record != shown]
     lines += _section("Other local optima", others)
     lines += _section("Failures", _failures(results.history[-_RECENT_RECORDS:]))
     lines += _section("Notes", results.notes[len(results._warnings) :])
@@ -119,10 +121,12 @@ def _failures(records: Sequence[Any]) -> list[str]:
     return lines
 
 
-def _optimum(record: Any, variables: Sequence[str]) -> str:
-    """The inputs that are not searched variables are the indicators of disjuncts."""
-    inputs = given(record.inputs)
-    chosen = [k.removesuffix(".indicator_var") for k in inputs if k not in variables and inputs[k]]
+def _optimum(record: Any, results: Any) -> str:
+    inputs, variables, chosen = (
+        given(record.inputs),
+        results.variables,
+        disjuncts_of(record, results),
+    )
     design = [
         f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}"
         for k, v in inputs.items()

@@ -210,6 +210,10 @@ class Configurations:
         """Return how the run ends, given how the search of the best configuration did."""
         return ending
 
+    def notes(self) -> list[str]:
+        """Return sentences on the configurations that were and were not searched."""
+        return []
+
 
 def sample_users_start(context: Context, speculation: Speculation | None = None) -> Steps:
     """Simulate the values that the model's variables came with, if they are new and allowed."""

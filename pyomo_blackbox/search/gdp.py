@@ -1,28 +1,21 @@
-"""The search of a superstructure: which flowsheets get a local search.
+"""The search of a superstructure: which flowsheets get calls, and when none is left open.
 
 It follows Türkay and Grossmann, "Logic-based MINLP algorithms for the optimal synthesis of process
-networks": a few flowsheets that cover all units, and then those that a master problem names.
+networks": a few flowsheets that cover all units, and then those that promise most.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 
-from pyomo_blackbox.model.algebra import usable_start
 from pyomo_blackbox.model.configuration import Unit
-from pyomo_blackbox.model.fitting import SurrogateFitter
 from pyomo_blackbox.model.gdp.layout import Key
-from pyomo_blackbox.model.gdp.master import Envelopes, Master
 from pyomo_blackbox.model.gdp.superstructure import Superstructure
 from pyomo_blackbox.model.problem import exhaustion_caveat
-from pyomo_blackbox.model.reading import Part
 from pyomo_blackbox.parameters import PARAMETERS
 from pyomo_blackbox.search.configurations import (
     Configurations,
@@ -30,15 +23,14 @@ from pyomo_blackbox.search.configurations import (
     Start,
     sample_users_start,
 )
+from pyomo_blackbox.search.gdp_candidates import Candidates
+from pyomo_blackbox.search.gdp_predictions import Prediction, Predictions
 from pyomo_blackbox.search.interface import Batch, Context, Ending, Steps
 from pyomo_blackbox.search.sampling import design, first_design
-from pyomo_blackbox.subsolvers import seconds_left
-from pyomo_blackbox.surrogates import BlackBoxSurrogate
+from pyomo_blackbox.subsolvers import Status, seconds_left
 
 _MOST_FREE_STARTS = 60  # In a row. Flowsheets that differ only in their algebra cost no call.
-_CANDIDATES = 3  # The most that the master is asked for at a time.
-_SHELF_LIFE = 1.25  # A poor prediction stands until its units have this many times the calls.
-_MOST_REJECTIONS = 20
+_DOUBTED = 10  # Of flowsheets that are too many to rule out, only the best are worth the time.
 _DRAWS = 6  # Of a point in a mixed flowsheet. More would push it into the corners.
 
 
@@ -55,29 +47,27 @@ class Flowsheets(Configurations):
     ``next_start`` offers, in this order:
 
     1. the flowsheet of the best prediction, while that beats the incumbent;
-    2. in turn, the best flowsheet of a unit that has had no local search, and an untried flowsheet
-       that would win if the surrogates erred in its favour;
-    3. when nothing else is left, any flowsheet that the surrogates may be all wrong about.
+    2. in turn, the best flowsheet of a unit that has had no local search, and one call in the
+       *open* flowsheet that is likeliest to win. That is one which the surrogates cannot rule out.
     """
 
     def __init__(self, run: Context, problem: Superstructure) -> None:
         super().__init__(run)
-        self._problem, self._predictions = problem, _Predictions(problem, self)
+        self._problem, self._predictions = problem, Predictions(problem, self)
+        self._candidates = Candidates(problem, self._predictions, self)
         self._sampled: dict[ConfigurationView, None] = {}  # In the order of their first samples.
         self._n_seen = 0
         self._forget_starts()
 
     def _forget_starts(self) -> None:
-        self._tried: set[Key] = set()
         self._searched_units: set[Unit] = set()
         self._setbacks: Counter[Key] = Counter()
-        self._followed: tuple[ConfigurationView, float] | None = (
-            None  # The last of kind 1, and its cutoff.
-        )
-        self._chances = deque([self._unsearched_unit, self._optimistic_flowsheet])
-        allowance = PARAMETERS.optimistic_starts * len(self._problem.boxes)
-        self._optimistic_starts = self._last_chances = allowance
-        self._is_last_chance = False
+        self._probes: Counter[Key] = Counter()  # The calls that a flowsheet got for being open.
+        self._followed: tuple[ConfigurationView, float] | None = None  # Of kind 1, with its cutoff.
+        self._chances = deque([self._unsearched_unit, self._open_flowsheet])
+        self._probes_left = PARAMETERS.optimistic_starts * len(self._problem.boxes)
+        self._last_probes: int | None = None  # Those that are left once all turns are over.
+        self._is_opening, self._is_last_chance = True, False
         self._free_starts, self._remaining = 0, -1
 
     def ranked(self) -> list[ConfigurationView]:
@@ -87,7 +77,7 @@ class Flowsheets(Configurations):
         self._n_seen = len(self.run.samples)
         ranked = sorted(self._sampled, key=lambda view: view.standing)
         if self.run.noisy:
-            ranked.sort(key=lambda view: self._predictions.of(view).objective)
+            ranked.sort(key=self._predictions.expected)
         return ranked
 
     def contenders(self) -> list[ConfigurationView]:
@@ -106,6 +96,11 @@ class Flowsheets(Configurations):
 
     def cover(self) -> Steps:
         self._forget_starts()  # A plan that begins anew may not have simulated the last of them.
+        for view in self.ranked():
+            earlier = partial(self.run.earlier.of_step, view.configuration)
+            self._probes[view.configuration.key] = len(earlier("flowsheet"))
+            if earlier("flowsheet") or earlier("refinement"):
+                self._note_searched(view.configuration.units)
         yield from _cover(self.run, self._problem, self)
 
     def least_sampled(self) -> ConfigurationView | None:
@@ -119,30 +114,28 @@ class Flowsheets(Configurations):
         self._free_starts *= is_free
         if self._free_starts >= _MOST_FREE_STARTS or not seconds_left():
             return None
-        start = self._best_prediction()
+        self._predictions.begin_selection(self._is_last_chance)
+        start, self._is_last_chance = self._best_prediction(), False
         for _ in range(len(self._chances)):
             if start is None:
                 start = self._chances[0]()
                 self._chances.rotate()
-        if start is None and (self._is_last_chance or self.run.samples.best is None):
-            start, self._is_last_chance = self._last_resort(), False
-        if start is not None:
-            self._tried.add(start.view.configuration.key)
-            self._free_starts += 1
+        self._free_starts += start is not None
         return start
 
     def allow_more_starts(self, is_last_chance: bool) -> bool:
         if self.run.remaining() == self._remaining and not is_last_chance:
-            return False  # With no new call, the master problem has the same answer.
-        leader, is_open = self.leader(), self.run.samples.best is None or self._is_finite()
-        self._last_chances -= is_last_chance
-        if is_last_chance and self._last_chances < 0 and not is_open:
-            return False
-        self._is_last_chance = is_last_chance
-        self._optimistic_starts = (
-            leader.context.gradient_calls if leader and not is_last_chance else 1
-        )
-        return True
+            return False  # With no new call, the predictions are the same.
+        self._is_opening, self._is_last_chance = False, is_last_chance
+        if not is_last_chance:
+            self._probes_left = leader.context.gradient_calls if (leader := self.leader()) else 1
+            return True
+        if self._last_probes is None:  # Ruling out the rest may at most double the calls.
+            fewest = PARAMETERS.optimistic_starts * len(self._problem.boxes)
+            self._last_probes = max(fewest, len(self.run.samples))
+        self._last_probes -= 1
+        self._probes_left = 1
+        return self._last_probes >= 0 or self._is_blind()
 
     def qualify(self, ending: Ending | None) -> Ending:
         if self._free_starts >= _MOST_FREE_STARTS:
@@ -150,9 +143,38 @@ class Flowsheets(Configurations):
         if (leader := self.leader()) is None or leader.samples.best is None:
             return Ending(False, "no flowsheet is left to try")
         ending = ending or Ending(True, "every point of the best flowsheet is simulated")
+        self._predictions.begin_selection(is_last=True)
+        self._candidates.examine(self._cutoff(), is_thorough=True)
+        self._likeliest_open()
+        unsolved = (each for each in self._predictions.ranked() if each.status is Status.FAILED)
+        doubted = [each for each in {*self._open(), *unsolved} if len(each.view.samples)]
+        doubted = [
+            each for each in doubted if each.view is not leader and not each.view.is_exhausted
+        ]
+        if count := self._n_untried() + len(doubted):
+            verdict = f"the best flowsheet's search is over, but {self._remain_open(count)}"
+            return Ending(False, verdict)
         caveats = (exhaustion_caveat(each.problem) for each in self._sampled if each.is_exhausted)
         is_sure = ending.converged and not self._problem.notes and not any(caveats)
         return Ending(is_sure, f"{ending.reason}, and no other flowsheet promises more")
+
+    def notes(self) -> list[str]:
+        predictions, n_untried = self._predictions, self._n_untried()
+        notes = [
+            f"Flowsheets simulated: {len(self._problem.sampled)}."
+            + (f" Of the others, {self._remain_open(n_untried)}." if n_untried else "")
+        ]
+        if failed := sum(each.status is Status.FAILED for each in predictions.latest.values()):
+            notes.append(
+                "Flowsheets that the subsolver failed to solve on the surrogates, from every "
+                f"start: {failed}. Bounds and initial values for the variables may help it."
+            )
+        return notes + [
+            f"The subsolver failed to name a next flowsheet ({count} x {message.rstrip('.')})."
+            for message, count in self._candidates.failures.items()
+        ]
+
+    # Starts
 
     def _best_prediction(self) -> Start | None:
         cutoff = self._cutoff()
@@ -160,85 +182,130 @@ class Flowsheets(Configurations):
             (view, before), self._followed = self._followed, None
             self._setbacks[view.configuration.key] += not cutoff < before
             if view is self.leader():
-                self._searched_units.update(view.configuration.units)
+                self._note_searched(view.configuration.units)
                 cutoff = self._cutoff()
-        barred = {
-            key for key, count in self._setbacks.items() if count >= PARAMETERS.flowsheet_setbacks
-        }
-        if (prediction := self._predictions.best(cutoff, barred)) is None:
+        self._candidates.examine(cutoff, is_thorough=not self._is_opening)
+        most = PARAMETERS.flowsheet_setbacks
+        best = self._predictions.best(lambda each: self._setbacks[each.key] < most)
+        if best is None or best.objective >= cutoff:
             return None
-        self._followed = prediction.view, cutoff
-        return self._start(prediction, patience=0)
+        self._followed = best.view, cutoff
+        return Start(best.view, best.point, "flowsheet", 0, best.inner)
 
     def _unsearched_unit(self) -> Start | None:
-        waiting = [unit for unit in self._problem.layout.units if unit not in self._searched_units]
+        waiting = set(self._problem.layout.units) - self._searched_units
         if not waiting or not PARAMETERS.search_each_unit:
             return None
-        prediction = self._predictions.best(math.inf, set(), [unit.part for unit in waiting])
-        sampled = (each for each in self.ranked() if {*waiting} & {*each.configuration.units})
-        if prediction is None and (view := next(sampled, None)):
-            prediction = _at_leader(view) or _guess(view)
-        if prediction is None:
+        found = self._predictions.best(
+            lambda each: not waiting.isdisjoint(each.view.configuration.units)
+        )
+        sampled = (each for each in self.ranked() if waiting & {*each.configuration.units})
+        if found is None and (view := next(sampled, None)):
+            found = self._predictions.of(view)
+        if found is None:
             self._searched_units.update(waiting)
             return None
-        new = [unit for unit in prediction.view.configuration.units if unit in waiting]
-        self._searched_units.update(new)
-        return self._start(prediction, patience=max(len(unit.varying) for unit in new))
+        new = [unit for unit in found.view.configuration.units if unit in waiting]
+        self._note_searched(new)
+        patience = max(len(unit.varying) for unit in new)
+        return Start(found.view, found.point, "flowsheet", patience, found.inner)
 
-    def _optimistic_flowsheet(self) -> Start | None:
-        """Return a start for one call, after which the predictions tell whether it is promising."""
-        self._optimistic_starts -= 1
-        if self._optimistic_starts < 0:
+    def _note_searched(self, units: list[Unit]) -> None:
+        self._searched_units.update(each for unit in units for each in unit.alike)
+
+    def _open_flowsheet(self) -> Start | None:
+        """Return one call in an open flowsheet or, if it stays open for long, a local search."""
+        self._probes_left -= 1
+        is_blind = self.run.samples.best is None
+        if self._probes_left < 0 and not is_blind:
             return None
-        seen, parts, optimism = self._seen(), self._sampled_parts(), PARAMETERS.master_optimism
-        # A disjunct without a unit may still feed others inputs that they have never seen.
-        new = [
-            part
-            for configuration in self._problem.disjunct_covering
-            for part in configuration.parts
-            if part not in parts
+        while found := self._likeliest_open():
+            if self._is_opening and not is_blind and not self._is_promising(found):
+                return None
+            if self._problem.possible(found.key) is None:
+                self._predictions.impossible.add(self._predictions.latest.pop(found.key).key)
+                continue
+            self._probes[found.key] += 1
+            if self._is_spent(found) or found.objective < self._cutoff():
+                return Start(found.view, found.point, "flowsheet", 0, found.inner)
+            point, inner = self._predictions.probe(found)
+            return Start(found.view, point, "flowsheet", 0 if is_blind else None, inner)
+        return None
+
+    # What remains open
+
+    def _likeliest_open(self) -> Prediction | None:
+        """Return the open flowsheet that needs the smallest errors of the surrogates to win."""
+        predictions, cutoff = self._predictions, self._cutoff()
+        while True:
+            for each in self._open()[: None if self._candidates.is_listing_complete else _DOUBTED]:
+                if predictions.has_time:
+                    predictions.doubt(each)
+            doubted = [each for each in self._open() if each.doubt]
+            if self._is_opening:
+                doubted = [each for each in doubted if not len(each.view.samples)] or doubted
+            found = min(doubted, key=lambda each: _deviations(each, cutoff), default=None)
+            if found is None or found.is_current:
+                return found
+            if predictions.has_time or len(found.view.samples):
+                predictions.doubt(predictions.of(found.view))
+            else:
+                return found
+
+    def _is_promising(self, prediction: Prediction) -> bool:
+        is_near_miss = _deviations(prediction, self._cutoff()) < PARAMETERS.master_optimism
+        return is_near_miss and not len(prediction.view.samples)
+
+    def _open(self) -> list[Prediction]:
+        """Return the predictions of flowsheets that may yet beat the best one, best first."""
+        leader, cutoff = self.leader(), self._cutoff()
+        return [
+            each
+            for each in self._predictions.ranked()
+            if not (each.view is leader or each.view.is_exhausted or self._is_spent(each))
+            and not self._is_ruled_out(each, cutoff)
         ]
-        found = self._predictions.optimistic(math.inf, optimism, seen, new) if new else None
-        found = found or self._predictions.optimistic(self._cutoff(), optimism, seen)
-        return found and self._start(found, patience=None)
 
-    def _last_resort(self) -> Start | None:
-        problem, seen, parts = self._problem, self._seen(), self._sampled_parts()
-        if found := self._predictions.optimistic(self._cutoff(), PARAMETERS.last_optimism, seen):
-            return self._start(found, patience=0)
-        if (covering := problem.new_covering()) is None:
-            return None
-        for key in sorted(seen):
-            covering.exclude(key)
-        rewards = {part: 1.0 for part in problem.layout.parts if part not in parts}
-        if (flowsheet := problem.next_possible(covering, rewards)) is None:
-            return None
-        # With nothing feasible, or nothing but single points to search, every flowsheet is tried.
-        is_blind = self.run.samples.best is None or self._is_finite()
-        is_new = not rewards.keys().isdisjoint(flowsheet.parts)
-        return self._start(_guess(self.of(flowsheet)), patience=0) if is_blind or is_new else None
+    def _is_spent(self, prediction: Prediction) -> bool:
+        """Whether it has had the calls for a gradient, and then a local search."""
+        return self._probes[prediction.key] > prediction.view.context.gradient_calls
 
-    def _start(self, prediction: _Prediction, patience: int | None) -> Start:
-        return Start(prediction.view, prediction.point, "flowsheet", patience, prediction.inner)
+    def _is_ruled_out(self, prediction: Prediction, cutoff: float) -> bool:
+        doubt, space = prediction.doubt, prediction.view.problem.space
+        # No surrogate leads from one category to another, and a few points are better simulated.
+        is_smooth = space.size == math.inf and not len(space.categories)
+        if doubt is None or not (len(prediction.view.samples) or (is_smooth and cutoff < math.inf)):
+            return False
+        return doubt.is_near and min(doubt.bound, prediction.objective) >= cutoff
 
-    def _seen(self) -> set[Key]:
-        return self._tried.union(view.configuration.key for view in self.ranked())
+    def _n_untried(self) -> int:
+        """Return the flowsheets that are neither simulated nor ruled out, or a bound on those."""
+        predictions, candidates = self._predictions, self._candidates
+        cutoff = self._cutoff()
+        closed = predictions.impossible.union(
+            (each.key for each in self._problem.sampled),
+            (key for key, each in predictions.latest.items() if self._is_ruled_out(each, cutoff)),
+        )
+        if candidates.is_listing_complete:
+            return len(set(candidates.listed) - closed)
+        return max(
+            self._problem.layout.most_keys() - len(closed), len(set(candidates.listed) - closed)
+        )
 
-    def _sampled_parts(self) -> set[Part]:
-        return {part for view in self.ranked() for part in view.configuration.parts}
+    def _remain_open(self, count: int) -> str:
+        bound = "" if self._candidates.is_listing_complete else "up to "
+        return f"{bound}{count:,} {'flowsheet remains' if count == 1 else 'flowsheets remain'} open"
 
-    def _is_finite(self) -> bool:
-        """Whether every flowsheet so far had only a few points, which are all simulated."""
-        return all(view.is_exhausted for view in self.ranked())
+    def _is_blind(self) -> bool:
+        """Whether nothing is feasible yet, or every flowsheet so far had only a few points."""
+        return self.run.samples.best is None or all(view.is_exhausted for view in self.ranked())
 
     def _cutoff(self) -> float:
         """Return the objective that another flowsheet must promise."""
         if (leader := self.leader()) is None:
             return math.inf
         best = (
-            self._predictions.of(leader).objective
-            if self.run.noisy
-            else leader.samples.best_objective
+            self._predictions.expected(leader) if self.run.noisy else leader.samples.best_objective
         )
         return best - self.least_reduction(best) if best < math.inf else best
 
@@ -251,159 +318,17 @@ class Flowsheets(Configurations):
         return max(fine * abs(objective), coarse * min(abs(objective), scatter))
 
 
-class _Prediction(NamedTuple):
-    """A flowsheet's best point on the surrogates. The objective is infinite if none is feasible."""
-
-    view: ConfigurationView
-    objective: float
-    point: np.ndarray
-    inner: np.ndarray
-
-
-class _Predictions:
-    """Predicts flowsheets' optima on the surrogates, at no call, and keeps the last of each.
-
-    The master problem's envelopes are convex and optimistic, so its objective is about a bound. It
-    names candidates, and each is then solved as an ordinary model on its units' surrogates.
-    """
-
-    def __init__(self, problem: Superstructure, configurations: Configurations) -> None:
-        self._context, self._problem, self._configurations = (
-            configurations.run,
-            problem,
-            configurations,
-        )
-        self._last: dict[Key, tuple[int, _Prediction]] = {}
-
-    @cached_property
-    def _envelopes(self) -> Envelopes:
-        assert self._problem.ranges is not None
-        return Envelopes(self._problem.layout, self._problem.ranges)
-
-    def best(
-        self, cutoff: float, barred: set[Key], one_of: Sequence[Part] = ()
-    ) -> _Prediction | None:
-        """Return the best below the cutoff; if parts are given, of a flowsheet with one of them."""
-        standing = {
-            key: prediction
-            for key, (n_calls, prediction) in self._last.items()
-            if _n_calls(prediction.view) <= _SHELF_LIFE * n_calls
-        }
-        fitting = (
-            prediction
-            for key, prediction in standing.items()
-            if key not in barred
-            and (not one_of or {*one_of} & {*prediction.view.configuration.parts})
-        )
-        leading = sorted(fitting, key=lambda prediction: prediction.objective)[:_CANDIDATES]
-        found = [
-            self.of(prediction.view) for prediction in leading if prediction.objective < math.inf
-        ]
-        master = self._master(0.0, barred | standing.keys(), one_of)
-        for _ in range(_CANDIDATES):
-            new = self._next(master, min([cutoff, *(prediction.objective for prediction in found)]))
-            if new is None:
-                break
-            found.append(new)
-        return min(
-            (f for f in found if f.objective < cutoff), key=lambda f: f.objective, default=None
-        )
-
-    def optimistic(
-        self, cutoff: float, optimism: float, barred: set[Key], one_of: Sequence[Part] = ()
-    ) -> _Prediction | None:
-        """Return the best flowsheet if the surrogates err by so many deviations in its favour."""
-        return self._next(self._master(optimism, barred, one_of), cutoff)
-
-    def of(self, view: ConfigurationView) -> _Prediction:
-        """Return a flowsheet's prediction on all calls so far."""
-        n_calls, last = self._last.get(view.configuration.key, (-1, None))
-        if last is not None and n_calls == _n_calls(view):
-            return last
-        return self._solve(_at_leader(view) or last or _guess(view))
-
-    def _master(self, optimism: float, excluded: set[Key], one_of: Sequence[Part]) -> Master | None:
-        layout, (envelopes, ranges) = self._problem.layout, self._envelopes.at(optimism)
-        master = Master(layout, ranges, envelopes, sorted(excluded)) if ranges else None
-        if master is not None and one_of:
-            master.require(sum(layout.indicators[part] for part in one_of) >= 1)
-        return master
-
-    def _next(self, master: Master | None, cutoff: float) -> _Prediction | None:
-        for _ in range(_MOST_REJECTIONS):
-            suggestion = master.suggest() if master else None
-            if suggestion is None or suggestion.objective >= cutoff:
-                break
-            if flowsheet := self._problem.possible(suggestion.key):
-                view = self._configurations.of(flowsheet)
-                return self._solve(_guess(view, suggestion.values, suggestion.objective))
-        return None
-
-    def _solve(self, start: _Prediction) -> _Prediction:
-        view, problem = start.view, start.view.problem
-        key, found = view.configuration.key, start
-        if problem.space.n:
-            models = self._models(start)
-            region = problem.space.around(start.point, 1.0)
-            candidate = models and problem.surrogate_model.solve(
-                models, start.point, region, start.inner, self._scale(start.objective)
-            )
-            if candidate:
-                objective = candidate.objective if candidate.consistent else math.inf
-                found = _Prediction(view, objective, candidate.point, candidate.inner)
-            else:
-                found = start._replace(objective=math.inf)
-        elif len(view.samples):
-            values = view.samples.objectives[view.samples.feasible]
-            found = start._replace(objective=float(values.mean()) if len(values) else math.inf)
-        self._last[key] = _n_calls(view), found
-        return found
-
-    def _models(self, start: _Prediction) -> list[BlackBoxSurrogate] | None:
-        problem, units = start.view.problem, start.view.configuration.units
-        models = list(filter(None, map(self._envelopes.surrogate, units)))
-        if len(models) == len(units):
-            return models
-        return SurrogateFitter(problem.algebra, problem.sequence).fit(start.point)
-
-    def _scale(self, objective: float) -> tuple[float, float]:
-        """Return a typical objective, and how much it varies."""
-        seen = self._context.samples.objectives
-        values = np.r_[seen, objective][np.isfinite(np.r_[seen, objective])]
-        if not len(values):
-            return 0.0, 1.0
-        low, middle = np.quantile(values, [0.0, 0.75])
-        return float(low), float(max(middle - low, 1e-2 * abs(low)) or 1.0)
-
-
-def _at_leader(view: ConfigurationView) -> _Prediction | None:
-    if view.leader is None:
-        return None
-    objective, point = (
-        view.samples.objectives[view.leader],
-        view.samples.points[view.leader],
+def _deviations(prediction: Prediction, cutoff: float) -> float:
+    """Return by about how many standard deviations the surrogates must err for it to win."""
+    assert prediction.doubt is not None
+    objective, bound, most = (
+        prediction.objective,
+        prediction.doubt.bound,
+        PARAMETERS.ruling_deviations,
     )
-    return _Prediction(view, float(objective), point.copy(), view.problem.inner_problem.start)
-
-
-def _guess(view: ConfigurationView, values: Any = None, objective: float = math.inf) -> _Prediction:
-    """Return the flowsheet's point and inner variables nearest to values of the user's Vars."""
-    problem, algebra = view.problem, view.problem.algebra
-    values = ComponentMap() if values is None else values
-    x = np.array(
-        [math.nan if isinstance(s, str) else values.get(s, math.nan) for s in algebra.sources]
-    )
-    for table in problem.sequence.tables:
-        x[table.position] = table.nearest(x)
-    space, inner = problem.space, problem.inner_problem.indices
-    point = x[problem.sequence.searched]
-    point = space.snap(np.where(np.isnan(point), (space.lower + space.upper) / 2, point))
-    others = usable_start(x[inner], algebra.lower[inner], algebra.upper[inner])
-    return _Prediction(view, objective, point, others)
-
-
-def _n_calls(view: ConfigurationView) -> int:
-    return len(view.samples) + sum(len(unit.calls) for unit in view.configuration.units)
+    if not math.isfinite(objective - bound):
+        return most / 2 if bound < cutoff else math.inf
+    return most * max(objective - cutoff, 0) / max(objective - bound, 1e-300)
 
 
 def _cover(context: Context, problem: Superstructure, configurations: Configurations) -> Steps:

@@ -64,6 +64,7 @@ class _Entry:
     local: TrustRegionSearch | None = None
     calls: int = 0
     halved: tuple[int, float] = (0, math.inf)  # The calls and violation when that was last halved.
+    resumed_at: float | None = None  # The incumbent's objective, if this takes up its search.
 
 
 class _Record:
@@ -161,7 +162,11 @@ class Multistart:
         """
         while True:
             leader = self._configurations.leader()
-            if leader is not None and self._run.remaining() <= self._polish_reserve(leader.context):
+            if (
+                leader is not None
+                and self._run.remaining() <= self._polish_reserve(leader.context)
+                and not self._has_cheaper_rival(leader)
+            ):
                 yield from self._polish(leader)
             view = focus or leader
             starts = self._record(view).categories.next_starts() if view else []
@@ -204,6 +209,10 @@ class Multistart:
         local = TrustRegionSearch(record.context, start, radius, acceptance)
         if acceptance and record.searches:  # A noisy fit from a cold start is slow and poor.
             local.fitter = record.searches[0].fitter.fork()
+        others = [each for each in self._records.values() if each is not record]
+        penalties = [search.ratio_test.penalty for each in others for search in each.searches]
+        if penalties and PARAMETERS.inherit_penalty:  # Flowsheets share most of their constraints.
+            local.ratio_test.penalty = max(local.ratio_test.penalty, float(np.median(penalties)))
         record.searches.append(local)
         return local
 
@@ -253,12 +262,17 @@ class Multistart:
         categories = self._record(entry.view).categories
         return entry.start is None or categories.is_neighbour(entry.start.point)
 
+    def _has_cheaper_rival(self, leader: ConfigurationView) -> bool:
+        """Whether the search of another flowsheet lacks only feasibility to win."""
+        rivals = (each.local for each in self._active if each.view is not leader and each.local)
+        return any(local.iterate.objective < leader.samples.best_objective for local in rivals)
+
     def _resume_incumbent(self, leader: ConfigurationView | None) -> bool:
         """Take up the incumbent's search, if that paused for the sake of other starts."""
         local = leader and self._record(leader).search_through(leader.samples.best)
         if not (leader and local) or local.has_converged or _has_had_enough(local):
             return False
-        self._active.append(_Entry(leader, local=local))
+        self._active.append(_Entry(leader, local=local, resumed_at=leader.samples.best_objective))
         return True
 
     def _advance(self, entry: _Entry) -> Steps:
@@ -271,9 +285,20 @@ class Multistart:
             entry.local.has_converged |= view.is_exhausted
             self._active.remove(entry)
             self._retire(view, entry.local)
+        elif self._keeps_flowsheets_waiting(entry):
+            self._active.remove(entry)
+            self._configurations.allow_more_starts(is_last_chance=False)
         else:
             yield from view.follow(entry.local.step())
         entry.calls += len(view.samples) - before
+
+    def _keeps_flowsheets_waiting(self, entry: _Entry) -> bool:
+        """Whether the incumbent's resumed search has spent a simplex on its last digits."""
+        if entry.resumed_at is None or not (self._run.has_disjuncts and PARAMETERS.pause_incumbent):
+            return False
+        best = entry.view.samples.best_objective
+        is_flat = entry.resumed_at - best <= self._configurations.least_reduction(best)
+        return is_flat and entry.calls >= entry.view.context.gradient_calls
 
     def _find_first_centre(self, entry: _Entry) -> Attempt:
         """Begin a search at the best sample of its categories, or try more points if all failed."""
@@ -282,6 +307,8 @@ class Multistart:
         is_own = (samples.points == point)[:, context.space.categories].all(axis=1)
         if len(own := np.flatnonzero(is_own & ~np.isnan(samples.objectives))):
             best = int(own[samples.values(own).argmin()])
+            if entry.start.inner is not None and not samples.feasible[best]:
+                best = int(own[samples.violations[own].argmin()])  # No penalty is known yet.
             entry.local = self._new_search(entry.view, best, PARAMETERS.wide_radius)
             return True
         if entry.calls > max(entry.start.patience or 0, 2):
@@ -335,10 +362,16 @@ class Multistart:
             return False
         if violation:
             window = max(start.patience or 0, 2 * context.workers)
-            return (
-                entry.calls - entry.halved[0]
-                >= window + (best == math.inf) * context.gradient_calls
-            )
+            is_hopeful = best == math.inf
+            if (
+                PARAMETERS.judge_by_trial
+                and context.model.switches
+                and (trial := local.trial_point())
+            ):
+                if min(objective, trial.objective) > best:
+                    return True  # Feasibility would not help it.
+                is_hopeful |= trial.objective < best and not trial.violation
+            return entry.calls - entry.halved[0] >= window + is_hopeful * context.gradient_calls
         reduction = local.predicted_reduction()
         is_behind = (
             objective > best and objective - PARAMETERS.prediction_margin * reduction >= best

@@ -119,6 +119,11 @@ class TrustRegionSearch:
         subproblem = self._solve_subproblem()
         return subproblem.predicted_reduction if subproblem else 0.0
 
+    def trial_point(self) -> Iterate | None:
+        """Return the solution of the next subproblem, at no call."""
+        subproblem = self._solve_subproblem()
+        return subproblem and subproblem.trial
+
     def distance(self, point: np.ndarray) -> float:
         """Return a point's distance from the centre."""
         return float(

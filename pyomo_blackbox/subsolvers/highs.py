@@ -209,6 +209,11 @@ class Highs:
             self._highs.setOptionValue(name, value)
         self._loaded: Matrices | None = None
 
+    @property
+    def n_nodes(self) -> int:
+        """The nodes of its last branch and bound."""
+        return max(int(self._highs.getInfo().mip_node_count), 0)
+
     def solve_linear(self, instance: Instance, max_nodes: int, insist: bool = False) -> Outcome:
         """What is not proven is solved again in other units; an optimum only if we ``insist``."""
         origin = np.where(instance.lower < instance.upper, 0.0, instance.lower)

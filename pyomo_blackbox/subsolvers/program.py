@@ -82,8 +82,14 @@ class Program:
         self.has_integers = bool(self._integers.any())
         degrees = self._functions.degrees
         self._suits_scip = True
+        self.n_nodes = 0  # Of HiGHS, in the last solve of a linear program with integers.
         self.is_linear = bool(degrees.max() <= 1)
         self._is_quadratic = degrees[0] == 2 and degrees[1:].max(initial=0) <= 1
+
+    @property
+    def n_evaluations(self) -> int:
+        """How often its functions have been evaluated, in all solves."""
+        return self._functions.n_evaluations
 
     def index(self, var: Any) -> int:
         """The position of ``var`` in ``variables``."""
@@ -195,6 +201,7 @@ class Program:
         if self.is_linear:
             highs = Highs(gap, is_plain=True) if gap else self._highs
             first = highs.solve_linear(instance, _LINEAR_NODES * max_nodes)
+            self.n_nodes = highs.n_nodes
         elif self._suits_scip and _n_curved_equations(instance) <= _MOST_CURVED_EQUATIONS:
             first = solve_globally(instance, self._solve_continuous, max_nodes, not gap)
         if first is None:

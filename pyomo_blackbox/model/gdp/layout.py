@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from pyomo_blackbox.model.configuration import Unit
 from pyomo_blackbox.model.expressions import variables_in
 from pyomo_blackbox.model.logic import Relation
 from pyomo_blackbox.model.reading import Part, Snapshot, Statement, Tree
+from pyomo_blackbox.model.sequence import same_function
 from pyomo_blackbox.model.variables import Bounds
 from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Solution, Status
 
@@ -71,6 +73,7 @@ class Layout:
             (self.logic if owner is None else self.rows[owner]).append(row)
         self.units = [self._unit(box, part, copies) for part in self.parts for box in part.boxes]
         self.private = self._private_variables()
+        self._find_alike_units()
 
     def chosen(self, key: Key) -> list[Part]:
         return [part for part, is_chosen in zip(self.parts, (1, *key)) if is_chosen]
@@ -89,6 +92,19 @@ class Layout:
             if not variables_in(term) and term != value:
                 return None
         return lower, upper
+
+    def most_keys(self, part: Part | None = None) -> int:
+        """Return the number of flowsheets that the disjunctions allow, whatever the logic says."""
+        count = 1 if part else 2 ** (len(self.switches) - len(self.parts) + 1)
+        holder = part or self.root
+        for members in holder.disjunctions:
+            counts = [self.most_keys(each) * self._may_hold(each) for each in members]
+            is_exclusive = members in holder.exclusive_groups
+            count *= sum(counts) if is_exclusive else math.prod(1 + each for each in counts) - 1
+        return count
+
+    def _may_hold(self, part: Part) -> bool:
+        return bool(variables_in(self.indicators[part]) or self.indicators[part])
 
     def variables_of(self, part: Part) -> list[int]:
         indices = {index for row in self.rows[part] for index in row.variables}
@@ -109,7 +125,16 @@ class Layout:
         inputs = [next(copies) for _ in box.inputs]
         outputs = [self._variable_for(next(copies), part) for _ in box._outputs]
         varying = {i: self._variable_for(e, part) for i, e in enumerate(inputs) if variables_in(e)}
-        return Unit(box, part, varying, outputs)
+        constants = tuple(None if i in varying else pyo.value(e) for i, e in enumerate(inputs))
+        return Unit(box, part, varying, outputs, constants)
+
+    def _find_alike_units(self) -> None:
+        for group in same_function([unit.simulator for unit in self.units]):
+            alike: dict[tuple[float | None, ...], list[Unit]] = {}
+            for unit in (self.units[number] for number in group):
+                if unit.varying and not unit.simulator.wiring.categories:
+                    unit.alike = alike.setdefault(unit.constants, [])
+                    unit.alike.append(unit)
 
     def _variable_for(self, expression: Any, part: Part) -> int:
         """The index of a variable that equals the expression wherever the part holds."""

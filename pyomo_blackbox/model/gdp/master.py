@@ -1,237 +1,56 @@
-"""The mixed-integer programs that choose a flowsheet, and the units' envelopes in them."""
+"""The mixed-integer linear programs that name flowsheets: set covering, and the master problem.
+
+Both follow Türkay and Grossmann, "Logic-based MINLP algorithms for the optimal synthesis of process
+networks". In the master problem, each unit's envelope stands in place of its linearizations.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
-from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
-from pyomo_blackbox.model.algebra import Row, add_rows
+from pyomo_blackbox.model.algebra import Row, add_rows, usable_start
 from pyomo_blackbox.model.bounds import loosened
 from pyomo_blackbox.model.configuration import Unit
-from pyomo_blackbox.model.expressions import linear_terms, substitution, variables_in
-from pyomo_blackbox.model.gdp.layout import Key, Layout, Limit, Propagation, Ranges
+from pyomo_blackbox.model.expressions import linear_terms, variables_in
+from pyomo_blackbox.model.gdp.layout import Key, Layout, Ranges
+from pyomo_blackbox.model.gdp.units import Envelope
 from pyomo_blackbox.model.reading import Part
-from pyomo_blackbox.model.readings import LARGEST_LEVEL, without_sentinels
-from pyomo_blackbox.model.variables import MOST_INDICATORS, Bounds, option_codes
-from pyomo_blackbox.subsolvers import Program, Solution, Status
-from pyomo_blackbox.surrogates import BlackBoxSurrogate, GaussianProcess
-from pyomo_blackbox.surrogates.data import TrainingSet
-from pyomo_blackbox.surrogates.noise import Heteroscedastic
-from pyomo_blackbox.surrogates.training import output_groups
-from pyomo_blackbox.surrogates.transforms import InputTransform, box_cox, identity
-
-_MOST_CALLS = 40  # Of one unit, spread as evenly as they can be.
-_POINTS_AN_INPUT, _MOST_POINTS = 10, 80
-_LISTED_CORNERS = 5  # Up to so many inputs, every corner of their box is among the points.
-_REACH = 10  # In spans of an output's values so far: how far beyond them it may be predicted.
-_MOST_DOUBT = 0.5  # In the same spans: the largest standard deviation.
-_INPUT_PLAY = 0.25  # With more, the inputs may miss the points' hull by this share of the box.
-
-
-class Envelope(NamedTuple):
-    """A row for each of some points: the least and the most of the inputs and then the outputs."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-
-class Envelopes:
-    """What each unit may be able to do, by a surrogate through its calls in all flowsheets.
-
-    A unit is fitted again only when it has new calls.
-    """
-
-    def __init__(self, layout: Layout, ranges: Ranges) -> None:
-        self._units, self._propagation = layout.units, Propagation(layout, 0.0)
-        self._ranges = self._propagation.ranges({}) or ranges
-        self._models: dict[Unit, _UnitModel] = {}
-
-    def at(self, optimism: float) -> tuple[dict[Unit, Envelope], Ranges | None]:
-        """With outputs that may err by so many deviations; and the ranges that those leave."""
-        ranges: Ranges | None = self._ranges
-        envelopes: dict[Unit, Envelope] = {}
-        # The first pass shows what the units upstream can feed, which the second then covers.
-        for is_first in (True, False):
-            if ranges is None:
-                break
-            units = [u for u in self._units if u.n_successes and u.part in ranges.given]
-            envelopes = {u: self._model(u).envelope(ranges.given[u.part], optimism) for u in units}
-            ranges = self._propagation.ranges(_limits(envelopes, with_inputs=not is_first))
-        return envelopes, ranges
-
-    def surrogate(self, unit: Unit) -> BlackBoxSurrogate | None:
-        """The surrogate behind a unit's envelope, if a flowsheet can use it as it is."""
-        is_usable = unit.n_successes and unit.part in self._ranges.given
-        return (
-            self._model(unit).model if is_usable and not unit.simulator.wiring.categories else None
-        )
-
-    def _model(self, unit: Unit) -> _UnitModel:
-        if unit not in self._models or self._models[unit].n_calls != len(unit.calls):
-            self._models[unit] = _UnitModel(unit, self._ranges.given[unit.part])
-        return self._models[unit]
-
-
-def _limits(envelopes: Mapping[Unit, Envelope], with_inputs: bool) -> dict[Part, list[Limit]]:
-    limits: dict[Part, list[Limit]] = {}
-    for unit, (low, high) in envelopes.items():
-        kept = slice(0 if with_inputs else len(unit.inputs), None)
-        limit = (unit.inputs + unit.outputs)[kept], low.min(axis=0)[kept], high.max(axis=0)[kept]
-        limits.setdefault(unit.part, []).append(limit)
-    return limits
-
-
-class _UnitModel:
-    """One surrogate for the whole range of a unit's inputs."""
-
-    def __init__(self, unit: Unit, bounds: Bounds) -> None:
-        self._unit, self.n_calls = unit, len(unit.calls)
-        self._called = unit.calls.inputs[:, unit.varying].copy()
-        outputs = without_sentinels(unit.calls.outputs)
-        self._failed = np.isnan(outputs).any(axis=1)
-        if self._failed.all():  # The subsolvers must have some number, and not 1e20.
-            outputs = np.clip(unit.calls.outputs, -LARGEST_LEVEL, LARGEST_LEVEL)
-            self._failed = np.isnan(outputs[:, 0])
-        categories = unit.simulator.wiring.categories
-        self._options = [len(categories.get(position, ())) for position in unit.varying]
-        inputs, outputs = self._called[~self._failed], outputs[~self._failed]
-        lower, upper = self._box(bounds)
-        seen = np.ptp(inputs, axis=0)
-        width = np.where(seen > 0, np.minimum(upper - lower, 4 * seen), upper - lower)
-        counts = np.array(self._options, dtype=int)
-        widths = [_encoded(np.empty(0), count).shape[1] for count in self._options]
-        self._scale = np.where((width > 0) & (counts == 0), width, 1.0).repeat(
-            np.array(widths, dtype=int)
-        )
-        kept = _spread_out(
-            self._features(inputs) / self._scale, _MOST_CALLS * (1 + 2 * unit.simulator.noisy)
-        )
-        self._inputs, self._outputs = inputs[kept], outputs[kept]
-        self.model = self._fit() if unit.varying and len(kept) > 1 else None
-
-    def _fit(self) -> BlackBoxSurrogate:
-        features = self._features(self._inputs)
-        transform = InputTransform.linear(features[0], self._scale)
-        calls = TrainingSet.of(features, self._outputs)
-        noise = Heteroscedastic() if self._unit.simulator.noisy else None
-        links = identity if self._unit.simulator.noisy else box_cox
-        return BlackBoxSurrogate(
-            [
-                GaussianProcess(
-                    calls.of_outputs(group), transform, noise=noise, output_transforms=links
-                )
-                for group in output_groups(self._outputs.shape[1])
-            ]
-        )
-
-    def envelope(self, bounds: Bounds, optimism: float) -> Envelope:
-        lower, upper = self._box(bounds)
-        points = np.vstack([self._inputs[:_MOST_CALLS], self._scatter(lower, upper)])
-        if self.model is None:
-            level = np.tile(self._outputs.mean(axis=0), (len(points), 1))
-            # One call says nothing of other inputs.
-            doubt = (
-                max(optimism, 1) * np.abs(level) * (points != self._inputs[0]).any(axis=1)[:, None]
-            )
-            low, high = level - doubt, level + doubt
-        else:
-            low, high = self._predict(self.model, points, optimism)
-        play = (upper - lower) * (_INPUT_PLAY if len(lower) > _LISTED_CORNERS else 0)
-        return Envelope(np.hstack([points - play, low]), np.hstack([points + play, high]))
-
-    def _predict(self, model: BlackBoxSurrogate, points: np.ndarray, optimism: float) -> Bounds:
-        """Far from the calls a surrogate says anything, so hopes are held near what was seen."""
-        least, most = self._outputs.min(axis=0), self._outputs.max(axis=0)
-        features, span = self._features(points), most - least
-        mean = np.clip(
-            np.nan_to_num(model.predict(features)), least - _REACH * span, most + _REACH * span
-        )
-        low = high = mean
-        if optimism:
-            moves = np.full(len(span), optimism)
-            ends = np.nan_to_num([model.predict(features, sign * moves) for sign in (-1, 1)])
-            doubt = np.minimum(np.ptp(ends, axis=0) / 2, optimism * _MOST_DOUBT * span)
-            low, high = mean - doubt, mean + doubt
-        # A flow or a cost that has always had one sign is taken to keep it, short of wild hopes.
-        floor = np.where((least >= 0) & (optimism <= 1), 0, -np.inf)
-        return np.maximum(low, floor), np.maximum(high, floor)
-
-    def _box(self, bounds: Bounds) -> Bounds:
-        """The inputs' bounds. One that is missing lies as far beyond the calls as those spread."""
-        lower, upper = (side[self._unit.inputs] for side in bounds)
-        least, most = self._called.min(axis=0), self._called.max(axis=0)
-        reach = np.maximum(most - least, np.maximum(np.abs(least), np.abs(most)) / 2)
-        lower = np.where(np.isfinite(lower), lower, np.minimum(least, upper) - reach)
-        return lower, np.where(np.isfinite(upper), upper, np.maximum(most, lower) + reach)
-
-    def _scatter(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Corners and inner points of a box, less those whose nearest call failed."""
-        n = len(lower)
-        if not n:
-            return np.empty((0, 0))
-        inner = qmc.Halton(n, scramble=False).random(min(_POINTS_AN_INPUT * n, _MOST_POINTS) + 1)
-        corners = np.rint(inner) if n > _LISTED_CORNERS else list(np.ndindex(*[2] * n))
-        points = lower + np.vstack([corners, inner[1:]]) * (upper - lower)
-        for column, count in enumerate(self._options):
-            points[:, column] = np.rint(points[:, column]) if count else points[:, column]
-        scaled = (self._features(each) / self._scale for each in (points, self._called))
-        nearest = cdist(*scaled).argmin(axis=1)
-        return np.unique(points[~self._failed[nearest]], axis=0)
-
-    def _features(self, inputs: np.ndarray) -> np.ndarray:
-        """The inputs, with those of a category encoded."""
-        return np.hstack([inputs[:, :0], *map(_encoded, inputs.T, self._options)])
-
-
-def _encoded(values: np.ndarray, n_options: int) -> np.ndarray:
-    """An input as it is or, if it has options, an indicator for each or the option's code."""
-    if n_options > MOST_INDICATORS:
-        return option_codes(values)
-    return values[:, None] == np.arange(n_options) if n_options else values[:, None]
-
-
-def _spread_out(points: np.ndarray, count: int) -> list[int]:
-    """The last row, and then each time the row that is furthest from those taken."""
-    taken = [len(points) - 1]
-    distances = np.full(len(points), np.inf)
-    while len(taken) < min(count, len(points)):
-        distances = np.minimum(distances, np.linalg.norm(points - points[taken[-1]], axis=1))
-        distances[taken] = -1
-        taken.append(int(distances.argmax()))
-    return taken
-
-
-# The mixed-integer programs that choose a flowsheet.
-#
-# They are the set covering and the master problem of Türkay and Grossmann, "Logic-based MINLP
-# algorithms for the optimal synthesis of process networks", with each unit's envelope in place of
-# the linearizations.
+from pyomo_blackbox.subsolvers import CompiledExpressions, Program, Status
 
 _LARGEST_M = 1e5  # Beyond this, HiGHS's tolerances could make it deny a flowsheet.
 _ROOM = 100  # A missing bound is taken to lie this many times further out than any known.
-_MAX_NODES, _GAP = 20, 1e-3  # The master only names candidates, so it need not be exact.
+_MAX_NODES, _GAP = 10, 1e-3  # The master only names candidates, so it need not be exact.
+_MOST_TANGENTS, _MOST_TANGENTS_OF_EQUATION = 12, 2  # Of one row. The latest are kept.
+_MOST_SOLUTIONS = 50
+_LARGEST_SLOPE = 1e9
 
 
 class Suggestion(NamedTuple):
-    """A flowsheet, its objective in the program, and the values of the user's variables."""
+    """A flowsheet, its objective in the program, and the values of the layout's variables."""
 
     key: Key
     objective: float
-    values: Any
+    values: np.ndarray
+    is_optimal: bool
 
 
 class _Program:
-    """The logic, and what both programs do alike. ``is_spent`` proves that no flowsheet is left."""
+    """The logic, and what both programs do alike.
+
+    After a solve that names no flowsheet, ``is_spent`` proves that none is left, or else
+    ``failure`` has the subsolver's message.
+    """
 
     def __init__(self, layout: Layout, ranges: Ranges, excluded: Iterable[Key]) -> None:
         self._layout, self._ranges = layout, ranges
+        self._compiled: Program | None = None
+        self.failure, self.n_nodes = "", 0
         self._block = pyo.ConcreteModel("choice of a flowsheet")
         self._block.relaxed = pyo.ConstraintList()
         self._block.goal = pyo.Objective(expr=0)
@@ -252,17 +71,19 @@ class _Program:
             self.is_spent = self.is_spent or not relation
         else:
             self._block.relaxed.add(relation)
+            self._compiled = None
 
     def exclude(self, key: Key) -> None:
         terms = zip(self._layout.switch_terms, key)
         self.require(sum(1 - term if value else term for term, value in terms) >= 1)
 
-    def _solve(self, gap: float = 0.0) -> Suggestion | None:
+    def _solve(self, bounds: Sequence[np.ndarray], gap: float = 0.0) -> Suggestion | None:
         if self.is_spent:
             return None
-        algebra, program = self._layout.algebra, Program(self._block)
+        algebra = self._layout.algebra
+        program = self._compiled = self._compiled or Program(self._block)
         ends = [
-            (self._ranges.lower[v.index()], self._ranges.upper[v.index()])
+            (bounds[0][v.index()], bounds[1][v.index()])
             if v.parent_block() is algebra.model
             else (-math.inf if v.lb is None else v.lb, math.inf if v.ub is None else v.ub)
             for v in program.variables
@@ -272,13 +93,16 @@ class _Program:
             lower=lower, upper=upper, tolerance=1e-6, max_nodes=_MAX_NODES, gap=gap
         )
         self.is_spent = solution.status is Status.INFEASIBLE and solution.proven
-        return self._suggestion(solution) if solution.ok else None
-
-    def _suggestion(self, solution: Solution) -> Suggestion:
-        layout = self._layout
-        pairs = zip(layout.algebra.sources, solution.values(layout.algebra.x).tolist())
-        values = ComponentMap(pair for pair in pairs if not isinstance(pair[0], str))
-        return Suggestion(layout.key_of(solution), solution.objective, values)
+        self.failure = (
+            "" if solution.ok or solution.status is Status.INFEASIBLE else solution.message
+        )
+        self.n_nodes = program.n_nodes
+        if not solution.ok:
+            return None
+        key = self._layout.key_of(solution)
+        return Suggestion(
+            key, solution.objective, solution.values(algebra.x), solution.status is Status.OPTIMAL
+        )
 
 
 class Covering(_Program):
@@ -287,18 +111,24 @@ class Covering(_Program):
     Knows nothing of outputs and nonlinear rows, and so denies no feasible flowsheet.
     """
 
-    def __init__(self, layout: Layout, ranges: Ranges, tolerance: float) -> None:
+    def __init__(self, layout: Layout, ranges: Ranges, tolerance: float, has_rows: bool) -> None:
+        """Unless it ``has_rows``, it knows only those on indicators, and is quick to compile."""
         super().__init__(layout, ranges, ())
+        parts = range(len(layout.parts))
+        reward = self._block.reward = pyo.Param(parts, mutable=True, initialize=0)
+        self._block.goal.expr = -sum(reward[k] * layout.indicators[layout.parts[k]] for k in parts)
+        switches = {var.index() for term in layout.switch_terms for var in variables_in(term)}
         for part in ranges.given:
-            for row in loosened(layout.rows[part], tolerance):
+            rows = [row for row in layout.rows[part] if has_rows or switches >= {*row.variables}]
+            for row in loosened(rows, tolerance):
                 if terms := linear_terms(row.body):
                     self._relax(layout.indicators[part], row, *terms)
 
     def suggest(self, rewards: Mapping[Part, float]) -> Suggestion | None:
         """The flowsheet whose parts have the greatest sum of rewards."""
-        indicators = self._layout.indicators
-        self._block.goal.expr = -sum(reward * indicators[part] for part, reward in rewards.items())
-        return self._solve()
+        for number, part in enumerate(self._layout.parts):
+            self._block.reward[number] = rewards.get(part, 0.0)
+        return self._solve(self._ranges[:2])
 
     def _relax(
         self, indicator: Any, row: Row, constant: float, coefficients: dict[int, float]
@@ -318,13 +148,76 @@ class Covering(_Program):
                     self.require(sign * (row.body - bound) <= math.ceil(big_m) * (1 - indicator))
 
 
+class Linearizations:
+    """Tangents that stand in for the nonlinear rows and objective in the master problem.
+
+    A tangent of a convex row cuts off nothing, so the master is then the outer approximation of
+    Duran and Grossmann. Any other is moved outward until it cuts off no solution found so far.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, algebra = layout, layout.algebra
+        variables = tuple(var.index() for var in variables_in(algebra.objective))
+        self.objective = Row("the objective", algebra.objective, -math.inf, 0.0, variables)
+        rows = [(part, row) for part in layout.parts for row in layout.rows[part]]
+        self._rows = [
+            (part, row)
+            for part, row in [(layout.root, self.objective), *rows]
+            if linear_terms(row.body) is None
+        ]
+        self._bodies = CompiledExpressions([row.body for _, row in self._rows], algebra.x)
+        self._tangents: list[deque[tuple[float, np.ndarray]]] = [
+            deque(maxlen=_MOST_TANGENTS_OF_EQUATION if row.is_equality else _MOST_TANGENTS)
+            for _, row in self._rows
+        ]
+        # Each has the parts that hold, the variables, and the rows' bodies.
+        self._solutions: deque[tuple[set[Part], np.ndarray, np.ndarray]]
+        self._solutions = deque(maxlen=_MOST_SOLUTIONS)
+
+    def add(self, parts: Collection[Part], values: np.ndarray, is_solution: bool) -> None:
+        """Add tangents to these parts' rows: at a flowsheet's solution, or at the master's.
+
+        An inequality gets one where it binds or is broken, and an equation only at a solution.
+        """
+        algebra, chosen = self._layout.algebra, set(parts)
+        x = usable_start(values, algebra.lower, algebra.upper)
+        with np.errstate(all="ignore"):
+            bodies, jacobian = self._bodies.values(x), self._bodies.jacobian(x).tocsr()
+        if is_solution:
+            self._solutions.append((chosen, x, bodies))
+        for k, ((part, row), tangents) in enumerate(zip(self._rows, self._tangents)):
+            is_slack = min(bodies[k] - row.lower, row.upper - bodies[k]) > 1e-6 * abs(bodies[k])
+            is_wanted = row is self.objective or not (is_slack and tangents)
+            if part in chosen and is_wanted and (is_solution or not row.is_equality):
+                slopes = jacobian[k].toarray()[0, list(row.variables)]
+                constant = bodies[k] - slopes @ x[list(row.variables)]
+                if np.abs(np.r_[slopes, constant]).max() < _LARGEST_SLOPE:
+                    tangents.append((float(constant), slopes))
+
+    def rows(self) -> dict[Part, list[tuple[Row, float, dict[int, float]]]]:
+        """Return each part's tangents: a row with moved bounds, a constant and the slopes."""
+        found = defaultdict(list)
+        for k, (part, row) in enumerate(self._rows):
+            for moved in self._moved(k, part, row):
+                found[part].append(moved)
+        return found
+
+    def _moved(self, k: int, part: Part, row: Row) -> Iterator[tuple[Row, float, dict[int, float]]]:
+        known = [(x, bodies[k]) for parts, x, bodies in self._solutions if part in parts]
+        points = np.reshape([x[list(row.variables)] for x, _ in known], (-1, len(row.variables)))
+        for constant, slopes in self._tangents[k]:
+            errors = np.nan_to_num(constant + points @ slopes - [body for _, body in known])
+            lower, upper = row.lower + errors.min(initial=0), row.upper + errors.max(initial=0)
+            yield row.with_bounds(lower, upper), constant, dict(zip(row.variables, slopes.tolist()))
+
+
 class Master(_Program):
     """The master problem: the user's objective and rows, with each unit in its envelope.
 
-    It is the hull form of Balas, "Disjunctive programming": a disjunct's linear rows hold in its
-    *shares* of the variables, which are zero unless it is chosen. With weights w >= 0 that sum to
-    its indicator, a unit's shares lie between sum(w low) and sum(w high) of its envelope. A unit
-    without an envelope is left out.
+    It is the hull form of Balas, "Disjunctive programming": a disjunct's rows, or their tangents,
+    hold in its *shares* of the variables, which are zero unless it is chosen. With weights w >= 0
+    that sum to its indicator, a unit's shares lie between sum(w low) and sum(w high) of its
+    envelope. A unit without an envelope is left out.
     """
 
     def __init__(
@@ -332,13 +225,14 @@ class Master(_Program):
         layout: Layout,
         ranges: Ranges,
         envelopes: Mapping[Unit, Envelope],
+        linearizations: Linearizations,
         excluded: Iterable[Key],
     ) -> None:
         super().__init__(layout, ranges, excluded)
         self._far = _beyond(ranges)
         self._block.own = pyo.VarList()
-        self._block.goal.expr = layout.algebra.objective
         self._shares = {part: self._add_part(part) for part in ranges.given}
+        self._add_tangents(linearizations)
         groups = [group for part in ranges.given for group in part.exclusive_groups]
         grouped = {part for group in groups for part in group}
         for group in groups + [[part] for part in ranges.given if part not in grouped]:
@@ -350,11 +244,8 @@ class Master(_Program):
                 self.require(layout.indicators[unit.part] <= 0)
 
     def suggest(self) -> Suggestion | None:
-        """The best flowsheet that has been neither excluded nor suggested."""
-        suggestion = self._solve(_GAP)
-        if suggestion is not None:
-            self.exclude(suggestion.key)
-        return suggestion
+        """Return the best flowsheet that is not excluded."""
+        return self._solve(np.clip(self._ranges[:2], -self._far, self._far), _GAP)
 
     def _is_open(self, part: Part) -> bool:
         """Whether it may or may not be chosen."""
@@ -366,44 +257,42 @@ class Master(_Program):
         return _tidy(low), _tidy(high)
 
     def _add_part(self, part: Part) -> dict[int, Any]:
-        """Add a part's rows, and return its shares by the variables' indices."""
-        layout, algebra = self._layout, self._layout.algebra
+        """Add a part's linear rows, and return its shares by the variables' indices."""
+        layout = self._layout
         indicator, indices = layout.indicators[part], layout.variables_of(part)
-        if not self._is_open(part):
-            for row in layout.rows[part]:
-                self.require(row.relation(row.body) if row.variables else True)
-            return dict(zip(indices, algebra.variables(indices)))
-        shares = {index: self._block.own.add() for index in indices}
-        for index, share in shares.items():
+        shares = dict(zip(indices, layout.algebra.variables(indices)))
+        for index in indices if self._is_open(part) else ():
+            share = shares[index] = self._block.own.add()
             low, high = self._ends(self._ranges.given[part], index)
             self.require(share >= low * indicator)
             self.require(share <= high * indicator)
-        curved = [row for row in layout.rows[part] if not self._add_linear(row, shares, indicator)]
-        self._add_curved(part, curved, shares)
+        for row in layout.rows[part]:
+            if terms := linear_terms(row.body):
+                self._add_linear(row, *terms, shares, indicator)
         return shares
 
-    def _add_linear(self, row: Row, shares: Mapping[int, Any], indicator: Any) -> bool:
-        terms = linear_terms(row.body)
-        if terms is not None:
-            body = sum(slope * shares[index] for index, slope in terms[1].items())
-            for sign, bound in ((1, row.upper), (-1, row.lower)):
-                if math.isfinite(bound):
-                    self.require(sign * (body + (terms[0] - bound) * indicator) <= 0)
-        return terms is not None
+    def _add_linear(
+        self, row: Row, constant: float, slopes: Mapping[int, float], shares: Any, indicator: Any
+    ) -> None:
+        body = pyo.quicksum(slope * shares[index] for index, slope in slopes.items())
+        for sign, bound in ((1, row.upper), (-1, row.lower)):
+            if math.isfinite(bound):
+                self.require(sign * (body + float(constant - bound) * indicator) <= 0)
 
-    def _add_curved(self, part: Part, rows: Sequence[Row], shares: Mapping[int, Any]) -> None:
-        """These hold always, but in copies of the variables: log(flow) has no value at no flow."""
-        algebra, idle = self._layout.algebra, 1 - self._layout.indicators[part]
-        copies = []
-        for index in sorted({index for row in rows for index in row.variables}):
-            copy = self._block.own.add()
-            low, high = copy.bounds = self._ends(self._ranges.given[part], index)
-            self.require(copy >= shares[index] + low * idle)
-            self.require(copy <= shares[index] + high * idle)
-            copies.append((algebra.x[index], copy))
-        rewrite = substitution(copies)
-        for row in rows:
-            self.require(row.relation(rewrite(row.body)))
+    def _add_tangents(self, linearizations: Linearizations) -> None:
+        """A nonlinear objective becomes a variable that lies above its tangents."""
+        layout, block = self._layout, self._block
+        is_linear = linear_terms(layout.algebra.objective) is not None
+        block.level = pyo.Var()
+        block.goal.expr = layout.algebra.objective if is_linear else block.level
+        for part, tangents in linearizations.rows().items():
+            for row, constant, slopes in tangents if part in self._shares else ():
+                if row.body is linearizations.objective.body:
+                    plane = sum(slope * layout.algebra.x[i] for i, slope in slopes.items())
+                    self.require(block.level >= constant + plane - float(row.upper))
+                else:
+                    shares, indicator = self._shares[part], layout.indicators[part]
+                    self._add_linear(row, constant, slopes, shares, indicator)
 
     def _join(self, exclusive_groups: list[Part]) -> None:
         """A variable is the sum of exclusive disjuncts' shares, or free if none is chosen."""

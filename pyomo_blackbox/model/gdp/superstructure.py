@@ -13,13 +13,14 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 
 from pyomo_blackbox.errors import ModelError
 from pyomo_blackbox.model.bounds import intervals_of
-from pyomo_blackbox.model.configuration import Configuration, Model, OrdinaryModel
+from pyomo_blackbox.model.configuration import Configuration, Model, OrdinaryModel, Unit
 from pyomo_blackbox.model.expressions import linear_terms, variables_in
 from pyomo_blackbox.model.gdp.layout import Key, Layout, Propagation, Propositions, UndecidedLogic
 from pyomo_blackbox.model.gdp.master import Covering
 from pyomo_blackbox.model.problem import Problem
 from pyomo_blackbox.model.reading import Part, Statement, Tree, read_model
 from pyomo_blackbox.model.samples import Samples
+from pyomo_blackbox.model.sequence import SharedSimulator
 from pyomo_blackbox.model.variables import Axis, Bounds, Integer, Space
 from pyomo_blackbox.subsolvers import until
 
@@ -35,18 +36,33 @@ def configuration_of(layout: Layout, key: Key, problem: Problem, length: int) ->
         number = numbers[id(box.port.component)]
         units[number] = unit = layout.units[number]
         box.share(unit, unit.varying, problem.sequence.tables)
+    _pool_calls(problem, list(units.values()))
     switches = {switch.name: value for switch, value in zip(layout.switches, key)}
     padding = length - len(key) - problem.space.n
     configuration = Configuration(problem, switches, layout.chosen(key), units, padding)
-    configuration.contradiction = problem.contradiction()
+    fault = _loose_output(configuration, layout)
+    breaks_constant_row = not all(
+        row.variables or row.lower <= row.body <= row.upper for row in problem.algebra.rows
+    )
+    if fault or breaks_constant_row or problem.sequence.contradictory:
+        configuration.contradiction = problem.contradiction()
     if configuration.contradiction is None:
-        _refuse_loose_outputs(configuration, layout)
+        if fault:
+            raise ModelError(fault)
         _pin_absent_variables(configuration, layout)
     return configuration
 
 
-def _refuse_loose_outputs(configuration: Configuration, layout: Layout) -> None:
-    """Summing the outputs of all units is a common slip: that of an idle one is not zero."""
+def _pool_calls(problem: Problem, units: list[Unit]) -> None:
+    """Let the units that are alike learn from each other's calls, as in an ordinary model."""
+    for first in dict.fromkeys(unit.alike[0] for unit in units):
+        boxes = [box for box, unit in zip(problem.boxes, units) if first in unit.alike]
+        if len({tuple(map(str, box.port.inputs)) for box in boxes}) > 1:
+            SharedSimulator(boxes, problem.sequence.tables)
+
+
+def _loose_output(configuration: Configuration, layout: Layout) -> str | None:
+    """Return the error of an objective that holds an idle unit's output, which is not zero."""
     algebra = configuration.problem.algebra
     held = algebra.outputs.union(*(row.variables for row in algebra.rows))
     outputs = ComponentMap((v, u) for u in layout.units for v in u.component._outputs.values())
@@ -55,11 +71,12 @@ def _refuse_loose_outputs(configuration: Configuration, layout: Layout) -> None:
         source, bound = algebra.sources[index], (algebra.lower if slope > 0 else algebra.upper)
         if index not in held and source in outputs and math.isinf(bound[index]):
             disjunct = outputs[source].part.disjunct.name
-            raise ModelError(
+            return (
                 f"The objective uses '{source.name}', but nothing gives that a value where the "
                 f"Disjunct '{disjunct}' is not chosen. Constrain it in the other disjuncts, "
                 f"or multiply it by {disjunct}.binary_indicator_var."
             )
+    return None
 
 
 def _pin_absent_variables(configuration: Configuration, layout: Layout) -> None:
@@ -158,6 +175,7 @@ class Superstructure(Model):
         self._seed = int(rng.integers(2**63))
         self._propositions = Propositions(layout)
         self._read: dict[Key, Configuration | None] = {}
+        self._checked: set[Key] = set()  # For a contradiction, which takes as long as reading.
         self.ranges = Propagation(layout, tolerance).ranges({})
         self._is_proven_infeasible = self.ranges is None
         self._is_strict = True
@@ -191,6 +209,10 @@ class Superstructure(Model):
     def possible(self, key: Key) -> Configuration | None:
         """The flowsheet, unless it is known that no point of it is feasible."""
         found = self.configuration(key)
+        if found is not None and found.contradiction is None and key not in self._checked:
+            self._checked.add(key)
+            with until(None):
+                found.contradiction = found.problem.contradiction()
         return found if found is not None and found.contradiction is None else None
 
     def configuration_at(self, point: Sequence[float]) -> Configuration:
@@ -223,7 +245,7 @@ class Superstructure(Model):
             return {}  # No flowsheet can hold, but the logic may not be the cause.
         if key is None:
             return self._propositions.broken_rows()
-        self.configuration(key)
+        self.possible(key)
         found = (flowsheet.contradiction for flowsheet in filter(None, self._read.values()))
         return next(filter(None, found), {})
 
@@ -236,8 +258,8 @@ class Superstructure(Model):
         """Return the points as they are: the search has projected each in its flowsheet."""
         return points.copy(), np.ones(len(points), dtype=bool)
 
-    def new_covering(self) -> Covering | None:
-        return Covering(self.layout, self.ranges, self.tolerance) if self.ranges else None
+    def new_covering(self, has_rows: bool = True) -> Covering | None:
+        return Covering(self.layout, self.ranges, self.tolerance, has_rows) if self.ranges else None
 
     def next_possible(
         self, covering: Covering, rewards: Mapping[Part, float]
@@ -263,19 +285,30 @@ class Superstructure(Model):
         return configuration_of(self.layout, key, problem, self.space.n)
 
     def _cover(self, parts: list[Part], found: list[Configuration]) -> list[Configuration]:
-        """Add flowsheets greedily, until each of the parts that can be chosen is in one."""
-        covering = self.new_covering()
-        while covering is not None:
-            left = [p for p in parts if not any(p in flowsheet.parts for flowsheet in found)]
-            if found and not left:
-                break
-            rewards = {part: -_SPARING * len(part.boxes) for part in self.layout.parts}
-            rewards |= dict.fromkeys(left, 1.0) | ({} if found else self._start_rewards())
-            flowsheet = self.next_possible(covering, rewards)
-            if flowsheet is None or (found and not set(left).intersection(flowsheet.parts)):
+        """Add flowsheets greedily, until each of the parts that can be chosen is in one.
+
+        Where nonlinear rows contradict each other, ever fewer parts are wanted at once.
+        """
+        covering, n_rejected = self.new_covering(), 0
+        wanted = left = [p for p in parts if not any(p in flowsheet.parts for flowsheet in found)]
+        while covering is not None and (left or not found) and n_rejected < _MOST_REJECTIONS:
+            rewards = {
+                part: -_SPARING * (len(part.boxes) + bool(n_rejected and part.constraints) / 10)
+                for part in self.layout.parts
+            }
+            rewards |= dict.fromkeys(wanted, 1.0) | ({} if found else self._start_rewards())
+            if (suggestion := covering.suggest(rewards)) is None:
                 self._is_proven_infeasible = covering.is_spent and not (found or self.notes)
                 break
-            found.append(flowsheet)
+            if found and set(wanted).isdisjoint(self.layout.chosen(suggestion.key)):
+                wanted = left = [part for part in left if part not in wanted]
+            elif flowsheet := self.possible(suggestion.key):
+                found.append(flowsheet)
+                left = [part for part in left if part not in flowsheet.parts]
+                wanted = left[: 2 * len(wanted)]
+            else:
+                covering.exclude(suggestion.key)
+                wanted, n_rejected = wanted[: (len(wanted) + 1) // 2], n_rejected + 1
         return found
 
     def _start_rewards(self) -> dict[Part, float]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_blackbox.results.flowsheets import disjuncts_of, has_flowsheets
 from pyomo_blackbox.results.history import Record
 from pyomo_blackbox.results.report.markup import DIGITS, Html, joined, row, shortened, tag
 from pyomo_blackbox.simulation.calls import OK
@@ -31,16 +32,6 @@ class Column(NamedTuple):
 
     def cell(self, index: int) -> Any:
         return self.values[index] if self.labels is None else self.labels[self.values[index]]
-
-
-def has_flowsheets(found: Any) -> bool:
-    return bool(found.history) and len(found.history[-1].inputs) > len(found.variables)
-
-
-def flowsheet_of(record: Record, variables: Sequence[str]) -> list[str]:
-    """Return a record's chosen disjuncts. Its inputs that are not searched are indicators."""
-    chosen = (name for name, value in record.inputs.items() if value and name not in variables)
-    return [name.removesuffix(".indicator_var") for name in chosen]
 
 
 def status_of(record: Record) -> str:
@@ -77,7 +68,7 @@ def calls_table(found: Any, outputs: list[Column]) -> Html:
         column("violation", (r.violation for r in records)),
     ]
     if has_flowsheets(found):
-        flowsheets = (", ".join(flowsheet_of(r, found.variables)) for r in records)
+        flowsheets = (", ".join(disjuncts_of(r, found)) for r in records)
         leading.append(column("flowsheet", flowsheets))
     trailing = [
         column("seconds", (round(r.seconds, 3) for r in records)),

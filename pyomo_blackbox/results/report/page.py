@@ -22,11 +22,15 @@ import numpy as np
 
 from pyomo_blackbox import plots
 from pyomo_blackbox.engine.stopping import StopReason
+from pyomo_blackbox.results.flowsheets import (
+    disjuncts_of,
+    has_flowsheets,
+    ranked_flowsheets,
+    shown_disjuncts,
+)
 from pyomo_blackbox.results.history import Record, given
 from pyomo_blackbox.results.report.calls import (
     calls_table,
-    flowsheet_of,
-    has_flowsheets,
     read_history,
 )
 from pyomo_blackbox.results.report.markup import Html, joined, shortened, shown, table, tag
@@ -235,12 +239,13 @@ def _design(found: Any, most: int) -> list[Html | None]:
     rows = [
         [name, value, *_range(value, found._ranges.get(name))] for name, value in inputs.items()
     ]
-    chosen = tag("p", *(tag("span", name, class_="chip") for name in found.disjuncts[:most]))
+    disjuncts = shown_disjuncts(found)
+    chosen = tag("p", *(tag("span", name, class_="chip") for name in disjuncts[:most]))
     design = _table(["variable", "value", "lower", "", "upper"], rows, most) if rows else None
     errors = {name: shown(error, 2) for name, error in found.output_errors.items()}
     outputs = [[name, value, errors.get(name)] for name, value in given(record.outputs).items()]
     return [
-        _section(title, chosen if found.disjuncts else None, _more(found.disjuncts, most), design),
+        _section(title, chosen if disjuncts else None, _more(disjuncts, most), design),
         _section("Its outputs", _table(["output", "value", "standard error"], outputs, most))
         if outputs
         else None,
@@ -293,7 +298,7 @@ def _front(found: Any, most: int) -> Html | None:
             record.index,
             tag("span", "knee", class_="chip warn") if record is found.knee else "",
             *record.objectives.values(),
-            shortened(", ".join(flowsheet_of(record, found.variables)), _LONGEST_MESSAGE),
+            shortened(", ".join(disjuncts_of(record, found)), _LONGEST_MESSAGE),
             *map(record.inputs.get, inputs),
         ]
         for record in (front[place] for place in sorted(places))
@@ -303,29 +308,17 @@ def _front(found: Any, most: int) -> Html | None:
     return _section("Designs on the front", content, tag("p", hint, class_="hint"), is_wide=True)
 
 
-def _flowsheet_rows(found: Any) -> list[tuple[Sequence[str], float | None, float | None, int]]:
-    """Return each flowsheet's disjuncts, objective, violation and calls, best first."""
-
-    def rank(record: Record) -> tuple[float, float]:
-        if record.objective is None or record.violation is None:
-            return math.inf, math.inf
-        sign = -1 if found.maximize else 1
-        return 0.0 if record.feasible else record.violation, sign * record.objective
-
-    groups: dict[tuple[str, ...], list[Record]] = defaultdict(list)
-    for record in found.history:
-        groups[tuple(flowsheet_of(record, found.variables))].append(record)
-    leaders = [(min(own, key=rank), names, len(own)) for names, own in groups.items()]
-    leaders.sort(key=lambda leader: rank(leader[0]))
-    return [(names, best.objective, best.violation, count) for best, names, count in leaders]
-
-
 def _flowsheets(found: Any, most: int) -> Html | None:
     if not has_flowsheets(found):
         return None
     rows = [
-        [shortened(", ".join(names), _LONGEST_MESSAGE), objective, shown(violation, 3), count]
-        for names, objective, violation, count in _flowsheet_rows(found)
+        [
+            shortened(", ".join(names), _LONGEST_MESSAGE),
+            best.objective,
+            shown(best.violation, 3),
+            count,
+        ]
+        for names, best, count in ranked_flowsheets(found)
     ]
     titles = ["disjuncts", found.objective_name, "violation", "calls"]
     return _section("Flowsheets", _table(titles, rows, most), is_wide=True)

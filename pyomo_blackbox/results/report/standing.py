@@ -7,7 +7,7 @@ bounds. A report that did so at times set by the clock would change the calls th
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.model.pareto.archive import is_nondominated
 from pyomo_blackbox.results import answer as answers
 from pyomo_blackbox.results.explanation import confirmed_prices
+from pyomo_blackbox.results.flowsheets import absent_disjuncts
 from pyomo_blackbox.results.front import knee_of
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.results.recognition import sentinel_warnings
@@ -54,6 +55,7 @@ class Standing:
     _max_evals: int
     _maximized: Mapping[str, bool]
     _drawn: Drawn
+    _absent: Collection[str]
     best: Record | None = None
     least_infeasible: Record | None = None
     disjuncts: Sequence[str] = ()
@@ -96,9 +98,12 @@ class Watcher:
         self._solver = solver
         self._key: tuple[Any, ...] = ()
         self._of_leader: dict[str, Any] = {}
+        self._absent: Collection[str] | None = None
 
     def standing(self, study: Study, history: History) -> Standing:
         samples, drawn = study.samples, Drawn({}, [], [])
+        if self._absent is None:
+            self._absent = absent_disjuncts(study.model.objective.model())
         index = samples.reported_best
         index = samples.reported_least_infeasible if index is None else index
         if (key := (history, index, len(study.context.optima.indices))) != self._key:
@@ -121,6 +126,7 @@ class Watcher:
             _max_evals=study.max_evals,
             _maximized=history._objectives.maximized if history._objectives else {},
             _drawn=drawn,
+            _absent=self._absent,
             **self._of_leader,
         )
 

@@ -131,6 +131,7 @@ class CompiledExpressions:
         self._leaves = np.zeros(len(graph))
         self._leaves[list(graph.constants)] = list(graph.constants.values())
         self._is_narrow = is_narrow(graph)
+        self.n_evaluations = 0  # By ``at``: a measure of a solver's work that no clock affects.
         self.refresh()
 
     def refresh(self) -> None:
@@ -174,6 +175,7 @@ class CompiledExpressions:
         """The expressions at ``x``, where values and derivatives share their work."""
         x = np.asarray(x, dtype=float).reshape(len(self.variables))
         nodes = self._node_values(x)
+        self.n_evaluations += 1
         return Point(self, x, nodes, nodes[self._roots])
 
     @cached_property
