@@ -141,16 +141,17 @@ class Flowsheets(Configurations):
         if self._free_starts >= _MOST_FREE_STARTS:
             return Ending(False, f"{_MOST_FREE_STARTS} flowsheets in a row needed no new call")
         if (leader := self.leader()) is None or leader.samples.best is None:
-            return Ending(False, "no flowsheet is left to try")
+            count = self._n_untried()
+            return Ending(
+                False, self._remain_open(count) if count else "no flowsheet is left to try"
+            )
         ending = ending or Ending(True, "every point of the best flowsheet is simulated")
         self._predictions.begin_selection(is_last=True)
         self._candidates.examine(self._cutoff(), is_thorough=True)
         self._likeliest_open()
-        unsolved = (each for each in self._predictions.ranked() if each.status is Status.FAILED)
-        doubted = [each for each in {*self._open(), *unsolved} if len(each.view.samples)]
-        doubted = [
-            each for each in doubted if each.view is not leader and not each.view.is_exhausted
-        ]
+        unsolved = [each for each in self._predictions.ranked() if each.status is Status.FAILED]
+        views = {each.view for each in self._open() + unsolved} - {leader}
+        doubted = [view for view in views if len(view.samples) and not view.is_exhausted]
         if count := self._n_untried() + len(doubted):
             verdict = f"the best flowsheet's search is over, but {self._remain_open(count)}"
             return Ending(False, verdict)
@@ -238,8 +239,9 @@ class Flowsheets(Configurations):
         """Return the open flowsheet that needs the smallest errors of the surrogates to win."""
         predictions, cutoff = self._predictions, self._cutoff()
         while True:
-            for each in self._open()[: None if self._candidates.is_listing_complete else _DOUBTED]:
-                if predictions.has_time:
+            leading = self._open()[: None if self._candidates.is_listing_complete else _DOUBTED]
+            for rank, each in enumerate(leading):
+                if predictions.has_time or (not rank and self._is_blind()):
                     predictions.doubt(each)
             doubted = [each for each in self._open() if each.doubt]
             if self._is_opening:
