@@ -1,8 +1,9 @@
-"""Points to the optimum, and the solver's overhead, on large superstructures.
+"""Answers, verdicts and overhead on superstructures whose optima are found without our search.
 
     python examples/benchmarks/superstructures.py [MODEL ...] [--seeds 0 1 2]
 
-The optimum is found without our search. A run has 150 points, and is solved within 0.2 %.
+A run on a large model has 150 points, and ends within 0.2 % of the optimum. One on a small model
+has no budget and no target, and is right within 0.1 %.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import time
 
 import numpy as np
 import pyomo.environ as pyo
-from models import large_superstructures
+from models import large_superstructures, random_superstructures
 
 from pyomo_blackbox import solve_block
 
@@ -57,10 +58,15 @@ def by_enumeration(m: pyo.ConcreteModel) -> float:
     return min(costs)
 
 
-MODELS = {"product_grade": by_scip, "heat_recovery": by_ranking, "column": by_enumeration}
+LARGE = {"product_grade": by_scip, "heat_recovery": by_ranking, "column": by_enumeration}
+SMALL = {
+    "blend": random_superstructures.Blend,
+    "sections": random_superstructures.Sections,
+    "loop": random_superstructures.Loop,
+}
 
 
-def run(name: str, seed: int, optimum: float) -> str:
+def run_large(name: str, seed: int, optimum: float) -> str:
     m, began = getattr(large_superstructures, name)(seed), time.process_time()
     target = optimum + 2e-3 * abs(optimum)
     found = pyo.SolverFactory("blackbox").solve(m, max_evals=150, target=target, seed=seed).blackbox
@@ -69,15 +75,29 @@ def run(name: str, seed: int, optimum: float) -> str:
     return f"{name}, seed {seed}: {gap:.2%} off after {found.n_evals} points of {seconds:.2f} s"
 
 
+def run_small(name: str, seed: int) -> str:
+    case = SMALL[name](seed)
+    optimum = min(case.costs().values())
+    found = pyo.SolverFactory("blackbox").solve(case.model(), seed=seed).blackbox
+    right = (r.index + 1 for r in found.history if r.feasible and r.objective <= 1.001 * optimum)
+    answer = f"right after {first}" if (first := next(right, 0)) else "WRONG"
+    return f"{name}, seed {seed}: {answer}, {found.stop_reason.value} after {found.n_evals} points"
+
+
 def find_optimum(name: str, seed: int) -> float:
     m = getattr(large_superstructures, name)(seed, simulated=False)
-    return MODELS[name](m)
+    return LARGE[name](m)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS), help=", ".join(MODELS))
+    names = [*SMALL, *LARGE]
+    parser.add_argument("models", nargs="*", default=names, help=", ".join(names))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     arguments = parser.parse_args()
     for name, seed in itertools.product(arguments.models, arguments.seeds):
-        print(run(name, seed, find_optimum(name, seed)), flush=True)
+        is_small = name in SMALL
+        line = (
+            run_small(name, seed) if is_small else run_large(name, seed, find_optimum(name, seed))
+        )
+        print(line, flush=True)

@@ -6,10 +6,11 @@ import re
 import pyomo.environ as pyo
 import pytest
 from benchmarks.models.large_superstructures import product_grade
+from benchmarks.models.random_superstructures import Blend, Loop, Sections
 from kit import solve
 from pyomo.gdp import Disjunct, Disjunction
 from scipy.optimize import brentq, minimize_scalar
-from superstructures import Blend, Loop, Sections, Train, chosen, reactors
+from superstructures import Train, chosen, reactors
 
 from pyomo_blackbox import ExternalBlackBox
 
