@@ -28,6 +28,8 @@ def summarize(results: Any) -> str:
     if results.front:
         count = len(results.front)
         lines += _section(f"Front of {count} point{'s' * (count != 1)}", front_table(results))
+    else:
+        lines += _section("Best flowsheets", flowsheet_table(results))
     if shown is not None:
         lines += filter(None, [results._story, _objective(results, shown)])
         lines += _section("Chosen disjuncts", shown_disjuncts(results))
@@ -37,7 +39,6 @@ def summarize(results: Any) -> str:
         )
         lines += _section("Outputs", _outputs(results, given(shown.outputs)))
     lines += _section("Active constraints", _active(results))
-    lines += _section("Best flowsheets", [] if results.front else flowsheet_table(results))
     others = [_optimum(record, results) for record in results.optima if record != shown]
     lines += _section("Other local optima", others)
     lines += _section("Failures", _failures(results.history[-_RECENT_RECORDS:]))
