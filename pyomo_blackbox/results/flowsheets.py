@@ -7,6 +7,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.gdp import Disjunction
 from pyomo.repn import generate_standard_repn
 
@@ -48,7 +49,7 @@ def _kind(disjunct: Any) -> int:
     kinds = []
     for constraint in disjunct.component_data_objects(pyo.Constraint):
         try:
-            repn = generate_standard_repn(constraint.body, quadratic=False)
+            repn = generate_standard_repn(_unfixed(constraint.body), quadratic=False)
             is_zero = repn.is_linear() and constraint.ub == repn.constant
         except (RecursionError, ValueError, ArithmeticError):
             return _UNIT
@@ -59,6 +60,14 @@ def _kind(disjunct: Any) -> int:
             return _UNIT
         kinds.append(_BYPASS if is_link else _ZEROS)
     return max(kinds, default=_EMPTY)
+
+
+def _unfixed(body: Any) -> Any:
+    """Return an expression with free variables for its fixed ones: a feed is passed on too."""
+    fixed = {id(var): pyo.Var() for var in identify_variables(body) if var.fixed}
+    for var in fixed.values():
+        var.construct()
+    return replace_expressions(body, fixed) if fixed else body
 
 
 def has_flowsheets(found: Any) -> bool:
@@ -112,7 +121,7 @@ def flowsheet_table(found: Any) -> list[str]:
     rows, first = [("best value", "calls", "disjuncts")], ranked[0].disjuncts
     is_long = any(len(", ".join(each.disjuncts)) > _LONGEST_LIST for each in ranked[:_MOST_ROWS])
     for disjuncts, best, n_evals in ranked[:_MOST_ROWS]:
-        value = "failed" if best.objective is None else "infeasible"
+        value = "failed" if best.objective is None else f"infeasible by {best.violation:.2g}"
         names = _difference(disjuncts, first) if is_long else ", ".join(disjuncts) or "no unit"
         rows.append((f"{best.objective:.7g}" if best.feasible else value, str(n_evals), names))
     width = max(len(value) for value, *_ in rows)

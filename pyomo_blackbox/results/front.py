@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_blackbox.engine.study import Study
 from pyomo_blackbox.model.pareto.archive import WORTH_SHOWING
 from pyomo_blackbox.results.answer import Answer
+from pyomo_blackbox.results.flowsheets import disjuncts_of, has_flowsheets
 from pyomo_blackbox.results.history import History, Record
 from pyomo_blackbox.subsolvers import until
 
@@ -77,7 +78,11 @@ def front_table(results: Any) -> list[str]:
         cells = [*record.objectives.values(), *(record.inputs[name] for name in inputs)]
         rows.append([str(number), *map(_cell, cells), "<- knee" * (record is results.knee)])
     widths = [max(map(len, column)) for column in zip(*rows)]
-    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    if has_flowsheets(results):
+        names = (", ".join(disjuncts_of(front[number], results)) for number in sorted(shown))
+        lines = [f"{line}  {each}" for line, each in zip(lines, ["disjuncts", *names])]
+    return [line.rstrip() for line in lines]
 
 
 def _cell(value: Any) -> str:

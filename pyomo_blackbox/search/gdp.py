@@ -81,11 +81,13 @@ class Flowsheets(Configurations):
         return ranked
 
     def contenders(self) -> list[ConfigurationView]:
-        """Return the two best flowsheets, and the best of each unit."""
+        """Return the best flowsheet of each unit, and the second best unless it is ruled out."""
         found: list[ConfigurationView] = []
-        for view in self.ranked():
+        for rank, view in enumerate(self.ranked()):
             seen = {unit for other in found for unit in other.configuration.units}
-            if len(found) < 2 or not seen.issuperset(view.configuration.units):
+            last = self._predictions.latest.get(view.configuration.key)
+            is_rival = rank == 1 and not (last and self._is_ruled_out(last, self._cutoff()))
+            if not rank or is_rival or not seen.issuperset(view.configuration.units):
                 found.append(view)
         return found
 
@@ -283,6 +285,8 @@ class Flowsheets(Configurations):
     def _n_untried(self) -> int:
         """Return the flowsheets that are neither simulated nor ruled out, or a bound on those."""
         predictions, candidates = self._predictions, self._candidates
+        if self._problem.contradiction() is not None:
+            return 0
         cutoff = self._cutoff()
         closed = predictions.impossible.union(
             (each.key for each in self._problem.sampled),

@@ -39,7 +39,9 @@ def test_disjuncts_that_only_leave_a_unit_out_are_counted_and_not_listed(transfo
         m.add_component(name, Disjunct())
     m.pump.runs, m.no_pump.stands = pyo.Constraint(expr=m.y >= 1), pyo.Constraint(expr=m.y == 0)
     m.filter.runs = pyo.Constraint(expr=m.z == m.x + 0.5)
-    m.bypass.passes = pyo.Constraint(expr=m.z == m.x)
+    m.feed = pyo.Var(bounds=(0, 2))
+    m.feed.fix(1)
+    m.bypass.passes = pyo.Constraint(expr=m.z == m.feed)
     m.permit.limit = pyo.Constraint(expr=m.x <= 0.2)
     m.north.limit, m.south.limit = pyo.Constraint(expr=m.x >= 0.5), pyo.Constraint(expr=m.x <= 0.1)
     pairs = [m.pump, m.no_pump], [m.filter, m.bypass], [m.permit, m.no_permit], [m.north, m.south]
@@ -53,3 +55,21 @@ def test_disjuncts_that_only_leave_a_unit_out_are_counted_and_not_listed(transfo
         ["north"],
         ["(3", "that", "leave", "a", "unit", "out)"],
     ]
+
+
+def test_a_logic_that_cannot_hold_leaves_no_flowsheet_open():
+    m = reactors()
+    m.two = pyo.LogicalConstraint(
+        expr=pyo.atleast(2, [d.indicator_var for d in m.reactor.values()])
+    )
+    found = solve(m, "blackbox").blackbox
+    assert found.stop_reason == "infeasible" and "open" not in str(found)
+
+
+def test_a_front_names_the_flowsheet_of_each_point():
+    m = reactors()
+    m.cost.deactivate()
+    m.cheap, m.pure = pyo.Objective(expr=m.price), pyo.Objective(expr=-m.conversion)
+    found = solve(m, "blackbox", objectives=[m.cheap, m.pure], max_evals=14).blackbox
+    rows = section(found, f"Front of {len(found.front)} points")
+    assert [row[-1] for row in rows] == ["disjuncts", *(f"reactor[{name}]" for name in REACTORS)]

@@ -61,6 +61,22 @@ def test_units_under_common_constraints_reach_the_optimum_of_enumeration(case):
     assert found.stop_reason == "target" and found.best.objective > least - 1e-5
 
 
+def test_a_runner_up_that_is_ruled_out_gets_no_restarts():
+    m = pyo.ConcreteModel()
+    m.x, m.site = pyo.Var(bounds=(0, 1)), Disjunct(range(3))
+    m.box = ExternalBlackBox(function=lambda x: (x - 0.3) ** 2, inputs=m.x)
+    m.choice = Disjunction(expr=list(m.site.values()))
+    m.site[0].indicator_var.value = True
+    rents = sum(rent * m.site[k].binary_indicator_var for k, rent in enumerate([8, 1, 9]))
+    m.cost = pyo.Objective(expr=m.box.output + rents)
+    found = solve(m, "blackbox").blackbox
+    assert found.stop_reason == "converged" and found.best.objective == pytest.approx(1)
+    assert {r.step for r in found.history if r.inputs["site[0].indicator_var"]} <= {
+        "design",
+        "start",
+    }
+
+
 def cascade(count):
     """Equal tanks for an autocatalytic reaction. Some product returns to one of them."""
     m, tanks = pyo.ConcreteModel(), range(count)
