@@ -143,7 +143,6 @@ class Parameters:
     ruling_distance: float = 0.15  # ...and each unit has a call this near to where it would run.
     pause_incumbent: bool = True  # While its search gains nothing, open flowsheets get turns.
     judge_by_trial: bool = True  # An infeasible search is kept or abandoned for its trial point.
-    inherit_penalty: bool = True  # A search begins with the penalty of those in other flowsheets.
     flowsheet_restarts: int = 2  # Further starts on the surrogates, while there is time.
     master_patience: int = 20  # The master problem's flowsheets in a row that are no better.
     # Rounds of neighbours, the first with one new disjunct and the others with two; and the

@@ -209,10 +209,6 @@ class Multistart:
         local = TrustRegionSearch(record.context, start, radius, acceptance)
         if acceptance and record.searches:  # A noisy fit from a cold start is slow and poor.
             local.fitter = record.searches[0].fitter.fork()
-        others = [each for each in self._records.values() if each is not record]
-        penalties = [search.ratio_test.penalty for each in others for search in each.searches]
-        if penalties and PARAMETERS.inherit_penalty:  # Flowsheets share most of their constraints.
-            local.ratio_test.penalty = max(local.ratio_test.penalty, float(np.median(penalties)))
         record.searches.append(local)
         return local
 
