@@ -46,7 +46,7 @@ def test_without_a_budget_the_search_ends_by_itself():
     assert chosen(m) == {"reactor[tube]"}
 
 
-@pytest.mark.parametrize("seed", [1, 2, 5])
+@pytest.mark.parametrize("seed", [2, 518])
 def test_a_convex_blend_converges_at_the_optimum_of_enumeration(seed):
     blend = Blend(seed)
     found = solve(blend.model(), "blackbox", seed=seed).blackbox

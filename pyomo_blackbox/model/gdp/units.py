@@ -27,6 +27,7 @@ _LISTED_CORNERS = 5  # Up to so many inputs, every corner of their box is among 
 _REACH = 10  # In spans of an output's values so far: how far beyond them it may be predicted.
 _MOST_DOUBT = 0.5  # In the same spans: the largest standard deviation.
 _SPANNING_STEP, _SPANNING_REACH = 1e-3, 0.5  # Calls so far apart show a slope.
+_SPANNED, _UNSEEN_SLOPE = 0.02, 8.0  # Farther from their hull, it may change by so many spans.
 _PREDICTED = 1e-3  # Of the interquartile range of an output.
 _INPUT_PLAY = 0.25  # With more, the inputs may miss the points' hull by this share of the box.
 
@@ -167,14 +168,15 @@ class UnitModel:
         """Return the standard deviation of each output at some rows of the function's inputs.
 
         The rows lie around the first. A surrogate may be sure of a direction in which no call
-        has moved, so an output is taken to have a slope of its span there.
+        has moved, so there an output is taken to be steep.
         """
         if self.surrogate is None:  # One call says nothing of other inputs.
             return np.outer(self.distances(inputs) > 0, np.abs(self._outputs.mean(axis=0)))
         features, span = self._features(inputs[:, self._varying]), np.ptp(self._outputs, axis=0)
         ends = [self.surrogate.predict(features, np.full(len(span), sign)) for sign in (-1.0, 1.0)]
-        errors = np.fmax(np.ptp(ends, axis=0) / 2, np.outer(self._unspanned(features), span))
-        return np.fmin(errors, _MOST_DOUBT * span)
+        errors = np.fmin(np.ptp(ends, axis=0) / 2, _MOST_DOUBT * span)
+        unseen = _UNSEEN_SLOPE * np.maximum(self._unspanned(features) - _SPANNED, 0)
+        return np.fmax(errors, np.outer(unseen, span))
 
     def _unspanned(self, features: np.ndarray) -> np.ndarray:
         """Return each row's distance from the affine hull of the calls near the first."""
