@@ -31,7 +31,7 @@ _PROBES = 6
 
 # Time is estimated from the work done, since a clock would make runs differ. These are in ms.
 _TIME_A_POINT = 1200
-_FIRST_POINTS, _FIRST_SHARE = 10, 0.28  # These get less, since reading the model has taken time.
+_FIRST_POINTS, _FIRST_SHARE = 10, 0.17  # These get less, since reading the model has taken time.
 _MOST_POINTS, _LAST_POINTS = 10, 20  # The time of so many, for one selection and for the last.
 SOLVING, BRANCHING = 4.0, 100.0  # Beside the evaluations: of any solve, and with integers.
 _READING, _READING_A_NONZERO = 15.0, 0.22  # Of a program, and each nonzero of its Jacobian.
@@ -347,7 +347,8 @@ class Predictions:
         """Return a point, and some around it in directions that the constraints on inputs allow."""
         problem, key, space = view.problem, view.configuration.key, view.problem.space
         if key not in self._anchors:
-            drawn = space.sample(np.random.default_rng(key).random((_PROBES, space.n)))
+            count = min(3 * space.n, _PROBES)
+            drawn = space.sample(np.random.default_rng(key).random((count, space.n)))
             anchors, is_usable = project(problem, drawn, None, close_recycles=False)
             self._anchors[key] = anchors[is_usable]
             if problem.input_constraints.present:
